@@ -87,7 +87,8 @@ class MatrixCodebook(Codebook):
 
 def _product(matrix: Tensor, operand: Tensor) -> Tensor:
     if len(matrix) == len(operand):
-        return matrix @ operand
+        # On a CPU, a batch of single columns is up to ten times slower than one of single rows.
+        return (operand.mT @ matrix.mT).mT if operand.shape[-1] == 1 else matrix @ operand
     # Broadcasting would copy a shared codebook for each trial, so the trials become columns.
     wide = matrix[0] @ operand.transpose(0, 1).flatten(1)
     return wide.unflatten(1, (len(operand), -1)).transpose(0, 1)

@@ -20,6 +20,12 @@ def squared_norm(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1).square_()
 
 
+def column_powers(matrix: Tensor) -> Tensor:
+    """Mean squared magnitude down each column of a complex ``(..., rows, columns)`` tensor."""
+    powers = torch.view_as_real(matrix).flatten(-2).square().mean(-2)
+    return powers.unflatten(-1, (-1, 2)).sum(-1)
+
+
 def scale(values: Tensor, factor: Tensor) -> Tensor:
     """Complex ``values`` times a real ``factor``, without promoting the factor to complex."""
     return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * factor[..., None])

@@ -108,6 +108,19 @@ def test_the_fast_kernels_stay_within_tolerance_of_the_plain_ones(name, snr_db):
     )
 
 
+@pytest.mark.parametrize("damping", [0.0, 0.3])
+def test_tuned_layers_give_the_same_on_the_fast_kernels(damping):
+    scenario = small(blocklength=512, messages=256, users=20, active_messages=13, snr_db=10)
+    blocks, estimates = simulate(scenario, seed=1), []
+    for kernels in ("fast", "plain"):
+        decoder = build_decoder(scenario, "learned", kernels=kernels, samples=50, iterations=5)
+        scalars = decoder.requires_grad_(False).access_points.network.layer.scalars
+        scalars["damping"][2:] = damping
+        scalars["onsager_scale"][:] = -0.2
+        estimates.append(decoder(blocks.received, blocks.codebook).effective)
+    assert relative_error(*estimates) < 1e-5
+
+
 def test_a_codebook_taken_in_chunks_stays_within_tolerance():
     scenario = small(cols=1, antennas=1, blocklength=1024, messages=4500, snr_db=-25)
     assert_within_tolerance(scenario, "centralized", samples=400, iterations=4)

@@ -11,7 +11,7 @@ def test_the_thin_covariance_is_the_whole_one_wherever_an_access_point_is_marked
     weights, share = torch.rand(2, 3, 7, 11).double(), torch.rand(2, 3, 11, 5).double()
     total = weights.sum(-1, keepdim=True)
     mean, marked = weights @ share / total, torch.rand(2, 3, 7, 5) < share_marked
-    posterior = onsager.RowPosterior(rows, None, weights, total, share, mean, None)
+    posterior = onsager.RowPosterior(rows, None, weights, total, share, mean)
 
     centred = share[:, :, None] - mean[..., None, :]
     covariance = torch.einsum("tumn,tumnb,tumnc->tumbc", weights / total, centred, centred)

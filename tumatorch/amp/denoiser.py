@@ -1,5 +1,6 @@
 """The Monte Carlo posterior-mean denoiser."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -18,8 +19,8 @@ _SILENT_ODDS = 1e-6
 # this fraction of the blocklength, which divides the Jacobian in the Onsager term.
 _UNCERTAIN_SHARE = 1e-5
 # The covariance terms are small, and so are the gains of rows less likely than `_UNLIKELY` to
-# be active. Both are kept until some row has moved by this many standard deviations of the noise.
-_STALE_MOVE = 0.02
+# be active. Both are kept until some entry has moved by this many standard deviations of the noise.
+_STALE_MOVE = 0.015
 _UNLIKELY = 3e-4
 
 
@@ -85,73 +86,70 @@ class PosteriorMeanDenoiser(nn.Module):
         sites = noise.shape[-1]
         rows = effective.resolve_conj().unflatten(-1, (sites, -1))
         antennas = rows.shape[-1]
-        ratios = _energies(rows) / noise[..., None, None, :]
         share, offset = scores.noise_share(noise, atoms, antennas)
         membership = atoms.membership.expand(*offset.shape, -1)
-        # One table serves both products: scores use its right part, moments its left.
-        table = torch.cat([share.square(), share, membership, offset[..., None]], -1)
-        log_prior = atoms.log_prior.expand(*ratios.shape[:-1], -1)
-        features = torch.cat([-ratios, log_prior, torch.ones_like(ratios[..., :1])], -1)
-
+        # One table serves both products, that of the scores and that of the moments.
+        table = torch.cat([share.mT, membership.mT, offset[..., None, :]], -2).mT
+        log_prior = atoms.log_prior.expand(*rows.shape[:-2], -1)
         thin = self.blocklength is not None and rows.is_cpu and rows.dtype == torch.cfloat
-        if not thin or sites == 1 or features.requires_grad or table.requires_grad:
-            moments, covariance = self._sweep(features, rows, table, thin=thin)
-            return self._assemble(rows, noise, moments, covariance, source=rows)
+        sweep = functools.partial(self._sweep, rows, noise, log_prior, table, thin=thin)
+        if not thin or sites == 1 or any(x.requires_grad for x in (rows, log_prior, table)):
+            return self._assemble(rows, noise, *sweep(), source=rows)
 
         def may_be_active() -> Tensor:
-            bound = scores.log_odds_bound(ratios, share, atoms.log_prior, antennas)
+            bound = scores.log_odds_bound(_ratios(rows, noise), share, atoms.log_prior, antennas)
             return bound > math.log(_SILENT_ODDS)
 
         if not isinstance(earlier, _Remembered):
-            moments, covariance = self._sweep(features, rows, table, live=may_be_active())
-            return self._assemble(rows, noise, moments, covariance, source=rows)
+            return self._assemble(rows, noise, *sweep(live=may_be_active()), source=rows)
 
         # Decided for each trial and group alone, so that none depends on its batch.
-        moves = _energies(rows - earlier.source) / noise[..., None, None, :]
-        stale = ~(moves.amax((-3, -2, -1)) <= _STALE_MOVE**2)[..., None, None]
+        stale = _has_moved(rows, earlier.source, noise)[..., None, None]
         likely = earlier.moments[..., sites:].sum(-1) > _UNLIKELY
         if stale.any():
-            live = may_be_active().where(stale, likely)
-            moments, covariance = self._sweep(features, rows, table, live=live)
+            moments, covariance = sweep(live=may_be_active().where(stale, likely))
             covariance = covariance.where(stale, earlier.covariance)
-            source = rows.where(stale[..., None, None], earlier.source)
+            source = rows if stale.all() else rows.where(stale[..., None, None], earlier.source)
         else:
-            moments, _ = self._sweep(features, rows, table, live=likely, covariances=False)
+            moments, _ = sweep(live=likely, covariances=False)
             covariance, source = earlier.covariance, earlier.source
         moments = moments.where((stale | likely)[..., None], earlier.moments)
         return self._assemble(rows, noise, moments, covariance, source)
 
     def _sweep(
         self,
-        features: Tensor,
         rows: Tensor,
+        noise: Tensor,
+        log_prior: Tensor,
         table: Tensor,
         *,
-        thin: bool = True,
+        thin: bool,
         live: Tensor | None = None,
         covariances: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """The moments and covariance terms of the ``live`` rows, a chunk at a time."""
-        sites, subset = rows.shape[-2], _Subset(live)
+        subset = _Subset(live)
         step = chunk_length(math.prod(table.shape[:-1]), rows.device)
-        chunks = (subset.take(x).split(step, -2) for x in (features, rows.flatten(-2)))
+        chunks = (subset.take(x).split(step, -2) for x in (rows.flatten(-2), log_prior))
         parts, covariance = [], rows.new_zeros(())
-        for some_features, some_rows in zip(*chunks, strict=True):
+        for some_rows, some_log_prior in zip(*chunks, strict=True):
             moments, posterior = _posterior(
-                some_features, some_rows, table, sites, screen=live is not None
+                some_rows, noise, some_log_prior, table, screen=live is not None and covariances
             )
             parts.append(moments)
             if covariances:
                 covariance = covariance + self._covariance(posterior, thin)
-        return subset.put(torch.cat(parts, -2), features.shape[-2]), covariance
+        return subset.put(torch.cat(parts, -2), rows.shape[-3]), covariance
 
     def _covariance(self, posterior: onsager.RowPosterior, thin: bool) -> Tensor:
-        within = onsager.within_access_points(posterior)
+        second = scores.weighted_sums(posterior.weights, posterior.share.square())
+        variance = second / posterior.total - posterior.mean.square()
+        within = onsager.within_access_points(posterior.rows, variance)
         if self.onsager != "full" or posterior.mean.shape[-1] == 1:
             return within
         if not thin or self.blocklength is None:
             return within + onsager.between_access_points(posterior)
-        uncertain = posterior.ratios * posterior.variance > _UNCERTAIN_SHARE * self.blocklength
+        uncertain = posterior.ratios * variance > _UNCERTAIN_SHARE * self.blocklength
         return within + onsager.between_uncertain_access_points(posterior, uncertain)
 
     def _assemble(
@@ -172,40 +170,49 @@ class PosteriorMeanDenoiser(nn.Module):
 
 
 def _posterior(
-    features: Tensor, rows: Tensor, table: Tensor, sites: int, *, screen: bool
+    rows: Tensor, noise: Tensor, log_prior: Tensor, table: Tensor, *, screen: bool
 ) -> tuple[Tensor, onsager.RowPosterior]:
     """Each row's gains and active multiplicities ``(..., U, m, B + K)``, and its atoms' weights.
 
     With ``screen``, rows whose every active atom scores far below silence go no further.
     """
-    count = features.shape[-2]
-    score = scores.score(features, table[..., sites:])
+    count, sites = rows.shape[-2], noise.shape[-1]
+    ratios = _ratios(rows.unflatten(-1, (sites, -1)), noise)
+    features = torch.cat([-ratios, log_prior, torch.ones_like(ratios[..., :1])], -1)
+    score = scores.score(features, table)
     silence, strongest = score.detach()[..., :1], score.detach()[..., 1:].amax(-1, keepdim=True)
     faint = math.log2(_SILENT_ODDS / math.sqrt(score.shape[-1]))
     subset = _Subset((strongest - silence)[..., 0] > faint if screen else None)
     best = torch.maximum(silence, strongest)
-    score, best, rows, features = map(subset.take, (score, best, rows, features))
+    score, best, rows, ratios = map(subset.take, (score, best, rows, ratios))
 
     weights = scores.relative_weights(score, best)
     sums = scores.weighted_sums(weights, table[..., :-1])
-    total = sums[..., 2 * sites :].sum(-1, keepdim=True)
-    second, mean, multiplicity = (sums / total).tensor_split([sites, 2 * sites], -1)
+    total = sums[..., sites:].sum(-1, keepdim=True)
+    mean, multiplicity = (sums / total).tensor_split([sites], -1)
     posterior = onsager.RowPosterior(
         rows=rows.unflatten(-1, (sites, -1)),
-        ratios=-features[..., :sites],
+        ratios=ratios,
         weights=weights,
         total=total,
-        share=table[..., sites : 2 * sites],
+        share=table[..., :sites],
         mean=mean,
-        variance=second - mean.square(),
     )
     return subset.put(torch.cat([1 - mean, multiplicity[..., 1:]], -1), count), posterior
 
 
-def _energies(rows: Tensor) -> Tensor:
-    """``(..., B)`` from ``(..., B, A)``, reduced in the order that the rows lie in memory."""
+def _ratios(rows: Tensor, noise: Tensor) -> Tensor:
+    """Energy over noise, ``(..., U, m, B)``, reduced in the order that the rows lie in memory."""
     order = sorted(range(rows.ndim - 1), key=rows.stride, reverse=True)
-    return squared_norm(rows.permute(*order, -1)).movedim(tuple(range(len(order))), order)
+    energies = squared_norm(rows.permute(*order, -1)).movedim(tuple(range(len(order))), order)
+    return energies / noise[..., None, None, :]
+
+
+def _has_moved(rows: Tensor, source: Tensor, noise: Tensor) -> Tensor:
+    """``(...)``: whether any entry of the rows has left ``source`` by ``_STALE_MOVE``."""
+    moves = torch.view_as_real(rows - source).flatten(-3).abs_().amax((-3, -2))
+    largest = moves.unflatten(-1, (noise.shape[-1], -1)).amax(-1)
+    return ~(largest <= _STALE_MOVE * noise.sqrt()).all(-1)
 
 
 def restrict(jacobian: Tensor, mode: str) -> Tensor:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tumatorch.amp.layer import residual_variance
+from tumatorch._tensors import column_powers
+from tumatorch.amp.mixing import Mixer
 from tumatorch.amp.products import ROUTES, Codewords, fastest_route
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 
@@ -51,23 +52,20 @@ class IncrementalCodebook(MatrixCodebook):
         self._superposed = matrix.new_zeros(size, columns)
         self._latest = self._superposed
         self._correlated = matrix.new_zeros(size, columns)
-        self._noise = _column_powers(self._signal)
-        self._matched: Tensor | None = None
-        self._jacobian: Tensor | None = None
+        self._noise = column_powers(self._signal)
+        self._mixer = Mixer(_NEGLIGIBLE)
+        self._first: tuple[Tensor, Tensor] | None = None
+        self._onsager: list[Tensor] = []
         self._used = torch.zeros(size, dtype=torch.bool, device="cpu")
         self._gram_rows = self._used.nonzero()[:, 0]
-        self._gram = matrix.new_zeros(size, 0)
-
-    def foresee(self, jacobian: Tensor) -> None:
-        """Promise that the next signal is ``Y - C X + Z J / N``, for this ``(F, F)`` ``J``."""
-        self._jacobian = jacobian
+        self._gram: Tensor | None = matrix.new_zeros(size, 0)
 
     def correlate(self, signal: Tensor) -> Tensor:
-        self._noise = _column_powers(signal[0])
+        self._noise = column_powers(signal[0])
         change = signal[0] - self._signal
-        columns = _selection(_column_powers(change) <= _NEGLIGIBLE**2 * self._noise)
+        columns = _selection(column_powers(change) <= _NEGLIGIBLE**2 * self._noise)
         if columns is not None:
-            if self._correlate_by_gram():
+            if self._correlate_by_gram(signal[0]):
                 columns = _ALL
             else:
                 change = change[:, columns]
@@ -75,8 +73,8 @@ class IncrementalCodebook(MatrixCodebook):
                     self._correlation[rows, columns] += self._codewords(rows).correlate(change)
             self._signal[:, columns] = signal[0][:, columns]
             self._correlated[:, columns] = self._superposed[:, columns]
-        if self._matched is None:
-            self._matched = self._correlation.clone()
+        if self._first is None:
+            self._first = signal[0], self._correlation.clone()
         # A held-back change of X is missing from the product. Each codeword's share of it is
         # mostly its own, and without that feedback the strong rows would drift.
         return (self._correlated - self._latest).add_(self._correlation)[None]
@@ -99,14 +97,22 @@ class IncrementalCodebook(MatrixCodebook):
             self._used[moved] = True
         return self._sum[None]
 
-    def _correlate_by_gram(self) -> bool:
+    def onsager_term(self, signal: Tensor, jacobian: Tensor) -> Tensor:
+        """``Z J / N``, for the signal last correlated and an ``(F, F)`` Jacobian."""
+        blocklength = self.shape[1]
+        if self._used.sum() + len(jacobian) > blocklength / 2:
+            self._gram = None
+        correlation = [] if self._gram is None else [self._correlation]
+        self._onsager = self._mixer(jacobian / blocklength, self._noise, signal[0], *correlation)
+        return self._onsager[0][None]
+
+    def _correlate_by_gram(self, signal: Tensor) -> bool:
         """With few rows in use, :math:`C^H Y - (C^H C) X + (C^H Z) J / N` is the cheaper way."""
-        blocklength, jacobian, self._jacobian = self.shape[1], self._jacobian, None
-        if (
-            jacobian is None
-            or self._matched is None
-            or self._used.sum() + len(jacobian) > blocklength / 2
-        ):
+        if self._gram is None or self._first is None or not self._onsager:
+            return False
+        (received, matched), (term, correlated_term) = self._first, self._onsager
+        if not torch.equal(signal, received - self._sum + term):  # The layers are damped.
+            self._gram = None
             return False
         new = self._used.index_fill(0, self._gram_rows, False).nonzero()[:, 0]
         if len(new):
@@ -115,8 +121,8 @@ class IncrementalCodebook(MatrixCodebook):
             ]
             self._gram = torch.cat([self._gram, torch.cat(products)], 1)
             self._gram_rows = torch.cat([self._gram_rows, new])
-        unexplained = self._matched.addmm(self._gram, self._superposed[self._gram_rows], alpha=-1)
-        self._correlation = unexplained.addmm_(self._correlation, jacobian, alpha=1 / blocklength)
+        self._correlation = correlated_term.add_(matched)
+        self._correlation.addmm_(self._gram, self._superposed[self._gram_rows], alpha=-1)
         return True
 
     def _chunks(self, rows: Tensor | slice) -> Sequence[Tensor | slice]:
@@ -128,10 +134,6 @@ class IncrementalCodebook(MatrixCodebook):
         if isinstance(rows, Tensor):
             return self._route(self._rows.index_select(0, rows))
         return self._whole or self._route(self._rows[rows])
-
-
-def _column_powers(matrix: Tensor) -> Tensor:
-    return residual_variance(matrix, 1)
 
 
 def _selection(settled: Tensor) -> Tensor | slice | None:

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from tumatorch._tensors import column_powers
 from tumatorch.amp.denoiser import Denoised
+from tumatorch.amp.incremental import IncrementalCodebook
 from tumatorch.priors.atoms import Atoms
 from tumatorch.system.codebooks import Codebook
 
@@ -45,12 +47,13 @@ def residual_variance(residual: Tensor, antennas: int) -> Tensor:
     Returns:
         ``(..., B)``, real.
     """
-    power = torch.view_as_real(residual).flatten(-2).square().mean(-2)
-    return power.unflatten(-1, (-1, 2 * antennas)).sum(-1) / antennas
+    return column_powers(residual).unflatten(-1, (-1, antennas)).mean(-1)
 
 
-def onsager_term(residual: Tensor, jacobian: Tensor) -> Tensor:
+def onsager_term(residual: Tensor, jacobian: Tensor, codebook: Codebook) -> Tensor:
     """``Z J / N`` within each group, from ``(trials, N, F)`` and ``(trials, G, F/G, F/G)``."""
+    if isinstance(codebook, IncrementalCodebook) and jacobian.shape[1] == 1:
+        return codebook.onsager_term(residual, jacobian[0, 0])
     by_group = residual.unflatten(-1, (jacobian.shape[1], -1)).transpose(1, 2)
     return (by_group @ (jacobian / residual.shape[1])).transpose(1, 2).flatten(-2)
 
@@ -96,7 +99,8 @@ class AMPLayer(nn.Module):
         denoised = self.denoiser(*by_group, atoms, state.denoised)
         channels = denoised.mean.movedim(1, 3).reshape(effective.shape)
         jacobian = self._scaled(denoised.jacobian, "onsager_scale", index)
-        residual = received - codebook.superpose(channels) + onsager_term(state.residual, jacobian)
+        unexplained = received - codebook.superpose(channels)
+        residual = unexplained + onsager_term(state.residual, jacobian, codebook)
         return AMPState(
             self._damped(channels, state.channels, index),
             self._damped(residual, state.residual, index),

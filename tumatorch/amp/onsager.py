@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from tumatorch._tensors import chunk_length, scale, take_rows, true_first
+from tumatorch.amp.scores import weighted_sums
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,6 @@ class RowPosterior:
         total: ``(..., U, m, 1)``, their sum.
         share: ``(..., U, n, B)``, each atom's ``d``.
         mean: ``(..., U, m, B)``, of ``d``.
-        variance: ``(..., U, m, B)``, of ``d``.
     """
 
     rows: Tensor
@@ -34,14 +34,13 @@ class RowPosterior:
     total: Tensor
     share: Tensor
     mean: Tensor
-    variance: Tensor
 
 
-def within_access_points(posterior: RowPosterior) -> Tensor:
-    """``(..., F, F)``, the diagonal ``A x A`` blocks."""
+def within_access_points(rows: Tensor, variance: Tensor) -> Tensor:
+    """``(..., F, F)``, the diagonal ``A x A`` blocks, given the variance of each row's ``d``."""
     # Real products, since complex ones this thin are several times slower.
-    parts = torch.view_as_real(posterior.rows).flatten(-2)
-    weighted = parts * posterior.variance[..., None]
+    parts = torch.view_as_real(rows).flatten(-2)
+    weighted = parts * variance[..., None]
     left, right = (x.flatten(-4, -3).transpose(-3, -2) for x in (parts, weighted))
     products = torch.view_as_complex((left.mT @ right).unflatten(-1, (-1, 2)))
     blocks = products[..., 0::2, :] - 1j * products[..., 1::2, :]
@@ -85,7 +84,7 @@ def between_uncertain_access_points(posterior: RowPosterior, uncertain: Tensor) 
         row, site = pairs // sites, pairs % sites
         tilted = take_rows(posterior.weights, row).mul_(take_rows(by_site, site))
         mean, marked = take_rows(posterior.mean, row), take_rows(uncertain, row)
-        second = tilted @ share / take_rows(posterior.total, row)
+        second = weighted_sums(tilted, share) / take_rows(posterior.total, row)
         covariance = second - mean.gather(-1, site[..., None]) * mean
         # A term with both access points marked is met from both sides.
         count = marked.gather(-1, site[..., None]) * (1 - one_hot(site, sites)) * (1 - marked / 2)

@@ -34,8 +34,8 @@ def score(features: Tensor, coefficients: Tensor) -> Tensor:
 
 
 def weighted_sums(weights: Tensor, values: Tensor) -> Tensor:
-    """``weights @ values``, in the memory order that :func:`score` chose."""
-    return (values.mT @ weights.mT).mT if values.shape[-2] < _FEW_ATOMS else weights @ values
+    """``weights @ values``, with the few columns on the left, where a CPU takes them faster."""
+    return (values.mT @ weights.mT).mT
 
 
 def relative_weights(scores: Tensor, best: Tensor) -> Tensor:

@@ -48,11 +48,7 @@ class AccessPoints(nn.Module):
         received = self._fill_last_group(received, self.antennas)
         if self.fast and len(received) == 1 and suits_incremental(codebook, received):
             codebook = IncrementalCodebook(codebook.matrix, received.shape[-1])
-        untuned = self.groups == 1 and not self.network.layer.scalars
-        for state in self.network(received, codebook, atoms, refit):
-            if untuned and isinstance(codebook, IncrementalCodebook):
-                codebook.foresee(state.denoised.jacobian[0, 0])
-            yield state
+        yield from self.network(received, codebook, atoms, refit)
 
     def observe(self, state: AMPState, codeword_energies: Tensor | None = None) -> Observation:
         energies = squared_norm(state.effective.unflatten(-1, (-1, self.antennas)))

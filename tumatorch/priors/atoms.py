@@ -59,4 +59,5 @@ class Atoms:
         A last, smaller group is filled with access points that hear nothing.
         """
         gains = pad(self.gains, (0, -self.gains.shape[-1] % size)).unflatten(-1, (-1, size))
-        return self.replace(gains=gains.movedim(-2, 0).contiguous())
+        # The atoms lie last in memory, which is the axis that the kernels run along.
+        return self.replace(gains=gains.movedim(-2, 0).mT.contiguous().mT)

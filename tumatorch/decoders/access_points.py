@@ -36,8 +36,7 @@ class AccessPoints(nn.Module):
         self.config, self.network, self.quantiser = config, network, quantiser
         self.zones, self.sites = scenario.zone_count, scenario.site_count
         self.antennas = scenario.antennas
-        self.group_size = min(config.group_size or self.sites, self.sites)
-        self.groups = -(-self.sites // self.group_size)
+        self.group_size, self.groups = config.grouping(self.sites)
         self.fast = config.kernels == "fast"
 
     def forward(self, received: Tensor, codebook: Codebook, prior: Prior) -> Iterator[AMPState]:
@@ -46,9 +45,13 @@ class AccessPoints(nn.Module):
         built_in = self.config.denoiser is None
         atoms = prior.for_groups(self.group_size, shrink=self.fast, merge=built_in and not refit)
         received = self._fill_last_group(received, self.antennas)
-        if self.fast and len(received) == 1 and suits_incremental(codebook, received):
+        if len(received) == 1 and self.prefers_single_trials(received, codebook):
             codebook = IncrementalCodebook(codebook.matrix, received.shape[-1])
         yield from self.network(received, codebook, atoms, refit)
+
+    def prefers_single_trials(self, received: Tensor, codebook: Codebook) -> bool:
+        """Whether a lone trial would get the incremental products."""
+        return self.fast and suits_incremental(codebook, received)
 
     def observe(self, state: AMPState, codeword_energies: Tensor | None = None) -> Observation:
         energies = squared_norm(state.effective.unflatten(-1, (-1, self.antennas)))

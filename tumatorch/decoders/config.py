@@ -133,6 +133,11 @@ class DecoderConfig:
         """The uplink that this decoder's blocks must come from."""
         return "inverted" if self.name == "amp_da" else "fading"
 
+    def grouping(self, sites: int) -> tuple[int, int]:
+        """The size and the number of the groups that ``sites`` access points form."""
+        size = min(self.group_size or sites, sites)
+        return size, -(-sites // size)
+
     def _check_combinations(self) -> None:
         for key in ("bits", "fine_samples"):
             if getattr(self, key) is not None and self.fronthaul != "energies":

@@ -1,7 +1,5 @@
 """Estimates of a decoder's peak memory, made before anything is allocated."""
 
-import math
-
 import torch
 
 from tumatorch._tensors import chunk_length
@@ -35,8 +33,7 @@ def trial_bytes(scenario: Scenario, config: DecoderConfig, largest: int, dtype: 
     rows, columns = zones * scenario.messages, sites * scenario.antennas
     if config.name == "amp_da":
         return dtype.itemsize * 8 * rows * (largest + 2)
-    size = min(config.group_size or sites, sites)
-    groups = math.ceil(sites / size)
+    size, groups = config.grouping(sites)
     reals = 2 * columns * (12 * rows + 10 * scenario.blocklength + 8 * size * scenario.antennas)
     reals += 6 * zones * config.samples * largest * (sites + groups * (largest + 2) // 2)
     reals += 5 * groups * rows * (largest + 2) + 4 * zones * (config.fine_samples or 0) * sites

@@ -81,6 +81,7 @@ def train(job: Job) -> None:
             claim=runs.held(job.folder, "train", config),
             seed=setup.seed,
             progress=job.config["progress"],
+            memory_budget=setup.memory_budget,
         )
     print(outcome)
 

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tumatorch._checks import require_number
 from tumatorch.decoders.decision import message_count_law
+from tumatorch.decoders.fronthaul import Observation
 from tumatorch.priors.multiplicity import Counts
 from tumatorch.system.metrics import message_type
 
@@ -26,6 +28,7 @@ class Estimate:
         diverged: ``(trials,)``. If true, AMP ran away and that trial is no result.
         contradicted: ``(trials,)``. If true, the signal does not fit the counts that were given.
         layers: With ``trace=True``, the estimate after each layer.
+        observations: Internal. What the access points saw, for each piece of the batch.
     """
 
     multiplicities: Tensor
@@ -36,6 +39,7 @@ class Estimate:
     diverged: Tensor
     contradicted: Tensor
     layers: tuple["Estimate", ...] = ()
+    observations: tuple[Observation, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def type(self) -> Tensor:
@@ -95,9 +99,13 @@ def concatenate(estimates: Sequence[Estimate]) -> Estimate:
         return dataclasses.replace(estimate, noise=estimate.noise[:, held])
 
     def join(parts: Sequence[Estimate], layers: int) -> Estimate:
-        names = [field.name for field in dataclasses.fields(Estimate) if field.name != "layers"]
         parts = [at_depth(part, layers) for part in parts]
-        return Estimate(**{name: torch.cat([getattr(p, name) for p in parts]) for name in names})  # type: ignore[arg-type]
+        tensors: dict[str, Any] = {
+            name: torch.cat([getattr(part, name) for part in parts])
+            for name, value in vars(parts[0]).items()
+            if isinstance(value, Tensor)
+        }
+        return Estimate(**tensors, observations=tuple(o for p in parts for o in p.observations))
 
     traced = range(depth if estimates[0].layers else 0)
     layers = [join([e.layers[min(t, len(e.layers) - 1)] for e in estimates], t + 1) for t in traced]

@@ -28,6 +28,9 @@ class Observation:
     noise: Tensor
     codeword_energies: Tensor | None = None
 
+    def detach(self) -> "Observation":
+        return Observation(self.energies.detach(), self.noise.detach(), self.codeword_energies)
+
 
 @dataclass(frozen=True)
 class LikelihoodMessage:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from tumatorch._tensors import scale, squared_norm
-from tumatorch.amp.incremental import suits_incremental
 from tumatorch.amp.layer import AMPState
 from tumatorch.decoders.access_points import AccessPoints
 from tumatorch.decoders.base import Decoder, has_diverged
@@ -88,7 +87,7 @@ class MultisourceDecoder(Decoder):
     ) -> Iterator[tuple[Tensor, Codebook, Treatment | None]]:
         """The batch in the pieces that are decoded together, in units of the codeword amplitude."""
         treatments = self._treatments(codebook)
-        singly = self.access_points.fast and suits_incremental(codebook, received)
+        singly = self.access_points.prefers_single_trials(received, codebook)
         singly |= len(treatments) > 1 and any(treatments)
         step = 1 if singly else len(received)
         for start in range(0, len(received), step):
@@ -149,7 +148,8 @@ class MultisourceDecoder(Decoder):
         self, state: AMPState, noises: list[Tensor], treatment: Treatment | None
     ) -> Estimate:
         scenario = self.scenario
-        verdict = self.conclude(self._observation(state, treatment))
+        observation = self._observation(state, treatment)
+        verdict = self.conclude(observation)
         noise = torch.stack(noises, 1) * scenario.codeword_energy
 
         def by_zone(rows: Tensor) -> Tensor:
@@ -166,6 +166,7 @@ class MultisourceDecoder(Decoder):
             noise=noise * treatment.amplitude**2 if treatment else noise,
             diverged=has_diverged(noise),
             contradicted=verdict.contradicted,
+            observations=(observation,),
         )
 
 

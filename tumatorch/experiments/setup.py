@@ -56,6 +56,10 @@ class Setup:
         if self.memory_gib is not None:
             require_number("memory_gib", self.memory_gib, 0, 1e6)
 
+    @property
+    def memory_budget(self) -> float:
+        return math.inf if self.memory_gib is None else self.memory_gib * GIB
+
     def config(self) -> dict[str, Any]:
         """All that decides the results, as plain values."""
         return {
@@ -110,9 +114,8 @@ class Setup:
     def plan_batch(self, *, decoding: bool = True) -> int:
         """Trials to take at once. Raises if not even the least batch fits."""
         fixed, each = self.memory(decoding=decoding)
-        budget = math.inf if self.memory_gib is None else self.memory_gib * GIB
         keys = ("batch_size, " if self.batch_size else "") + memory.KEYS_TO_LOWER
-        require_memory(fixed + (self.batch_size or 1) * each, self.device, keys, budget)
-        room = (min(available_memory(self.device), budget) - fixed) / 2
+        require_memory(fixed + (self.batch_size or 1) * each, self.device, keys, self.memory_budget)
+        room = (min(available_memory(self.device), self.memory_budget) - fixed) / 2
         room = min(room, _CPU_BATCH_BYTES) if self.device.type == "cpu" else room
         return self.batch_size or int(min(max(room // each, 1), _LARGEST_BATCH))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lightning
@@ -35,6 +35,7 @@ class Batch:
     Attributes:
         baseline_loss: The untrained decoder's loss on the observations.
         baseline_tv: Its TV summed over the blocks, in validation with truth.
+        filler: A repeat that only keeps the processes in step, and counts in no validation metric.
     """
 
     size: int
@@ -43,6 +44,7 @@ class Batch:
     observations: list[Observation]
     baseline_loss: float
     baseline_tv: float
+    filler: bool = False
 
 
 class BlockData(lightning.LightningDataModule):
@@ -131,10 +133,15 @@ class BlockData(lightning.LightningDataModule):
         return [trials[start : start + size] for start in range(0, len(trials), size)]
 
     def _loader(self, batches: Sequence[range], stream: Stream) -> DataLoader[Batch]:
-        dataset = _OnDemand(len(batches), lambda index: self._batch(batches[index], stream))
+        def make(index: int) -> Batch:
+            batch = self._batch(batches[index % len(batches)], stream)
+            return replace(batch, filler=index >= len(batches))
+
         assert self.trainer is not None
+        processes = self.trainer.world_size
+        dataset = _OnDemand(len(batches) + -len(batches) % processes, make)
         share: DistributedSampler[int] = DistributedSampler(
-            dataset, self.trainer.world_size, self.trainer.global_rank, shuffle=False
+            dataset, processes, self.trainer.global_rank, shuffle=False
         )
         # With a generator of its own, the loader leaves torch's global one alone.
         return DataLoader(

@@ -1,6 +1,7 @@
 """Plans a training: its loss, its route and its memory."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +57,7 @@ def fit(
     claim: contextlib.AbstractContextManager[None],
     seed: int = 0,
     progress: bool = True,
+    memory_budget: float = math.inf,
 ) -> Outcome:
     """Train ``decoder``, or go on from ``folder``'s ``last.ckpt``.
 
@@ -79,7 +81,7 @@ def fit(
     if not data.through_layers:
         decoder.access_points.requires_grad_(False)
     decoder.access_points.network.recompute = settings.gradient_checkpointing
-    _require_room(decoder, settings, data.through_layers)
+    _require_room(decoder, settings, data.through_layers, memory_budget)
 
     # Through the layers the loss is ruled by a few surprises, so the TV itself picks the best.
     keeper = trainer.Keeper(folder, settings, "val_tv" if data.through_layers else "val_loss")
@@ -124,7 +126,7 @@ def _is_shallow(data: BlockData) -> bool:
 
 
 def _require_room(
-    decoder: MultisourceDecoder, settings: TrainerConfig, through_layers: bool
+    decoder: MultisourceDecoder, settings: TrainerConfig, through_layers: bool, budget: float
 ) -> None:
     scenario, prior = decoder.scenario, decoder.prior
     scores = (
@@ -141,9 +143,8 @@ def _require_room(
     keys = "trainer.batch_size, decoder.iterations, decoder.samples"
     if through_layers:
         keys += "; or set trainer.gradient_checkpointing=true"
-    require_memory(
-        need * (settings.devices if decoder.anchor.is_cpu else 1), decoder.anchor.device, keys
-    )
+    processes = settings.devices if decoder.anchor.is_cpu else 1
+    require_memory(need * processes, decoder.anchor.device, keys, budget)
 
 
 def _stored_history(folder: Path) -> History:

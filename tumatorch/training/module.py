@@ -1,5 +1,6 @@
 """The LightningModule that trains a decoder."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
@@ -7,7 +8,6 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from tumatorch._tensors import squared_norm
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.fronthaul import Observation
 from tumatorch.decoders.multisource import MultisourceDecoder
@@ -44,7 +44,7 @@ class DecoderTraining(lightning.LightningModule):
         self._add(train_loss=loss.item(), train_blocks=batch.size)
         if estimate is not None and self.decoder.prior.parts:
             # Cross-entropy hears only from the few doubtful rows, which is too little for a prior.
-            loss = loss + decoupled_loss(self.decoder, self._seen(estimate), batch.truth)
+            loss = loss + self._decoupled_loss(estimate.observations, batch.truth)
         return loss / batch.size
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -52,11 +52,12 @@ class DecoderTraining(lightning.LightningModule):
 
     def validation_step(self, batch: Batch, index: int) -> None:
         loss, estimate = self._loss(batch)
-        self._add(val_loss=loss.item(), val_blocks=batch.size)
+        amounts = {"val_loss": loss.item(), "val_blocks": batch.size}
         if batch.truth is not None:
             verdicts = [estimate] if estimate else map(self.decoder.conclude, batch.observations)
             tv = tv_of(batch.truth, torch.cat([verdict.multiplicities for verdict in verdicts]))
-            self._add(val_tv=float(tv.sum()), baseline_tv=batch.baseline_tv)
+            amounts |= {"val_tv": float(tv.sum()), "baseline_tv": batch.baseline_tv}
+        self._add(**(dict.fromkeys(amounts, 0) if batch.filler else amounts))
 
     def on_validation_epoch_end(self) -> None:
         self._require_finite("weight", list(self.parameters()))
@@ -90,18 +91,15 @@ class DecoderTraining(lightning.LightningModule):
             estimate = self.decoder(*batch.signals)
             loss = cross_entropy(estimate.log_posterior, batch.truth)
         else:
-            pairs = with_truth(batch.observations, batch.truth if self.supervised else None)
-            losses = [decoupled_loss(self.decoder, *pair) for pair in pairs]
-            loss = torch.stack(losses).sum() - batch.baseline_loss
+            truth = batch.truth if self.supervised else None
+            loss = self._decoupled_loss(batch.observations, truth) - batch.baseline_loss
         self._require_finite("loss", [loss])
         return loss, estimate
 
-    def _seen(self, estimate: Estimate) -> Observation:
-        """The last layer's observation as a constant, so that layers cannot game its likelihood."""
-        scenario = self.decoder.scenario
-        rows = estimate.effective.detach().unflatten(-1, (-1, scenario.antennas))
-        noise = estimate.noise[:, -1].detach() / scenario.codeword_energy
-        return Observation(squared_norm(rows), noise)
+    def _decoupled_loss(self, observations: Sequence[Observation], truth: Tensor | None) -> Tensor:
+        """The observations are constants here, so that layers cannot game their likelihood."""
+        pairs = with_truth([observation.detach() for observation in observations], truth)
+        return torch.stack([decoupled_loss(self.decoder, *pair) for pair in pairs]).sum()
 
     def _add(self, **amounts: float) -> None:
         for name, amount in amounts.items():

@@ -135,6 +135,8 @@ def test_a_scenario_is_found_in_a_config_folder(cli):
         ("rows: 1\nrows: 2", "duplicate"),
         ("", "no settings"),
         ("snr_db: -2,5", "snr_db"),
+        ("users: 020", "leading zero"),
+        ("users: [20, 1:30]", "1:30"),
     ],
 )
 def test_a_bad_scenario_file_is_explained(cli, text, named):

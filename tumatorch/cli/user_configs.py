@@ -35,6 +35,7 @@ _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "trainer": {"default": {}},
 }
 _SUFFIXES = (".yaml", ".yml")
+_NOT_DECIMAL = re.compile(r"[-+]?(0+[1-7][0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)")
 
 
 @dataclass(frozen=True)
@@ -111,9 +112,7 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     """The file's settings, with the preset that its ``defaults`` names filled in beneath them."""
     text = re.sub(r"(?m)^\t+|\t", lambda match: "  " * len(match[0]), read_text(path, group))
     try:
-        # An alias can repeat a list without end; no config here needs one.
-        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text)):
-            raise ConfigError(f"{path} uses a YAML alias (*). Write the value out.")
+        _refuse_traps(path, text)
         # OmegaConf's reader, which takes 1e-3 for a number and refuses a repeated key.
         content = OmegaConf.to_container(OmegaConf.create(text))
     except (
@@ -146,6 +145,19 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     if group == "decoder" and values.get("name") in DECODERS:
         values = {**DECODERS[values["name"]], **values}
     return values
+
+
+def _refuse_traps(path: Path, text: str) -> None:
+    for event in yaml.parse(text):
+        if isinstance(event, yaml.AliasEvent):  # One can repeat a list without end.
+            raise ConfigError(f"{path} uses a YAML alias (*). Write the value out.")
+        if not isinstance(event, yaml.ScalarEvent) or event.style:  # Quoted text stays text.
+            continue
+        if _NOT_DECIMAL.fullmatch(event.value):
+            raise ConfigError(
+                f"{path} has {event.value}, which YAML would read in base 8 or 60. "
+                "Write it with no leading zero or colon."
+            )
 
 
 def _lower_keys(path: Path, content: dict[Any, Any]) -> dict[str, Any]:

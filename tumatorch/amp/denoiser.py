@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
-from tumatorch._tensors import chunk_length, put_rows, scale, squared_norm, take_rows, true_first
+from tumatorch._tensors import put_rows, scale, squared_norm, take_rows, true_first
 from tumatorch.amp import onsager, scores
 from tumatorch.priors.atoms import Atoms
 
@@ -128,8 +128,7 @@ class PosteriorMeanDenoiser(nn.Module):
         covariances: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """The moments and covariance terms of the ``live`` rows, a chunk at a time."""
-        subset = _Subset(live)
-        step = chunk_length(math.prod(table.shape[:-1]), rows.device)
+        subset, step = _Subset(live), scores.rows_at_once(table)
         chunks = (subset.take(x).split(step, -2) for x in (rows.flatten(-2), log_prior))
         parts, covariance = [], rows.new_zeros(())
         for some_rows, some_log_prior in zip(*chunks, strict=True):

@@ -25,6 +25,13 @@ def noise_share(noise: Tensor, atoms: Atoms, antennas: int) -> tuple[Tensor, Ten
     return share, antennas * share.log().sum(-1) + atoms.log_weights
 
 
+def rows_at_once(coefficients: Tensor) -> int:
+    """How many rows to score against ``(..., n, c)``. Few atoms leave memory as the limit."""
+    scores_each = math.prod(coefficients.shape[:-1])
+    tighter = 4 if coefficients.shape[-2] < _FEW_ATOMS else 1
+    return chunk_length(tighter * scores_each, coefficients.device)
+
+
 def score(features: Tensor, coefficients: Tensor) -> Tensor:
     """``(..., m, n)`` scores in bits from ``(..., m, c)`` rows and ``(..., n, c)`` atoms."""
     features = BITS_PER_NAT * features

@@ -15,7 +15,10 @@ from tumatorch.system.codebooks import Codebook, MatrixCodebook
 _NEGLIGIBLE = 1e-5
 _ALL = slice(None)
 _SMALLEST = 2**18
-_CHUNK_ENTRIES = 2**22
+# A larger codebook is prepared a chunk at a time, so that it is never held twice. Its chunks are
+# small enough to stay in the cache, and for the allocator to reuse.
+_WHOLE_ENTRIES = 2**22
+_CHUNK_ENTRIES = 2**20
 
 
 def suits_incremental(codebook: Codebook, received: Tensor) -> bool:
@@ -43,15 +46,17 @@ class IncrementalCodebook(MatrixCodebook):
         _, blocklength, size = self.shape
         self._rows = matrix.reshape(blocklength, size).mT.resolve_conj()
         self._route = ROUTES[fastest_route(torch.get_num_threads())]
-        self._step = max(1, _CHUNK_ENTRIES // blocklength)
-        # A large codebook is prepared a chunk at a time, so that it is never held twice.
-        self._whole = self._route(self._rows) if size <= self._step else None
+        whole = blocklength * size <= _WHOLE_ENTRIES
+        self._step = size if whole else max(1, _CHUNK_ENTRIES // blocklength)
+        self._whole = self._route(self._rows) if whole else None
         self._signal = matrix.new_zeros(blocklength, columns)
         self._sum = matrix.new_zeros(blocklength, columns)
         self._correlation = matrix.new_zeros(size, columns)
         self._superposed = matrix.new_zeros(size, columns)
         self._latest = self._superposed
         self._correlated = matrix.new_zeros(size, columns)
+        # Reused, since touching fresh pages costs more than the arithmetic on a large array.
+        self._scratch = matrix.new_empty(size, columns)
         self._noise = column_powers(self._signal)
         self._mixer = Mixer(_NEGLIGIBLE)
         self._first: tuple[Tensor, Tensor] | None = None
@@ -82,15 +87,16 @@ class IncrementalCodebook(MatrixCodebook):
     def superpose(self, channels: Tensor) -> Tensor:
         _, blocklength, size = self.shape
         self._latest = channels[0]
-        change = self._latest - self._superposed
+        change = torch.sub(self._latest, self._superposed, out=self._scratch)
         # What is held back in all rows together acts as noise, so each gets its share of N.
         limit = _NEGLIGIBLE * (self._noise * min(1, 2 * blocklength / size)).sqrt()
-        excess = torch.view_as_real(change).flatten(-2).abs().sub_(limit.repeat_interleave(2))
+        excess = torch.view_as_real(change).flatten(-2).abs_().sub_(limit.repeat_interleave(2))
         moved = _selection(excess.amax(1) <= 0)
         columns = _selection(excess.amax(0).view(-1, 2).amax(1) <= 0)
         if moved is not None and columns is not None:
             for rows in self._chunks(moved):
-                part, held = change[rows][:, columns], self._superposed[rows]
+                held = self._superposed[rows]
+                part = (self._latest[rows] - held)[:, columns]
                 self._sum[:, columns] += self._codewords(rows).superpose(part)
                 held[:, columns] += part
                 self._superposed[rows] = held

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from support import relative_error, small
@@ -82,6 +84,26 @@ def test_a_route_that_fails_or_errs_is_never_chosen(monkeypatch):
             products.ROUTES, name, lambda rows, f=linear: products.SplitCodewords(rows, f)
         )
     assert products.fastest_route.__wrapped__(1) == "complex"
+
+
+def test_a_route_is_charged_for_preparing_its_rows(monkeypatch):
+    ticks = []
+    monkeypatch.setattr(products, "time", SimpleNamespace(perf_counter=lambda: sum(ticks)))
+
+    def route(to_prepare, to_multiply):
+        class Charged(products.Codewords):
+            def __init__(self, rows):
+                super().__init__(rows)
+                ticks.append(to_prepare)
+
+            def superpose(self, channels):
+                ticks.append(to_multiply)
+                return super().superpose(channels)
+
+        return Charged
+
+    monkeypatch.setattr(products, "ROUTES", {"prepared": route(3, 1), "direct": route(0, 2)})
+    assert products.fastest_route.__wrapped__(1) == "direct"
 
 
 def assert_within_tolerance(scenario, name, **settings):

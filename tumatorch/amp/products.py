@@ -67,13 +67,14 @@ def fastest_route(threads: int) -> str:
     rows = torch.randn(1024, 1024, dtype=torch.cfloat, generator=generator, device="cpu")
     signal = torch.randn(1024, 160, dtype=torch.cfloat, generator=generator, device="cpu")
     exact = rows.mT @ (rows.conj() @ signal)
-    candidates = {name: route(rows) for name, route in ROUTES.items()}
+    prepared = {name: route(rows) for name, route in ROUTES.items()}
     seconds = dict.fromkeys(ROUTES, float("inf"))
     # The routes take turns, so that a busy moment does not decide the race.
     for name in list(ROUTES) * 3:
         started = time.perf_counter()
         try:
-            result = candidates[name].superpose(candidates[name].correlate(signal))
+            # As in a layer, where the rows to superpose are picked and prepared afresh.
+            result = ROUTES[name](rows).superpose(prepared[name].correlate(signal))
         except (AttributeError, RuntimeError):  # This build of torch has no oneDNN.
             continue
         elapsed = time.perf_counter() - started

@@ -54,7 +54,8 @@ class IncrementalCodebook(MatrixCodebook):
         self._correlation = matrix.new_zeros(size, columns)
         self._superposed = matrix.new_zeros(size, columns)
         self._latest = self._superposed
-        self._correlated = matrix.new_zeros(size, columns)
+        # The correlation plus the channels that it was taken with.
+        self._effective = matrix.new_zeros(size, columns)
         # Reused, since touching fresh pages costs more than the arithmetic on a large array.
         self._scratch = matrix.new_empty(size, columns)
         self._noise = column_powers(self._signal)
@@ -77,12 +78,15 @@ class IncrementalCodebook(MatrixCodebook):
                 for rows in self._chunks(_ALL):
                     self._correlation[rows, columns] += self._codewords(rows).correlate(change)
             self._signal[:, columns] = signal[0][:, columns]
-            self._correlated[:, columns] = self._superposed[:, columns]
+            if columns is _ALL:
+                torch.add(self._correlation, self._superposed, out=self._effective)
+            else:
+                self._effective[:, columns] = (self._correlation + self._superposed)[:, columns]
         if self._first is None:
             self._first = signal[0], self._correlation.clone()
         # A held-back change of X is missing from the product. Each codeword's share of it is
         # mostly its own, and without that feedback the strong rows would drift.
-        return (self._correlated - self._latest).add_(self._correlation)[None]
+        return (self._effective - self._latest)[None]
 
     def superpose(self, channels: Tensor) -> Tensor:
         _, blocklength, size = self.shape
@@ -90,10 +94,12 @@ class IncrementalCodebook(MatrixCodebook):
         change = torch.sub(self._latest, self._superposed, out=self._scratch)
         # What is held back in all rows together acts as noise, so each gets its share of N.
         limit = _NEGLIGIBLE * (self._noise * min(1, 2 * blocklength / size)).sqrt()
-        excess = torch.view_as_real(change).flatten(-2).abs_().sub_(limit.repeat_interleave(2))
-        moved = _selection(excess.amax(1) <= 0)
-        columns = _selection(excess.amax(0).view(-1, 2).amax(1) <= 0)
-        if moved is not None and columns is not None:
+        moves = torch.view_as_real(change).flatten(-2).abs_()
+        columns = _selection(moves.amax(0).view(-1, 2).amax(1) <= limit)
+        if columns is None:
+            return self._sum[None]
+        moved = _selection(moves.sub_(limit.repeat_interleave(2)).amax(1) <= 0)
+        if moved is not None:
             for rows in self._chunks(moved):
                 held = self._superposed[rows]
                 part = (self._latest[rows] - held)[:, columns]

@@ -37,5 +37,10 @@ class Mixer:
         if self._operands is None:
             return torch.full_like(powers, torch.inf)
         old_signal, old_cross = self._operands
-        moved = column_powers(signal - old_signal) @ old_cross.abs().square()
-        return moved + powers @ (cross - old_cross).abs().square()
+        moved = column_powers(signal - old_signal) @ _power(old_cross)
+        return moved + powers @ _power(cross - old_cross)
+
+
+def _power(values: Tensor) -> Tensor:
+    """Squared magnitudes, without the slow square root of ``abs``."""
+    return values.real.square() + values.imag.square()

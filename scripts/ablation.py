@@ -15,7 +15,7 @@ from tqdm import trange
 from tumatorch import Scenario, build_decoder, simulate
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.experiments.statistics import Mean
+from tumatorch.evaluation.statistics import Mean
 from tumatorch.system.metrics import tv_of
 
 _FINE = {"use_margin": True, "fronthaul": "energies", "fine_samples": 8000}

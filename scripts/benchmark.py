@@ -22,8 +22,8 @@ from tumatorch import Scenario, TumaError
 from tumatorch.amp import denoiser, incremental, layer
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.experiments.evaluation import run_batch
-from tumatorch.experiments.setup import Setup
+from tumatorch.evaluation.setup import Setup
+from tumatorch.evaluation.trials import run_batch
 from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.devices import GIB, resolve_device
 from tumatorch.system.simulator import Simulator

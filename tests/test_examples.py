@@ -77,7 +77,7 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     shipped = {path.relative_to(target / "tumatorch") for path in (target / "tumatorch").rglob("*")}
     assert {
         Path("py.typed"),
-        *(path.relative_to(ROOT) for path in ROOT.glob("conf/**/*.yaml")),
+        *(path.relative_to(ROOT / "tumatorch") for path in ROOT.glob("tumatorch/conf/**/*.yaml")),
     } <= shipped
     command = [target / "bin" / "tumatorch", "evaluate", "scenario.messages=16", "trials=1"]
     environment = os.environ | {"PYTHONPATH": str(target)}

@@ -14,8 +14,10 @@ LAYERS = {
     "amp": 2,
     "decoders": 3,
     "training": 4,
-    "experiments": 5,
+    "evaluation": 4,
+    "plots": 5,
     "cli": 6,
+    "conf": 0,
 }
 
 

@@ -7,6 +7,7 @@ from tumatorch.amp.autograd import onsager_error
 from tumatorch.amp.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import build_decoder
+from tumatorch.decoders.checkpoints import load_decoder, save_decoder
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import (
     CheckpointError,
@@ -22,7 +23,6 @@ from tumatorch.priors.atoms import Atoms
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Blocks, simulate
-from tumatorch.training.checkpoints import load_decoder, save_decoder
 
 __version__ = "0.1.0"
 

@@ -10,7 +10,7 @@ from tumatorch import Scenario
 from tumatorch.cli import launch, schema, usage
 from tumatorch.decoders.config import PRESETS as DECODERS
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.experiments.runs import flatten
+from tumatorch.io.runs import flatten
 from tumatorch.system.scenario import PRESETS as SCENARIOS
 
 REFERENCE = [

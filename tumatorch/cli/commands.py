@@ -6,17 +6,19 @@ from collections.abc import Callable
 from tumatorch._checks import require_choice
 from tumatorch.cli import console
 from tumatorch.cli.settings import Job
-from tumatorch.experiments import evaluation, offline, prediction, runs
+from tumatorch.evaluation import offline, prediction
+from tumatorch.evaluation.trials import Plan, run_trials
+from tumatorch.io import runs
 from tumatorch.training.config import TrainerConfig
 
 
 def evaluate(job: Job) -> None:
     config = job.config
-    plan = evaluation.Plan(
+    plan = Plan(
         trials=job.trials(20 if config["relative_error"] is None else 10_000),
         **{key: config[key] for key in ("relative_error", "shard", "shards", "trace_trials")},
     )
-    summary = evaluation.evaluate(job.setup(), plan, job.folder, progress=config["progress"])
+    summary = run_trials(job.setup(), plan, job.folder, progress=config["progress"])
     console.print_summary(summary, job.folder)
 
 
@@ -53,7 +55,7 @@ def predict(job: Job) -> None:
 
 
 def plot(job: Job) -> None:
-    from tumatorch.experiments.report import plot_folder
+    from tumatorch.plots.report import plot_folder
 
     written, gaps = plot_folder(job.input_path("DIR, the folder of a run or a sweep"), job.folder)
     for gap in gaps:

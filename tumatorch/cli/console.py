@@ -18,8 +18,8 @@ from tqdm import tqdm
 from tumatorch._checks import suggestion
 from tumatorch.cli.schema import Config
 from tumatorch.errors import TumaError, TumaWarning
-from tumatorch.experiments.runs import flatten
-from tumatorch.experiments.tables import Results, describe
+from tumatorch.evaluation.tables import Results, describe
+from tumatorch.io.runs import flatten
 
 
 def warn(message: str) -> None:

@@ -31,7 +31,7 @@ from tumatorch.cli.overrides import (
 from tumatorch.cli.settings import Job
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.errors import ConfigError
-from tumatorch.experiments import runs
+from tumatorch.io import runs
 
 _CONFIG_MODULE = "tumatorch.conf"
 

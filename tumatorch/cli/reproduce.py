@@ -19,7 +19,7 @@ _AMP_DA_KEYS = ("decoder", "decoder.rounding", "scenario.phase_max", "scenario.p
 
 
 def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) -> None:
-    from tumatorch.experiments.figures import draw_figure
+    from tumatorch.plots.figures import draw_figure
 
     if value_of(overrides, "figure") is None:
         raise ConfigError("figure is not set. Add figure=3, figure=4 or figure=5.")

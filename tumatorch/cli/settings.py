@@ -14,16 +14,16 @@ from hydra.utils import instantiate
 from tumatorch._checks import require_choice
 from tumatorch.cli.overrides import PATH_KEYS
 from tumatorch.decoders.base import check_signal_shapes
+from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.errors import ConfigError, warn
-from tumatorch.experiments.runs import flatten
-from tumatorch.experiments.setup import Setup
+from tumatorch.evaluation.setup import Setup
 from tumatorch.io.captures import Capture, read_codebook
 from tumatorch.io.files import fingerprint
 from tumatorch.io.layouts import check_layout, read_sites, read_zones
+from tumatorch.io.runs import flatten
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.scenario import CUSTOM_PATH_LOSS, PRESETS, Scenario
-from tumatorch.training.checkpoints import Checkpoint
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from omegaconf import DictConfig
 from tumatorch.cli import console
 from tumatorch.cli.overrides import Grid, is_run_control, key_of
 from tumatorch.errors import DataError, TumaError
-from tumatorch.experiments import runs, tables
+from tumatorch.evaluation import tables
+from tumatorch.io import runs
 from tumatorch.io.files import read_json, write_json
 
 FAILURE_FILE = "failure.txt"

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from tumatorch.decoders import checkpoints
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
@@ -12,7 +13,7 @@ from tumatorch.io.captures import Capture
 from tumatorch.system.devices import require_memory
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
-from tumatorch.training import checkpoints, trainer
+from tumatorch.training import trainer
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.data import BlockData
 from tumatorch.training.module import DecoderTraining

@@ -8,12 +8,12 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from tumatorch.decoders import checkpoints
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.fronthaul import Observation
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import TrainingError
 from tumatorch.system.metrics import tv_of
-from tumatorch.training import checkpoints
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.data import Batch, with_truth
 from tumatorch.training.losses import cross_entropy, decoupled_loss

@@ -20,9 +20,9 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from tumatorch._tensors import full_precision
+from tumatorch.decoders import checkpoints
 from tumatorch.errors import ResourceError, TrainingError
 from tumatorch.io.files import write_table
-from tumatorch.training import checkpoints
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.data import BlockData
 from tumatorch.training.module import DecoderTraining

@@ -12,12 +12,12 @@ from tqdm import tqdm
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
 from tumatorch.errors import ConfigError
-from tumatorch.experiments import runs
-from tumatorch.experiments.published import published_tv
-from tumatorch.experiments.runs import Row
-from tumatorch.experiments.setup import Setup
-from tumatorch.experiments.statistics import score, summarise
+from tumatorch.evaluation.published import published_tv
+from tumatorch.evaluation.setup import Setup
+from tumatorch.evaluation.statistics import score, summarise
+from tumatorch.io import runs
 from tumatorch.io.files import read_json, replacing, write_json
+from tumatorch.io.runs import Row
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.simulator import Simulator
 
@@ -66,7 +66,7 @@ class Plan:
         return bool(tv.std(ddof=1) / np.sqrt(len(tv)) < self.relative_error * tv.mean())
 
 
-def evaluate(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True) -> dict[str, Any]:
+def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True) -> dict[str, Any]:
     """Run the trials that ``folder`` does not hold yet, and return the summary of all it holds."""
     batch = setup.plan_batch()
     decoder, simulator = setup.build_decoder(), setup.build_simulator()

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from tumatorch.decoders.estimate import Estimate
-from tumatorch.experiments.runs import Row
+from tumatorch.io.runs import Row
 from tumatorch.system.metrics import message_errors, tv_of
 
 _FLAGS = ("empty", "diverged", "contradicted")

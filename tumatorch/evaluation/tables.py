@@ -9,9 +9,9 @@ from typing import Any
 
 from tumatorch.decoders.config import PRESETS, DecoderConfig
 from tumatorch.errors import DataError
-from tumatorch.experiments import runs
-from tumatorch.experiments.published import published_tv
-from tumatorch.experiments.statistics import Mean
+from tumatorch.evaluation.published import published_tv
+from tumatorch.evaluation.statistics import Mean
+from tumatorch.io import runs
 from tumatorch.io.files import read_json, write_table
 from tumatorch.system.scenario import PRESETS as SCENARIOS
 from tumatorch.system.scenario import Scenario

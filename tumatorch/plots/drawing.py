@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from tumatorch.experiments.statistics import Mean
+from tumatorch.evaluation.statistics import Mean
 from tumatorch.io.files import replacing
 
 _STYLE: Any = {

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from tumatorch.experiments import drawing
-from tumatorch.experiments.drawing import TV_LABEL, picture
-from tumatorch.experiments.tables import Point, Results, describe
+from tumatorch.evaluation.tables import Point, Results, describe
+from tumatorch.plots import drawing
+from tumatorch.plots.drawing import TV_LABEL, picture
 from tumatorch.system.scenario import Scenario
 
 Trace = Mapping[str, NDArray[Any]]

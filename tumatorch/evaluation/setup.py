@@ -14,11 +14,11 @@ from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders import memory
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble, max_multiplicity
+from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.system.devices import GIB, available_memory, require_memory, signal_bytes
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator
-from tumatorch.training.checkpoints import Checkpoint
 
 # Past this a CPU's batch has left the cache, and gains nothing.
 _CPU_BATCH_BYTES = 2**26

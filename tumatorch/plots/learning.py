@@ -9,17 +9,17 @@ import torch
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
+from tumatorch.decoders.checkpoints import Checkpoint, load_decoder
 from tumatorch.decoders.config import MODULE_KEYS
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.experiments import drawing
-from tumatorch.experiments.drawing import picture
-from tumatorch.experiments.plots import draw_layout
+from tumatorch.plots import drawing
+from tumatorch.plots.drawing import picture
+from tumatorch.plots.results import draw_layout
 from tumatorch.priors.samples import to_unit_square
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.system.topology import interior
 from tumatorch.system.traffic import Traffic, hidden_layout
-from tumatorch.training.checkpoints import Checkpoint, load_decoder
 
 _CURVES = {
     "loss": {"train_loss": "training", "val_loss": "validation"},

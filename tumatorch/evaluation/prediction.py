@@ -15,10 +15,10 @@ from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
-from tumatorch.experiments import runs
-from tumatorch.experiments.published import published_tv
-from tumatorch.experiments.setup import Setup
-from tumatorch.experiments.statistics import Mean
+from tumatorch.evaluation.published import published_tv
+from tumatorch.evaluation.setup import Setup
+from tumatorch.evaluation.statistics import Mean
+from tumatorch.io import runs
 from tumatorch.io.files import write_json
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario

@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from tumatorch.errors import DataError
-from tumatorch.experiments import drawing, tables
-from tumatorch.experiments.published import is_papers_scenario, published_points
+from tumatorch.evaluation import tables
+from tumatorch.evaluation.published import is_papers_scenario, published_points
+from tumatorch.plots import drawing
 
 _SWEPT = {3: "messages", 4: "snr_db", 5: "phase_max"}
 _PHASE_TICKS = {"π/12": 0.2618, "π/8": 0.3927, "π/6": 0.5236, "π/4": 0.7854, "π/3": 1.0472}

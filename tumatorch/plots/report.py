@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from tumatorch.errors import DataError
-from tumatorch.experiments import plots, runs, tables, training_plots
+from tumatorch.evaluation import tables
+from tumatorch.io import runs
 from tumatorch.io.files import read_json, require_version
+from tumatorch.plots import learning
+from tumatorch.plots.results import plot_layers, plot_topology, plot_tv, plot_type
 from tumatorch.system.scenario import Scenario, stored_layout
 
 
@@ -24,7 +27,7 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
     if "predict" in claims and (source / "summary.json").exists():
         summary = read_json(source / "summary.json", runs.FORMAT_VERSION)
         noise = np.array(summary["tau_by_access_point"]) / summary["noise_variance"]
-        plots.plot_layers(noise, None, "predicted", folder, written)
+        plot_layers(noise, None, "predicted", folder, written)
     for job in sorted(path.parent for path in source.glob(f"*/{runs.RUN_FILE}")):
         if training := runs.read_claims(job).get("train"):
             gaps += _training(job, training, folder / job.name, written)
@@ -34,14 +37,12 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
         written += [
             path for name in ("table.csv", "paired.csv") if (path := folder / name).exists()
         ]
-        plots.plot_tv(results, folder, written)
+        plot_tv(results, folder, written)
         gaps += results.gaps
     if "evaluate" in claims and results.points:
         gaps += _trace(source, stored_layout(claims["evaluate"]["scenario"]), folder, written)
     elif claims and "evaluate" not in claims:
-        plots.plot_topology(
-            stored_layout(next(iter(claims.values()))["scenario"]), None, folder, written
-        )
+        plot_topology(stored_layout(next(iter(claims.values()))["scenario"]), None, folder, written)
     if not written:
         found = " ".join(results.gaps[:2]) or "Give the out= of evaluate, train or predict."
         raise DataError(
@@ -57,16 +58,16 @@ def _trace(source: Path, scenario: Scenario, folder: Path, written: list[Path]) 
         with np.load(path) as file:
             trace = dict(file)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        plots.plot_topology(scenario, None, folder, written)
+        plot_topology(scenario, None, folder, written)
         return [
             f"{path} is missing or damaged, so users, types and layers are not drawn. Remove it, "
             "and repeat the run with trace_trials=1."
         ]
     require_version(path, int(trace["format_version"]), runs.FORMAT_VERSION)
-    plots.plot_topology(scenario, trace, folder, written)
-    plots.plot_type(trace, folder, written)
+    plot_topology(scenario, trace, folder, written)
+    plot_type(trace, folder, written)
     note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
-    plots.plot_layers(
+    plot_layers(
         trace["noise"].mean(0) / trace["noise_variance"], trace["tv"].mean(0), note, folder, written
     )
     return []
@@ -79,9 +80,7 @@ def _training(source: Path, config: dict[str, Any], folder: Path, written: list[
         if not (source / name).exists()
     ]
     if (source / "metrics.csv").exists():
-        training_plots.plot_curves(source / "metrics.csv", folder, written)
+        learning.plot_curves(source / "metrics.csv", folder, written)
     if (source / "best.ckpt").exists():
-        gaps += training_plots.plot_prior(
-            source / "best.ckpt", config["simulated"], folder, written
-        )
+        gaps += learning.plot_prior(source / "best.ckpt", config["simulated"], folder, written)
     return gaps

@@ -11,10 +11,9 @@ import torch
 from tqdm import tqdm
 
 from tumatorch._checks import require_integer
-from tumatorch.experiments import runs
-from tumatorch.experiments.setup import Setup
-from tumatorch.experiments.statistics import score, summarise
-from tumatorch.io import captures
+from tumatorch.evaluation.setup import Setup
+from tumatorch.evaluation.statistics import score, summarise
+from tumatorch.io import captures, runs
 from tumatorch.io.files import write_json
 from tumatorch.io.spool import Spool
 

@@ -1,1 +1,0 @@
-"""Evaluation, stored results, plots and the paper's figures."""

@@ -15,7 +15,7 @@ from tqdm import trange
 from tumatorch import Scenario, build_decoder, simulate
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.evaluation.statistics import Mean
+from tumatorch.evaluation.intervals import Mean
 from tumatorch.system.metrics import tv_of
 
 _FINE = {"use_margin": True, "fronthaul": "energies", "fine_samples": 8000}
@@ -89,7 +89,8 @@ def main(snr_db: float, trials: int, name: str) -> None:
     above: dict[str, list[float]] = {}
     for (family, label), values in tv.items():
         change = Mean.of(
-            [now - before for now, before in zip(values, above.get(family, values), strict=True)]
+            [now - before for now, before in zip(values, above.get(family, values), strict=True)],
+            least=-1,
         )
         print(f"| {family} | {label} | {show(Mean.of(values))} | {show(change)} |")
         above[family] = values

@@ -12,9 +12,9 @@ from tqdm import trange
 
 from tumatorch import Scenario, simulate
 from tumatorch.decoders.config import DecoderConfig
+from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.prediction import predict
 from tumatorch.evaluation.setup import Setup
-from tumatorch.evaluation.statistics import Mean
 from tumatorch.system.metrics import tv_of
 
 

@@ -10,6 +10,8 @@ import torch
 from torch import nn
 
 from tumatorch import Scenario, total_variation
+from tumatorch.decoders.config import DecoderConfig
+from tumatorch.io import runs
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -49,6 +51,18 @@ def summary(folder):
 
 def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
+
+
+def write_run(folder, tv, scenario=(), decoder=(), **entries):
+    """The folder that ``evaluate`` would leave, had its trials given these TVs."""
+    preset = DecoderConfig.named(dict(decoder).get("name", "centralized"))
+    config = {
+        "scenario": {"name": "published"} | Scenario().to_dict() | dict(scenario),
+        "decoder": preset.to_dict() | dict(decoder),
+    } | {"seed": 0, "precision": 32, "device": "cpu"}
+    with runs.held(folder, "evaluate", config | entries):
+        blank = dict.fromkeys(runs.COLUMNS, 0)
+        runs.append_trials(folder, [blank | {"trial": i, "tv": one} for i, one in enumerate(tv)])
 
 
 def arrays(path):

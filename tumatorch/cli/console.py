@@ -18,7 +18,9 @@ from tqdm import tqdm
 from tumatorch._checks import suggestion
 from tumatorch.cli.schema import Config
 from tumatorch.errors import TumaError, TumaWarning
-from tumatorch.evaluation.tables import Results, describe
+from tumatorch.evaluation.intervals import rarity
+from tumatorch.evaluation.points import describe
+from tumatorch.evaluation.tables import Results
 from tumatorch.io.runs import flatten
 
 
@@ -86,12 +88,18 @@ def _explain_config(error: BaseException) -> str:
 
 
 def _tv(row: Mapping[str, Any], name: str = "tv") -> str:
-    if row[f"{name}_stderr"] is None:
-        return f"{row[f'{name}_mean']:.4g} (one trial, so no interval)"
-    return (
-        f"{row[f'{name}_mean']:.4g} (95% confidence interval {row[f'{name}_low']:.4g} to "
-        f"{row[f'{name}_high']:.4g}, {row['trials']} trials)"
-    )
+    mean, low, high = (row[f"{name}_{part}"] for part in ("mean", "low", "high"))
+    if high is None:
+        return f"{mean:.4g} (one trial, so no interval)"
+    trials = f"{row['trials']} trials"
+    errors = row["error_trials" if name == "tv" else "differing_trials"]
+    kind = "error" if name == "tv" else "difference"
+    if errors == 0:
+        bound = f"below {high:.4g}" if name == "tv" else f"within {high:.4g} of zero"
+        return f"0 (no {kind} seen in {trials}; {bound} with 95% confidence)"
+    if errors is not None and rarity(errors, row["trials"]):
+        trials = f"{kind}s in only {errors} of {trials}"
+    return f"{mean:.4g} (95% confidence interval {low:.4g} to {high:.4g}, {trials})"
 
 
 def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
@@ -141,11 +149,13 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
 
 def print_results(results: Results, folder: Path) -> None:
     print()
-    for point, row in zip(results.points, results.table(), strict=True):
+    for label, row in zip(results.labels, results.table(), strict=True):
         published = "" if row["published_tv"] is None else f", published {row['published_tv']:.4g}"
         diverged = f", {row['diverged_trials']} diverged" if row["diverged_trials"] else ""
-        print(f"{describe(results.label(point)) or 'all jobs'}: TV {_tv(row)}{published}{diverged}")
+        print(f"{describe(label) or 'all jobs'}: TV {_tv(row)}{published}{diverged}")
     for row in results.paired():
         label = describe({key: row[key] for key in results.keys})
         print(f"{label} less {row['baseline']}, paired: {_tv(row, 'difference')}")
+    if len({point.uplink for point in results.points}) > 1:
+        print("AMP-DA has an uplink of its own, so it is not paired with the other decoders.")
     print(f"Table: {folder / 'table.csv'}", flush=True)

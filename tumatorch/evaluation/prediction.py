@@ -17,7 +17,7 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
-from tumatorch.evaluation.statistics import Mean
+from tumatorch.evaluation.statistics import summarise_tv
 from tumatorch.io import runs
 from tumatorch.io.files import write_json
 from tumatorch.system.devices import require_memory
@@ -64,7 +64,7 @@ def predict(setup: Setup, trials: int, folder: Path) -> dict[str, Any]:
     noise = noise * scenario.codeword_energy
     summary = {
         "format_version": runs.FORMAT_VERSION,
-        **Mean.of(tv).fields("tv", least=0),
+        **summarise_tv(tv),
         "trials": trials,
         "published_tv": published_tv(config),
         "tau": noise.mean(-1).tolist(),

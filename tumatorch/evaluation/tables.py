@@ -2,113 +2,83 @@
 
 import itertools
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tumatorch.decoders.config import PRESETS, DecoderConfig
+from tumatorch.decoders.config import PRESETS
 from tumatorch.errors import DataError
+from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.points import Label, Point, comparable, describe, labels
 from tumatorch.evaluation.published import published_tv
-from tumatorch.evaluation.statistics import Mean
 from tumatorch.io import runs
 from tumatorch.io.files import read_json, write_table
-from tumatorch.system.scenario import PRESETS as SCENARIOS
-from tumatorch.system.scenario import Scenario
 
 SWEEP_FILE = "sweep.json"
-_SHARD_KEYS = ("shard", "shards")
-
-
-@dataclass
-class Point:
-    """One config's trials, merged from however many jobs, or only their summary's mean."""
-
-    config: dict[str, Any]
-    tv: dict[int, float] = field(default_factory=dict)
-    diverged: set[int] = field(default_factory=set)
-    summarised: Mean | None = None
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The flat config, in which a file's path stands for its content."""
-        flat = runs.flatten({k: v for k, v in self.config.items() if k != "files"})
-        named = {key.removesuffix(".name"): value for key, value in flat.items()}
-        files = self.config.get("files", {})
-        return {key: value for key, value in named.items() if key != "codebook"} | dict(files)
-
-    @property
-    def mean(self) -> Mean:
-        return self.summarised or Mean.of([self.tv[trial] for trial in sorted(self.tv)])
-
-    def presets(self) -> dict[str, Any]:
-        """What the settings would be with no override."""
-        name = self.config["scenario"]["name"]
-        scenario = (
-            Scenario().to_dict() | SCENARIOS[name] if name in SCENARIOS else self.config["scenario"]
-        )
-        decoder = DecoderConfig.named(self.config["decoder"]["name"]).to_dict()
-        return runs.flatten({"scenario": scenario, "decoder": decoder})
 
 
 @dataclass
 class Results:
-    """The points beneath a folder, the keys that tell them apart, and what is missing."""
+    """The points beneath a folder, the labels that tell them apart, and what is missing."""
 
     points: list[Point]
-    keys: list[str]
+    labels: list[Label]
     gaps: list[str]
 
-    def label(self, point: Point) -> dict[str, Any]:
-        return {key: point.settings.get(key) for key in self.keys}
+    @property
+    def keys(self) -> list[str]:
+        return list(self.labels[0]) if self.labels else []
+
+    def labelled(self) -> list[tuple[Label, Point]]:
+        return list(zip(self.labels, self.points, strict=True))
 
     def table(self) -> list[dict[str, Any]]:
         return [
             {
-                **self.label(point),
+                **label,
                 "trials": point.mean.count,
-                **point.mean.fields("tv", least=0),
+                **point.mean.fields("tv"),
                 "diverged_trials": len(point.diverged),
                 "published_tv": published_tv(point.config),
+                "error_trials": point.mean.errors,
             }
-            for point in self.points
+            for label, point in self.labelled()
         ]
 
     def paired(self) -> list[dict[str, Any]]:
-        """Each decoder's TV less the first decoder's, over the trials that both ran."""
-        of_decoder = [
-            k for k in self.keys if k.startswith(("decoder", "checkpoint", "modules", "precision"))
-        ]
-        baselines: dict[str, Point] = {}
+        """Each point's TV less that of the first to see the same blocks, on the trials of both."""
+        earlier: dict[str, list[tuple[Label, Point]]] = defaultdict(list)
         rows = []
-        for point in self.points:
-            blocks = json.dumps([v for k, v in self.label(point).items() if k not in of_decoder])
-            baseline = baselines.setdefault(blocks, point)
-            shared = sorted(point.tv.keys() & baseline.tv.keys())
-            if baseline is not point and shared:
-                difference = Mean.of([point.tv[trial] - baseline.tv[trial] for trial in shared])
-                against = describe({key: baseline.settings.get(key) for key in of_decoder})
-                rows.append(
-                    {
-                        **self.label(point),
-                        "baseline": against,
-                        "trials": len(shared),
-                        **difference.fields("difference"),
+        for label, point in self.labelled():
+            for other_label, other in earlier[point.blocks]:
+                if shared := sorted(point.tv.keys() & other.tv.keys()):
+                    difference = Mean.of([point.tv[t] - other.tv[t] for t in shared], least=-1)
+                    against = {
+                        key: value
+                        for key, value in other_label.items()
+                        if value != label[key] or key.startswith("decoder")
                     }
-                )
+                    rows.append(
+                        {
+                            **label,
+                            "baseline": describe(against),
+                            "trials": len(shared),
+                            **difference.fields("difference"),
+                            "differing_trials": difference.errors,
+                        }
+                    )
+                    break
+            earlier[point.blocks].append((label, point))
         return rows
 
     def write(self, folder: Path) -> None:
         write_table(folder / "table.csv", self.table())
         if paired := self.paired():
             write_table(folder / "paired.csv", paired)
-
-
-def describe(settings: Mapping[str, Any]) -> str:
-    return " ".join(
-        f"{key}={f'{value:g}' if isinstance(value, float) else value}"
-        for key, value in settings.items()
-    )
+        else:  # An earlier one would pass for this table's.
+            (folder / "paired.csv").unlink(missing_ok=True)
 
 
 def collect(folder: Path) -> Results:
@@ -134,18 +104,17 @@ def collect(folder: Path) -> Results:
                 f"{run} is unfinished, with {len(rows)} trials and no summary. Repeat its command."
             )
         if rows:
-            config = {
-                key: value for key, value in claims["evaluate"].items() if key not in _SHARD_KEYS
-            }
-            point = points.setdefault(json.dumps(config, sort_keys=True), Point(config))
+            config = comparable(claims["evaluate"]) | {"command": "evaluate"}
+            point = points.setdefault(json.dumps(config, sort_keys=True), Point(config, run))
             point.tv |= {int(row["trial"]): row["tv"] for row in rows}
             point.diverged |= {int(row["trial"]) for row in rows if row["diverged"]}
-    keys = _varying_keys(list(points.values()))
-    results = Results(sorted(points.values(), key=lambda point: _order(point, keys)), keys, gaps)
+    found = list(points.values())
+    ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))
+    results = Results([point for _, point in ordered], [label for label, _ in ordered], gaps)
     gaps += [
-        f"{describe(results.label(point)) or folder} lacks {missing} of its first "
+        f"{describe(label) or folder} lacks {missing} of its first "
         f"{max(point.tv) + 1} trials. Run its other shards."
-        for point in results.points
+        for label, point in ordered
         if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
     ]
     if not (folder / SWEEP_FILE).exists():
@@ -159,8 +128,13 @@ def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None
     summary = read_json(path, runs.FORMAT_VERSION) if path.exists() else {}
     for command in claims.keys() & {"predict", "decode"} if "tv_mean" in summary else ():
         config = {key: value for key, value in claims[command].items() if key != "trials"}
-        mean = Mean(summary["tv_mean"], summary["tv_stderr"], summary["trials"])
-        return Point(config | {"command": command}, summarised=mean)
+        value, stderr, trials = (summary[key] for key in ("tv_mean", "tv_stderr", "trials"))
+        if stderr:
+            interval = summary["tv_low"], summary["tv_high"]
+            mean = Mean(value, stderr, trials, interval, summary.get("error_trials"))
+        else:  # The trials all agree, for which format 1 holds an interval of no width.
+            mean = Mean.of([value] * trials)
+        return Point(comparable(config) | {"command": command}, run, summarised=mean)
     return None
 
 
@@ -173,27 +147,9 @@ def _unstarted_jobs(folder: Path) -> list[str]:
     ]
 
 
-def _varying_keys(points: Sequence[Point]) -> list[str]:
-    """The keys that differ, less those that differ only because their presets do."""
-    settings, presets = [p.settings for p in points], [p.presets() for p in points]
-    keys = dict.fromkeys(key for one in settings for key in one)
-    if "checkpoint" in keys:  # What is trainable then follows from the checkpoint.
-        del keys["decoder.trainable"]
-    return [
-        key
-        for key in keys
-        if any(one.get(key) != settings[0].get(key) for one in settings)
-        and any(
-            one.get(key) != preset.get(key) for one, preset in zip(settings, presets, strict=True)
-        )
-    ]
-
-
-def _order(point: Point, keys: Sequence[str]) -> list[tuple[float, str]]:
+def _order(label: Label, point: Point) -> list[tuple[float, str]]:
     """By decoder, the paper's first, then by each other key."""
-    values = [list(PRESETS).index(point.settings["decoder"])] + [
-        point.settings.get(k) for k in keys
-    ]
+    values = [list(PRESETS).index(point.settings["decoder"]), *label.values()]
     return [
         (v, "") if isinstance(v, int | float) else (-1e300, "" if v is None else str(v))
         for v in values
@@ -202,7 +158,7 @@ def _order(point: Point, keys: Sequence[str]) -> list[tuple[float, str]]:
 
 def _holes(results: Results) -> list[str]:
     """The combinations of settings that a folder of unrelated runs lacks."""
-    held = {tuple(map(str, results.label(point).values())) for point in results.points}
+    held = {tuple(map(str, label.values())) for label in results.labels}
     grid = itertools.product(*(dict.fromkeys(column) for column in zip(*sorted(held), strict=True)))
     lacking = list(itertools.islice((one for one in grid if one not in held), 4)) if held else []
     examples = "; ".join(describe(dict(zip(results.keys, one, strict=True))) for one in lacking)

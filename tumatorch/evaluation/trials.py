@@ -12,6 +12,7 @@ from tqdm import tqdm
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
 from tumatorch.errors import ConfigError
+from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
@@ -21,7 +22,7 @@ from tumatorch.io.runs import Row
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.simulator import Simulator
 
-# Fewer trials than this give too rough a standard error to stop on.
+# Fewer trials with an error than this give too rough a standard error to stop on.
 _LEAST_TO_STOP = 20
 
 
@@ -31,7 +32,8 @@ class Plan:
 
     Attributes:
         trials: How many, or with ``relative_error`` how many at most.
-        relative_error: Stop once the standard error is below this fraction of the mean.
+        relative_error: Stop once the standard error is below this fraction of the mean, but
+            never on a few errors.
         shard: This job takes the trials that leave this remainder...
         shards: ...when divided by this.
         trace_trials: How many trials to record layer by layer, for the plots.
@@ -60,9 +62,12 @@ class Plan:
         return range(self.shard, self.trials, self.shards)
 
     def is_precise(self, rows: list[Row]) -> bool:
-        if self.relative_error is None or len(rows) < _LEAST_TO_STOP:
+        if self.relative_error is None:
             return False
         tv = np.array([row["tv"] for row in rows])
+        errors = int(np.count_nonzero(tv))
+        if errors < _LEAST_TO_STOP or rarity(errors, len(tv)):
+            return False
         return bool(tv.std(ddof=1) / np.sqrt(len(tv)) < self.relative_error * tv.mean())
 
 

@@ -1,6 +1,8 @@
 """The look of every plot: sized for a paper's column, and readable in greyscale."""
 
 import itertools
+import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,10 +11,14 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from tumatorch.evaluation.statistics import Mean
+from tumatorch.evaluation.intervals import Mean
 from tumatorch.io.files import replacing
+from tumatorch.plots.captions import axis_name
+from tumatorch.plots.fonts import legible
 
 _STYLE: Any = {
     "font.size": 8,
@@ -32,13 +38,8 @@ _STYLE: Any = {
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#7F7F7F")
 _MARKERS = "os^DvPX"
 _LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_AXIS_NAMES = {
-    "scenario.snr_db": "received SNR (dB)",
-    "scenario.messages": "messages a zone, M",
-    "scenario.blocklength": "blocklength, N",
-    "scenario.phase_max": "largest phase error (rad)",
-}
 TV_LABEL = "mean TV distance"
+BOUND_LABEL = "no error seen: 95 % upper bound"
 
 
 def styles() -> Iterator[dict[str, Any]]:
@@ -57,6 +58,8 @@ def picture(
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=size, layout="constrained")
         yield figure
+        for text in figure.findobj(Text):  # Users' names may have called for more fonts.
+            text.set_fontfamily(matplotlib.rcParams["font.family"])
         for kind in ("png", "pdf"):
             written.append(stem.with_name(f"{stem.name}.{kind}"))
             with replacing(written[-1]) as scratch:
@@ -66,11 +69,33 @@ def picture(
 def draw_means(
     axes: Axes, x: Sequence[Any], means: Sequence[Mean], label: str, style: dict[str, Any]
 ) -> None:
-    """Means with their 95 % intervals."""
-    values = [mean.value for mean in means]
-    above = [(mean.interval or (0, mean.value))[1] - mean.value for mean in means]
-    below = [min(error, value) for error, value in zip(above, values, strict=True)]
+    """Means with their 95 % intervals. Where no error was seen, an arrow hangs from the bound."""
+    values = [math.nan if mean.is_bound else mean.value for mean in means]
+    lows, highs = zip(*(mean.interval or (mean.value,) * 2 for mean in means), strict=True)
+    below = [max(value - low, 0) for value, low in zip(values, lows, strict=True)]
+    above = [max(high - value, 0) for value, high in zip(values, highs, strict=True)]
     axes.errorbar(x, values, [below, above], label=label, capsize=2, elinewidth=0.7, **style)
+    if bounds := [(at, high) for at, high, m in zip(x, highs, means, strict=True) if m.is_bound]:
+        # Runs of equal length have equal bounds, so each curve's arrow is longer than the last.
+        tip = 0.7 * 0.8 ** min(sum(line.get_gid() == BOUND_LABEL for line in axes.lines), 6)
+        at, high = (list(column) for column in zip(*bounds, strict=True))
+        drop = [(1 - tip) * one for one in high]
+        arrows = axes.errorbar(
+            at, high, drop, uplims=True, fmt="_", markersize=8, capsize=2.5, color=style["color"]
+        )
+        arrows.lines[0].set_gid(BOUND_LABEL)
+
+
+def tv_axis(axes: Axes, means: Sequence[Mean], others: Sequence[float] = ()) -> None:
+    """A y axis for these means and any other values drawn, logarithmic if one is a bound."""
+    values = [*others, *(mean.value for mean in means if not mean.is_bound)]
+    highs = [mean.interval[1] for mean in means if mean.interval]
+    if bounds := [mean.interval[1] for mean in means if mean.interval and mean.is_bound]:
+        values += [max(bounds), min(bounds) / 5]
+    logarithmic_y(axes, values)
+    if axes.get_yscale() != "linear":
+        axes.set_ylim(top=max([axes.get_ylim()[1], *(1.2 * high for high in highs)]))
+    axes.set_ylabel(f"{TV_LABEL}, with 95 % interval")
 
 
 def logarithmic_y(axes: Axes, values: Sequence[float]) -> None:
@@ -92,8 +117,8 @@ def logarithmic_y(axes: Axes, values: Sequence[float]) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def label_x(axes: Axes, key: str, values: Sequence[Any]) -> None:
-    axes.set_xlabel(_AXIS_NAMES.get(key, key))
+def label_x(axes: Axes, key: str, values: Sequence[Any], keys: Sequence[str] = ()) -> None:
+    axes.set_xlabel(legible(axis_name(key, keys)))
     ticks = sorted(set(values))
     if (
         all(isinstance(v, int) and v > 0 for v in ticks)
@@ -106,5 +131,13 @@ def label_x(axes: Axes, key: str, values: Sequence[Any]) -> None:
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int = 2) -> None:
-    if axes.get_legend_handles_labels()[0]:
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    handles, labels = axes.get_legend_handles_labels()
+    if any(line.get_gid() == BOUND_LABEL for line in axes.lines):
+        handles.append(Line2D([], [], color="0.4", marker=r"$\downarrow$", markersize=7, ls=""))
+        labels.append(BOUND_LABEL)
+    labels = [textwrap.fill(legible(label), 70) for label in labels]
+    if labels:
+        columns = columns if max(map(len, labels)) < 36 else 1
+        if (lines := sum(label.count("\n") + 1 for label in labels) / columns) > 4:
+            figure.set_figheight(figure.get_figheight() + 0.15 * (lines - 4))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)

@@ -5,8 +5,10 @@ from typing import Any
 
 from tumatorch.errors import DataError
 from tumatorch.evaluation import tables
+from tumatorch.evaluation.points import Label, Point
 from tumatorch.evaluation.published import is_papers_scenario, published_points
 from tumatorch.plots import drawing
+from tumatorch.plots.captions import caption
 
 _SWEPT = {3: "messages", 4: "snr_db", 5: "phase_max"}
 _PHASE_TICKS = {"π/12": 0.2618, "π/8": 0.3927, "π/6": 0.5236, "π/4": 0.7854, "π/3": 1.0472}
@@ -20,9 +22,9 @@ def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
             f"{folder} has no results to draw. Mend the failed jobs, and repeat the command."
         )
     results.write(folder)
-    ours: dict[str, list[tables.Point]] = {}
-    for point in results.points:
-        ours.setdefault(_curve_name(number, point, results.keys), []).append(point)
+    ours: dict[str, list[Point]] = {}
+    for label, point in results.labelled():
+        ours.setdefault(_curve_name(number, point, label), []).append(point)
     theirs = _published_curves(number)
     ticks = sorted({x for curve in theirs.values() for x in curve})
 
@@ -55,32 +57,33 @@ def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
         if number == 5:
             axes.set_xticks(list(_PHASE_TICKS.values()), list(_PHASE_TICKS))
         values = [tv for curve in theirs.values() for tv in curve.values()]
-        drawing.logarithmic_y(axes, values + [point.mean.value for point in results.points])
-        axes.set_ylabel(f"{drawing.TV_LABEL}, with 95 % interval")
+        drawing.tv_axis(axes, [point.mean for point in results.points], values)
         if not all(is_papers_scenario(point.config) for point in results.points):
             axes.set_title("Our points are for another scenario than the paper's")
         drawing.legend_below(figure, axes)
     return written, results.gaps
 
 
-def _curve_name(number: int, point: tables.Point, varying: list[str]) -> str:
-    settings = point.settings
-    name = f"N = {settings['scenario.blocklength']}" if number == 3 else settings["decoder"]
-    name += ", truncated" if settings["decoder.rounding"] == "truncate" else ""
-    named = (
-        f"scenario.{_SWEPT[number]}",
-        "scenario.blocklength" if number == 3 else "decoder",
-        "decoder.rounding",
-        "decoder.tolerance",
+def _curve_name(number: int, point: Point, label: Label) -> str:
+    naming = "scenario.blocklength" if number == 3 else "decoder"
+    truncated = point.settings["decoder.rounding"] == "truncate"
+    named = (naming, f"scenario.{_SWEPT[number]}", "decoder.rounding")
+    parts = (
+        caption({naming: point.settings[naming]}),
+        "truncated" if truncated else "",
+        caption({key: value for key, value in label.items() if key not in named}, label),
     )
-    others = tables.describe({key: settings.get(key) for key in varying if key not in named})
-    return f"{name} {others}".strip()
+    return ", ".join(filter(None, parts))
 
 
 def _published_curves(number: int) -> dict[str, dict[Any, float]]:
     curves: dict[str, dict[Any, float]] = {}
     for point in published_points():
         if point.figure == number:
-            name = f"N = {point.settings['blocklength']:g}" if number == 3 else point.decoder
+            name = caption(
+                {"scenario.blocklength": point.settings["blocklength"]}
+                if number == 3
+                else {"decoder": point.decoder}
+            )
             curves.setdefault(name, {})[point.settings[_SWEPT[number]]] = point.tv
     return curves

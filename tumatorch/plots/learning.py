@@ -14,7 +14,7 @@ from tumatorch.decoders.config import MODULE_KEYS
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.plots import drawing
 from tumatorch.plots.drawing import picture
-from tumatorch.plots.results import draw_layout
+from tumatorch.plots.results import Names, draw_layout
 from tumatorch.priors.samples import to_unit_square
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.streams import Stream, make_generator
@@ -41,6 +41,13 @@ def plot_curves(path: Path, folder: Path, written: list[Path]) -> None:
         for axes, (name, curves) in zip(
             figure.subplots(1, max(len(panels), 1), squeeze=False)[0], panels.items(), strict=False
         ):
+            if len({row["epoch"] for row in rows if any(map(row.get, curves))}) == 1:
+                scores = {curves[c]: float(row[c]) for row in rows for c in curves if row.get(c)}
+                axes.bar_label(
+                    axes.bar(list(scores), list(scores.values()), color="0.6"), fmt="%.3g"
+                )
+                axes.set(xlabel="at the only epoch recorded", ylabel=name)
+                continue
             for (column, label), style in zip(curves.items(), drawing.styles(), strict=False):
                 held = [row for row in rows if row.get(column)]
                 axes.plot(
@@ -55,7 +62,9 @@ def plot_curves(path: Path, folder: Path, written: list[Path]) -> None:
 
 
 @torch.no_grad()
-def plot_prior(path: Path, truth_known: bool, folder: Path, written: list[Path]) -> list[str]:
+def plot_prior(
+    path: Path, names: Names, truth_known: bool, folder: Path, written: list[Path]
+) -> list[str]:
     """Draw the built-in learned parts, and return what could not be drawn."""
     checkpoint = Checkpoint.read(path)
     if own := [key for key in MODULE_KEYS if checkpoint.decoder[key]]:
@@ -65,7 +74,7 @@ def plot_prior(path: Path, truth_known: bool, folder: Path, written: list[Path])
     assert isinstance(decoder, MultisourceDecoder)
     parts = decoder.prior.parts
     if "density" in parts:
-        _plot_density(scenario, parts["density"], truth_known, folder, written)
+        _plot_density(scenario, names, parts["density"], truth_known, folder, written)
     if "popularity" in parts:
         learned = 1 - decoder.prior().log_prior[..., 0].exp().mean(0)
         _plot_popularity(scenario, learned, truth_known, folder, written)
@@ -73,7 +82,12 @@ def plot_prior(path: Path, truth_known: bool, folder: Path, written: list[Path])
 
 
 def _plot_density(
-    scenario: Scenario, density: nn.Module, truth_known: bool, folder: Path, written: list[Path]
+    scenario: Scenario,
+    names: Names,
+    density: nn.Module,
+    truth_known: bool,
+    folder: Path,
+    written: list[Path],
 ) -> None:
     corners = np.concatenate(scenario.zone_outlines)
     x, y = np.meshgrid(*np.linspace(corners.min(0), corners.max(0), 2 * _PIXELS + 1)[1::2].T)
@@ -103,7 +117,7 @@ def _plot_density(
         panels = figure.subplots(1, len(images), squeeze=False)[0]
         for axes, (name, image) in zip(panels, images.items(), strict=True):
             mesh = axes.pcolormesh(x, y, image, cmap="Blues", vmin=0, vmax=top, rasterized=True)
-            draw_layout(axes, scenario)
+            draw_layout(axes, scenario, names)
             axes.set_title(f"{name} density")
         figure.colorbar(mesh, ax=panels, label="times a uniform density", shrink=0.8)
 

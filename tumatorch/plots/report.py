@@ -11,8 +11,9 @@ from tumatorch.evaluation import tables
 from tumatorch.io import runs
 from tumatorch.io.files import read_json, require_version
 from tumatorch.plots import learning
-from tumatorch.plots.results import plot_layers, plot_topology, plot_tv, plot_type
-from tumatorch.system.scenario import Scenario, stored_layout
+from tumatorch.plots.results import plot_layers, plot_topology, plot_type
+from tumatorch.plots.tv import plot_tv
+from tumatorch.system.scenario import stored_layout
 
 
 def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
@@ -40,9 +41,12 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
         plot_tv(results, folder, written)
         gaps += results.gaps
     if "evaluate" in claims and results.points:
-        gaps += _trace(source, stored_layout(claims["evaluate"]["scenario"]), folder, written)
+        gaps += _trace(source, claims["evaluate"], folder, written)
     elif claims and "evaluate" not in claims:
-        plot_topology(stored_layout(next(iter(claims.values()))["scenario"]), None, folder, written)
+        config = next(iter(claims.values()))
+        plot_topology(
+            stored_layout(config["scenario"]), config.get("names", {}), None, folder, written
+        )
     if not written:
         found = " ".join(results.gaps[:2]) or "Give the out= of evaluate, train or predict."
         raise DataError(
@@ -52,19 +56,20 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
     return written, gaps
 
 
-def _trace(source: Path, scenario: Scenario, folder: Path, written: list[Path]) -> list[str]:
+def _trace(source: Path, config: dict[str, Any], folder: Path, written: list[Path]) -> list[str]:
+    scenario, names = stored_layout(config["scenario"]), config.get("names", {})
     path = source / "trace.npz"
     try:
         with np.load(path) as file:
             trace = dict(file)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        plot_topology(scenario, None, folder, written)
+        plot_topology(scenario, names, None, folder, written)
         return [
             f"{path} is missing or damaged, so users, types and layers are not drawn. Remove it, "
             "and repeat the run with trace_trials=1."
         ]
     require_version(path, int(trace["format_version"]), runs.FORMAT_VERSION)
-    plot_topology(scenario, trace, folder, written)
+    plot_topology(scenario, names, trace, folder, written)
     plot_type(trace, folder, written)
     note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
     plot_layers(
@@ -82,5 +87,7 @@ def _training(source: Path, config: dict[str, Any], folder: Path, written: list[
     if (source / "metrics.csv").exists():
         learning.plot_curves(source / "metrics.csv", folder, written)
     if (source / "best.ckpt").exists():
-        gaps += learning.plot_prior(source / "best.ckpt", config["simulated"], folder, written)
+        gaps += learning.plot_prior(
+            source / "best.ckpt", config.get("names", {}), config["simulated"], folder, written
+        )
     return gaps

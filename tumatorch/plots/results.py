@@ -1,72 +1,78 @@
-"""Plots of sweeps and of single runs."""
+"""Plots of a single run: its layout, a trial's type, and its layers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from tumatorch.evaluation.tables import Point, Results, describe
+from tumatorch.errors import warn
 from tumatorch.plots import drawing
-from tumatorch.plots.drawing import TV_LABEL, picture
+from tumatorch.plots.drawing import picture
+from tumatorch.plots.fonts import legible
 from tumatorch.system.scenario import Scenario
 
 Trace = Mapping[str, NDArray[Any]]
+Names = Mapping[str, Sequence[str]]
+_MOST_NAMES = 150
 
 
-def plot_tv(results: Results, folder: Path, written: list[Path]) -> None:
-    """TV against the numeric key with the most values, with a curve for each of the rest."""
-
-    def rank(key: str) -> tuple[bool, int]:
-        values = [point.settings.get(key) for point in results.points]
-        numeric = all(type(value) in (int, float) for value in values) and "seed" not in key
-        return numeric, len(set(map(str, values)))
-
-    key = max(results.keys, key=rank, default="decoder")
-    numeric = rank(key)[0]
-    curves: dict[str, list[Point]] = {}
-    for point in results.points:
-        others = {
-            k.removeprefix("scenario."): v for k, v in results.label(point).items() if k != key
-        }
-        curves.setdefault(describe(others), []).append(point)
-    with picture(folder / "tv", written) as figure:
-        axes, ticks = figure.subplots(), []
-        for (label, points), style in zip(curves.items(), drawing.styles(), strict=False):
-            x = [p.settings.get(key) if numeric else str(p.settings.get(key)) for p in points]
-            drawing.draw_means(
-                axes,
-                x,
-                [p.mean for p in points],
-                label,
-                style if numeric else style | {"linestyle": ""},
-            )
-            ticks += x
-        drawing.label_x(axes, key, ticks)
-        drawing.logarithmic_y(axes, [point.mean.value for point in results.points])
-        axes.margins(x=0.05 if numeric else 0.3)
-        axes.set_ylabel(f"{TV_LABEL}, with 95 % interval")
-        drawing.legend_below(figure, axes, 2 if max(map(len, curves)) < 30 else 1)
-
-
-def draw_layout(axes: Axes, scenario: Scenario) -> None:
+def draw_layout(axes: Axes, scenario: Scenario, names: Names) -> None:
+    """The zones and the sites, with the user's ``names`` for either."""
     for outline in scenario.zone_outlines:
         axes.fill(*zip(*outline, strict=True), fill=False, edgecolor="0.55", linewidth=0.7)
     sites = scenario.site_positions
     axes.plot(sites[:, 0], sites[:, 1], "k^", markersize=4, label="access point")
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        # Survey coordinates are written in full, and so fewer of them fit.
+        long = max(map(abs, axis.get_data_interval())) >= 1e4
+        axis.set_major_locator(MaxNLocator(4 if long else "auto", steps=[1, 2, 5], integer=True))
+        axis.set_major_formatter(lambda value, _: _metres(value))
+    centres = [
+        shapely.Polygon(zone).point_on_surface().coords[0] for zone in scenario.zone_outlines
+    ]
+    _draw_names(axes, "zone", names.get("zones"), centres, 0, color="0.35", va="center")
+    _draw_names(axes, "site", names.get("sites"), sites[:, :2].tolist(), 3, size=6, va="bottom")
+
+
+def _metres(value: float) -> str:
+    text = f"{value:,.10g}" if abs(value) >= 1e4 else f"{value:g}"
+    return text.replace(",", "\N{THIN SPACE}").replace("-", "\N{MINUS SIGN}")
+
+
+def _draw_names(
+    axes: Axes,
+    kind: str,
+    names: Sequence[str] | None,
+    places: Sequence[Any],
+    lift: float,
+    **style: Any,
+) -> None:
+    if not names:
+        return
+    if len(names) > _MOST_NAMES:
+        warn(f"The {len(names)} {kind}s' names are not drawn, since at most {_MOST_NAMES} fit.")
+        return
+    backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
+    for index, (name, place) in enumerate(zip(names, places, strict=False)):
+        text = legible(str(name), stand_in=f"{kind} {index}")
+        axes.annotate(
+            text, place, (0, lift), textcoords="offset points", ha="center", bbox=backing, **style
+        )
 
 
 def plot_topology(
-    scenario: Scenario, trace: Trace | None, folder: Path, written: list[Path]
+    scenario: Scenario, names: Names, trace: Trace | None, folder: Path, written: list[Path]
 ) -> None:
-    with picture(folder / "topology", written, (3.8, 4)) as figure:
+    with picture(folder / "topology", written, (5, 5.2) if names else (3.8, 4)) as figure:
         axes = figure.subplots()
-        draw_layout(axes, scenario)
+        draw_layout(axes, scenario, names)
         if trace is not None:
             users = trace["positions"][0].reshape(-1, 2).T
             axes.plot(
@@ -99,6 +105,11 @@ def plot_layers(
     noise: NDArray[Any], tv: NDArray[Any] | None, note: str, folder: Path, written: list[Path]
 ) -> None:
     """``noise`` ``(T, B)`` is τ over the noise variance; ``tv`` is ``(T,)``."""
+    if len(noise) == 1:
+        _plot_only_layer(
+            noise[0], note if tv is None else f"{note}, TV = {tv[0]:.3g}", folder, written
+        )
+        return
     layers = np.arange(1, len(noise) + 1)
     with picture(folder / "layers", written, (3.6 if tv is None else 7, 2.6)) as figure:
         panels = figure.subplots(1, 1 if tv is None else 2, squeeze=False)[0]
@@ -115,3 +126,12 @@ def plot_layers(
         for axes in panels:
             axes.set_xlabel(f"layer ({note})")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _plot_only_layer(noise: NDArray[Any], note: str, folder: Path, written: list[Path]) -> None:
+    with picture(folder / "layers", written, (4.6, 2.6)) as figure:
+        axes = figure.subplots()
+        axes.bar(range(len(noise)), noise, color="0.6")
+        axes.set(xlabel="access point", ylabel="τ over the noise variance")
+        axes.set_title(f"The only layer ({note})")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

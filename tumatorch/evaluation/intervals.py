@@ -1,0 +1,97 @@
+"""The mean of many trials, with a 95 % interval that also holds when errors are rare."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betaincinv, stdtrit
+
+_TAIL = 0.025
+# From this many errors on, those seen are taken to show how large an error can be.
+_ENOUGH_ERRORS = 30
+# Two TVs closer than this differ by rounding alone.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A mean of TVs, or of differences of TVs. One sample has no standard error and no interval.
+
+    Attributes:
+        errors: How many samples are not zero, if that is known.
+    """
+
+    value: float
+    stderr: float | None
+    count: int
+    interval: tuple[float, float] | None
+    errors: int | None
+
+    @classmethod
+    def of(cls, samples: Sequence[float], least: float = 0.0) -> "Mean":
+        """The mean of samples that can lie between ``least`` and 1."""
+        values = np.asarray(samples, dtype=float)
+        values = np.where(abs(values) < _ROUNDING, 0.0, values)
+        mean, count, errors = float(values.mean()), len(values), int(np.count_nonzero(values))
+        if count == 1:
+            return cls(mean, None, count, None, errors)
+        stderr = float(values.std(ddof=1)) / math.sqrt(count)
+        return cls(mean, stderr, count, _interval(values, stderr, least), errors)
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether no error was seen, so that only the interval's end says anything."""
+        return self.errors == 0 and self.interval is not None
+
+    def fields(self, name: str) -> dict[str, Any]:
+        """The columns of a table."""
+        low, high = self.interval or (None, None)
+        return {
+            f"{name}_mean": self.value,
+            f"{name}_stderr": self.stderr,
+            f"{name}_low": low,
+            f"{name}_high": high,
+        }
+
+
+def rarity(errors: int, trials: int) -> float:
+    """1 with no error, falling to 0 once 30 trials, or half of them, have one."""
+    return max(0.0, 1 - errors / min(_ENOUGH_ERRORS, trials / 2)) ** 2
+
+
+def _interval(samples: NDArray[np.float64], stderr: float, least: float) -> tuple[float, float]:
+    """Each end allows for one more trial, of a kind that the run may have missed.
+
+    With no error that trial is the worst possible, which gives Clopper and Pearson's bound, true
+    for any law. As errors come it moves to the worst seen, and with an error in every trial to the
+    mean. Once errors are not rare, the interval is no narrower than Student's.
+    """
+    count, mean = len(samples), float(samples.mean())
+    errors = int(np.count_nonzero(samples))
+    # Trials that all agree show no more of the spread than trials with no error do.
+    rare = 1.0 if np.ptp(samples) < _ROUNDING else rarity(errors, count)
+
+    def end(worst_seen: float, worst_possible: float, level: float) -> float:
+        missed = mean + (1 - errors / count) * (worst_seen - mean)
+        missed += rare * (worst_possible - missed)
+        return _reweighted_quantile(np.append(samples, missed), level)
+
+    low, high = end(samples.min(), least, _TAIL), end(samples.max(), 1, 1 - _TAIL)
+    if not rare:
+        half = float(stdtrit(count - 1, 1 - _TAIL)) * stderr
+        low, high = min(low, mean - half), max(high, mean + half)
+    return max(low, least), min(high, 1.0)
+
+
+def _reweighted_quantile(samples: NDArray[np.float64], level: float) -> float:
+    """A quantile of the mean under flat Dirichlet weights, by a beta law of the same moments."""
+    lowest, span = float(samples.min()), float(np.ptp(samples))
+    if span < _ROUNDING:
+        return lowest
+    scaled = (samples - lowest) / span
+    mean, variance = scaled.mean(), scaled.var() / (len(samples) + 1)
+    size = mean * (1 - mean) / variance - 1
+    return lowest + span * float(betaincinv(mean * size, (1 - mean) * size, level))

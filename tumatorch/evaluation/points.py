@@ -1,0 +1,141 @@
+"""One config's trials: what labels them, and which blocks they saw."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from tumatorch.decoders.config import DecoderConfig
+from tumatorch.evaluation.intervals import Mean
+from tumatorch.io.runs import flatten
+from tumatorch.system.scenario import PRESETS as SCENARIOS
+from tumatorch.system.scenario import Scenario
+
+# The entries that leave the blocks as they are. Any other is taken to change them.
+_NOT_OF_BLOCKS = ("decoder", "checkpoint", "precision", "files")
+_PRESET_KEYS = {"scenario.name": "scenario", "decoder.name": "decoder"}
+_LONGEST_LIST = 60
+
+Label = dict[str, Any]
+
+
+def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored config less its shard and names, with defaults for keys newer than the run."""
+    kept = {key: value for key, value in config.items() if key not in ("shard", "shards", "names")}
+    return kept | {
+        "scenario": {"name": None} | Scenario().to_dict() | config["scenario"],
+        "decoder": DecoderConfig.named(config["decoder"]["name"]).to_dict() | config["decoder"],
+    }
+
+
+@dataclass
+class Point:
+    """One config's trials, merged from however many jobs, or only their summary's mean."""
+
+    config: dict[str, Any]
+    folder: Path
+    tv: dict[int, float] = field(default_factory=dict)
+    diverged: set[int] = field(default_factory=set)
+    summarised: Mean | None = None
+
+    @property
+    def mean(self) -> Mean:
+        return self.summarised or Mean.of([self.tv[trial] for trial in sorted(self.tv)])
+
+    @property
+    def uplink(self) -> str:
+        return DecoderConfig.named(self.config["decoder"]["name"]).uplink
+
+    @property
+    def blocks(self) -> str:
+        """Equal for two points only if each trial of theirs is the same block."""
+        scenario, decoder = self.config["scenario"], self.config["decoder"]
+        deciding = {k: v for k, v in self.config.items() if k not in _NOT_OF_BLOCKS} | {
+            "scenario": scenario | {"name": None},
+            "uplink": self.uplink,
+            "modules": {
+                key: arguments
+                for key, arguments in self.config.get("modules", {}).items()
+                if key in scenario or key not in decoder
+            },
+        }
+        return json.dumps(deciding, sort_keys=True)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The flat config, in which a file stands as its path and a digest of its content."""
+        config = dict(self.config)
+        files = config.pop("files", {})
+        # A file's content lies under its own key, or its digest under that key's last word.
+        digests = {key: config.pop(key.rpartition(".")[2], None) for key in files}
+        flat = {_PRESET_KEYS.get(key, key): value for key, value in flatten(config).items()}
+        return flat | {
+            key: _File(path, _digest([flat.get(key), digests[key]])) for key, path in files.items()
+        }
+
+    @cached_property
+    def overridden(self) -> set[str]:
+        """The keys that the names of its presets do not account for: all, in a user's scenario."""
+        presets = {"decoder": DecoderConfig.named(self.settings["decoder"]).to_dict()}
+        if (name := self.settings["scenario"]) in SCENARIOS:
+            presets["scenario"] = Scenario.named(name).to_dict()
+        implied = flatten(presets)
+        if "checkpoint" in self.config:
+            implied["decoder.trainable"] = self.settings["decoder.trainable"]
+        return {k for k, value in self.settings.items() if k not in implied or implied[k] != value}
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    digest: str
+
+
+def labels(points: Sequence[Point]) -> list[Label]:
+    """Each point's values of the keys that differ. No two points get the same label.
+
+    A key that differs only because presets do is left to the presets' names.
+    """
+    columns = {
+        key: _cells([point.settings.get(key) for point in points])
+        for key in dict.fromkeys(key for point in points for key in point.settings)
+        if any(point.settings.get(key) != points[0].settings.get(key) for point in points)
+    }
+    shown = {k: cells for k, cells in columns.items() if any(k in p.overridden for p in points)}
+    for choice in (shown, columns, shown | {"folder": [str(point.folder) for point in points]}):
+        rows = [{key: cells[i] for key, cells in choice.items()} for i in range(len(points))]
+        if len(set(map(repr, rows))) == len(rows):
+            break
+    return rows
+
+
+def describe(label: Mapping[str, Any]) -> str:
+    return " ".join(
+        f"{key}={f'{value:.9g}' if isinstance(value, float) else value}"
+        for key, value in label.items()
+    )
+
+
+def _cells(values: Sequence[Any]) -> list[Any]:
+    """One key's values for a table. A digest tells apart long lists, and files of one path."""
+    contents = defaultdict(set)
+    for value in values:
+        if isinstance(value, _File):
+            contents[value.path].add(value.digest)
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, _File):
+            return f"{value.path} ({value.digest})" if len(contents[value.path]) > 1 else value.path
+        if isinstance(value, list) and len(str(value)) > _LONGEST_LIST:
+            return f"{len(value)} entries ({_digest(value)})"
+        return value
+
+    return [cell(value) for value in values]
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]

@@ -31,7 +31,7 @@ from tumatorch.cli.overrides import (
 from tumatorch.cli.settings import Job
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.errors import ConfigError
-from tumatorch.io import runs
+from tumatorch.io import migration, runs
 
 _CONFIG_MODULE = "tumatorch.conf"
 
@@ -49,7 +49,11 @@ def output_folder(command: str, overrides: Sequence[str], config: DictConfig) ->
         return Path(config.input).expanduser()
     settings = runs.flatten(cast(dict[str, Any], OmegaConf.to_container(config)))
     defining = sorted(one for one in overrides if not is_run_control(key_of(one)))
-    defining += [f"{key}={value}" for key, value in settings.items() if not is_run_control(key)]
+    defining += [
+        f"{key}={value}"
+        for key, value in settings.items()
+        if not is_run_control(key) and not migration.is_as_before(key, value)
+    ]
     # Only `evaluate` and `reproduce` can add trials to an earlier run.
     defining.append(str(config.figure if command in ("evaluate", "reproduce") else config.trials))
     paths = [Path(p).expanduser() for p in map(settings.get, PATH_KEYS) if isinstance(p, str)]

@@ -16,6 +16,7 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.errors import CheckpointError, ConfigError
+from tumatorch.io import migration
 from tumatorch.io.files import replacing, require_file, require_version
 from tumatorch.priors.prior import PARTS
 from tumatorch.system.scenario import CUSTOM_PATH_LOSS, Scenario, stored_layout
@@ -115,7 +116,7 @@ class Checkpoint:
         require_version(path, version, FORMAT_VERSION, CheckpointError)
         try:
             scenario, decoder, weights = (
-                dict(content[k]) for k in ("scenario", "decoder", "weights")
+                migration.upgrade_group(k, content[k]) for k in ("scenario", "decoder", "weights")
             )
             checkpoint = cls(path, scenario, decoder, weights, list(content.get("history", [])))
             stored_layout(scenario)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tumatorch._checks import suggestion
 from tumatorch.errors import DataError, warn
+from tumatorch.io import migration
 from tumatorch.io.arrays import ArrayFile, open_arrays
 from tumatorch.io.files import fingerprint, require_version
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
@@ -145,8 +146,8 @@ class Capture:
         if "scenario" not in self._names or "format_version" not in self._names:
             return None
         try:
-            return Scenario().to_dict() | dict(
-                json.loads(self._file.read_text(self._names["scenario"]))
+            return Scenario().to_dict() | migration.upgrade_group(
+                "scenario", json.loads(self._file.read_text(self._names["scenario"]))
             )
         except (ValueError, TypeError) as error:
             raise DataError(

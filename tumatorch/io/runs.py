@@ -12,6 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from tumatorch.errors import DataError
+from tumatorch.io import migration
 from tumatorch.io.files import read_json, replacing, write_json
 
 FORMAT_VERSION = 1
@@ -35,6 +36,7 @@ COLUMNS = (
     "expected_tv",
     "users",
     "active_messages",
+    *migration.ADDED_COLUMNS,
 )
 # What a file or a preset is called changes no result.
 _LABELS = ("scenario.name", "files.")
@@ -56,8 +58,8 @@ def read_claims(folder: Path) -> dict[str, dict[str, Any]]:
     """The config of each command that has run in ``folder``."""
     if not (folder / RUN_FILE).exists():
         return {}
-    claims: dict[str, dict[str, Any]] = read_json(folder / RUN_FILE, FORMAT_VERSION)["commands"]
-    return claims
+    claims = read_json(folder / RUN_FILE, FORMAT_VERSION)["commands"]
+    return {command: migration.upgrade(config) for command, config in claims.items()}
 
 
 def claim(folder: Path, command: str, config: Mapping[str, Any]) -> None:
@@ -69,7 +71,7 @@ def claim(folder: Path, command: str, config: Mapping[str, Any]) -> None:
             f"{folder} already holds {outputs[0]} from another run. Set out= to a new folder."
         )
     if outputs:
-        old, new = flatten(claims[command]), flatten(config)
+        old, new = flatten(claims[command]), flatten(migration.upgrade(config))
         for key in (k for k in old | new if old.get(k) != new.get(k) and not k.startswith(_LABELS)):
             raise DataError(
                 f"{folder} holds results for a different config: {key} was {_brief(old.get(key))} "
@@ -112,7 +114,8 @@ def read_trials(folder: Path) -> list[Row]:
         return []
     lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1]
     try:
-        return [{key: float(row[key]) for key in COLUMNS} for row in csv.DictReader(lines)]
+        rows = (migration.ADDED_COLUMNS | row for row in csv.DictReader(lines))
+        return [{key: float(row[key]) for key in COLUMNS} for row in rows]
     except (KeyError, TypeError, ValueError, csv.Error):
         raise DataError(f"{path} is damaged. Remove it, and repeat the run's command.") from None
 
@@ -120,10 +123,11 @@ def read_trials(folder: Path) -> list[Row]:
 def append_trials(folder: Path, rows: Sequence[Row]) -> None:
     """Add rows to ``trials.csv``, and take back what was written if the disk fills up."""
     path = folder / "trials.csv"
-    if not path.exists() or not path.stat().st_size:
+    header = ",".join(COLUMNS).encode() + b"\n"
+    if _first_line(path) != header:  # It is new, or from before a column was added.
         with replacing(path) as scratch:
-            scratch.write_bytes(",".join(COLUMNS).encode() + b"\n")
-    text = "".join(",".join(f"{row[key]:.12g}" for key in COLUMNS) + "\n" for row in rows).encode()
+            scratch.write_bytes(header + _as_lines(read_trials(folder)))
+    text = _as_lines(rows)
     with path.open("r+b", buffering=0) as file:
         start = file.seek(max(0, path.stat().st_size - 4096))
         whole = file.seek(start + file.read().rfind(b"\n") + 1)
@@ -136,3 +140,14 @@ def append_trials(folder: Path, rows: Sequence[Row]) -> None:
             file.truncate(whole)
             error.filename = str(path)
             raise
+
+
+def _first_line(path: Path) -> bytes:
+    if not path.exists():
+        return b""
+    with path.open("rb") as file:
+        return file.readline()
+
+
+def _as_lines(rows: Sequence[Row]) -> bytes:
+    return "".join(",".join(f"{row[key]:.12g}" for key in COLUMNS) + "\n" for row in rows).encode()

@@ -1,0 +1,33 @@
+"""What has been added to stored data since format 1, and what its absence means there."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# Each key that format 1 lacks, by its dotted name, with the value that gives the behaviour from
+# before the key existed. That need not be its default. Values are as JSON holds them.
+ADDED_KEYS: dict[str, Any] = {}
+# Each column of trials.csv that format 1 lacks, with its value in the rows written without it.
+ADDED_COLUMNS: dict[str, float] = {}
+
+
+def upgrade_group(group: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored settings of one group, such as ``scenario``, with the keys that they predate."""
+    upgraded = dict(values)
+    for key, old in ADDED_KEYS.items():
+        owner, _, name = key.rpartition(".")
+        if owner == group:
+            upgraded.setdefault(name, old)
+    return upgraded
+
+
+def upgrade(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A whole stored config, likewise. A group that it does not have stays absent."""
+    return {
+        key: upgrade_group(key, value) if isinstance(value, Mapping) else value
+        for key, value in upgrade_group("", config).items()
+    }
+
+
+def is_as_before(key: str, value: Any) -> bool:
+    """Whether ``key`` is an added one, set so that it changes nothing."""
+    return key in ADDED_KEYS and ADDED_KEYS[key] == value

@@ -122,7 +122,7 @@ def test_a_long_capture_is_read_in_bounded_memory(tmp_path, name):
         ("codebook", None, "no array named codebook"),
         ("received", lambda x: x[..., :-2], "scenario.antennas"),
         ("received", lambda x: x.transpose(0, 2, 1), "transposed"),
-        ("received", lambda x: x.transpose(1, 2, 0), "transposed"),
+        ("received", lambda x: x.transpose(1, 2, 0), "last in every array"),
         ("codebook", lambda x: x.transpose(0, 2, 1), "transposed"),
         ("multiplicities", lambda x: x.transpose(0, 2, 1), "transposed"),
         ("codebook", lambda x: x[..., :-1], "2 zones"),

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import errno
+import logging
 import re
 import sys
 import warnings
@@ -21,11 +22,27 @@ from tumatorch.errors import TumaError, TumaWarning
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.points import describe
 from tumatorch.evaluation.tables import Results
+from tumatorch.io.notes import LOGGER
 from tumatorch.io.runs import flatten
 
 
 def warn(message: str) -> None:
     tqdm.write(f"warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def plain_notes() -> Iterator[None]:
+    """Show how each file was read."""
+    handler, level, propagate = logging.StreamHandler(sys.stderr), LOGGER.level, LOGGER.propagate
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    LOGGER.propagate = False
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
+        LOGGER.propagate = propagate
 
 
 @contextlib.contextmanager
@@ -42,7 +59,7 @@ def plain_warnings() -> Iterator[None]:
             seen.add(str(message))
             warn(str(message))
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), plain_notes():
         warnings.showwarning = show_plainly
         yield
 

@@ -63,7 +63,12 @@ def quote_paths(overrides: Sequence[str], *, sweeping: bool) -> list[str]:
             raise ConfigError(f"decoder.name only labels a preset. Write decoder={value}.")
         if value == "None":
             raise ConfigError(f"{key} is None. Write null for none.")
-        if key in PATH_KEYS and value != "null" and not value.startswith(("[", "'", '"')):
+        is_name = key.startswith(("arrays.", "columns."))
+        if (
+            (key in PATH_KEYS or is_name)
+            and value != "null"
+            and not value.startswith(("[", "'", '"'))
+        ):
             paths = value.split(",") if sweeping and key != "out" else [value]
             value = ",".join(path if path == "null" else literal(path) for path in paths)
             override = f"{key}={value}"

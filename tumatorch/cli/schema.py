@@ -23,12 +23,49 @@ def _node(source: type) -> Any:
 
 
 @dataclass
+class Arrays:
+    """Which array of a file is which, where the file leaves that open."""
+
+    received: Any = None
+    codebook: Any = None
+    multiplicities: Any = None
+    sample_positions: Any = None
+    trials_axis: str | None = None
+    reversed: bool | None = None
+
+
+@dataclass
+class SiteColumns:
+    x: str | None = None
+    y: str | None = None
+    z: str | None = None
+    name: str | None = None
+
+
+@dataclass
+class ZoneColumns:
+    zone: str | None = None
+    x: str | None = None
+    y: str | None = None
+
+
+@dataclass
+class Columns:
+    """Which column of a table is which, where its headings leave that open."""
+
+    sites: SiteColumns = field(default_factory=SiteColumns)
+    zones: ZoneColumns = field(default_factory=ZoneColumns)
+
+
+@dataclass
 class Config:
     """The top-level keys. The manual's page on commands explains each."""
 
     scenario: Any = field(default_factory=_node(Scenario))
     decoder: Any = field(default_factory=_node(DecoderConfig))
     trainer: Any = field(default_factory=_node(TrainerConfig))
+    arrays: Arrays = field(default_factory=Arrays)
+    columns: Columns = field(default_factory=Columns)
     trials: int | None = None
     relative_error: float | None = None
     shard: int = 0

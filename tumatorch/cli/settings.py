@@ -1,5 +1,6 @@
 """Turns a composed config into the library's objects, reading the files that it names."""
 
+import contextlib
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +21,8 @@ from tumatorch.errors import ConfigError, warn
 from tumatorch.evaluation.setup import Setup
 from tumatorch.io.captures import Capture, read_codebook
 from tumatorch.io.files import fingerprint
-from tumatorch.io.layouts import check_layout, read_sites, read_zones
+from tumatorch.io.layout_checks import check_layout
+from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
 from tumatorch.io.runs import flatten
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.scenario import CUSTOM_PATH_LOSS, PRESETS, Scenario
@@ -49,12 +51,56 @@ class Job:
         return default if self.config["trials"] is None else int(self.config["trials"])
 
     def capture(self) -> Capture:
-        return Capture(self.input_path("FILE, a capture"), self._codebook)
+        """The input, with its axes settled by the scenario's layout."""
+        with contextlib.ExitStack() as on_error:
+            capture = on_error.enter_context(
+                Capture(self.input_path("FILE, a capture"), self._codebook, self._arrays)
+            )
+            layout = self._layout(self._scenario_values(capture))[1]
+            fading = DecoderConfig.named(self.config["decoder"]["name"]).uplink == "fading"
+            capture.fit(layout.site_count * layout.antennas if fading else 1, layout.zone_count)
+            on_error.pop_all()
+        return capture
+
+    @cached_property
+    def _arrays(self) -> dict[str, Any]:
+        chosen = _only_set(self.config["arrays"])
+        require_choice("arrays.trials_axis", chosen.get("trials_axis", "first"), ("first", "last"))
+        if chosen and self.config["input"] is None and "scenario.codebook" not in self._files:
+            raise ConfigError(
+                f"arrays.{next(iter(chosen))} is set, but no file of arrays is. Add input=FILE or "
+                "scenario.codebook=FILE."
+            )
+        return chosen
+
+    @cached_property
+    def _tables(self) -> dict[str, Named]:
+        """The sites and the zones, for those that come from files."""
+        tables = {}
+        for key, reader in (("sites", read_named_sites), ("zones", read_named_zones)):
+            path, chosen = (
+                self._files.get(f"scenario.{key}"),
+                _only_set(self.config["columns"][key]),
+            )
+            if path is not None:
+                tables[key] = reader(Path(path).expanduser(), chosen)
+            elif chosen:
+                raise ConfigError(
+                    f"columns.{key}.{next(iter(chosen))} is set, but there is no table. Add "
+                    f"scenario.{key}=FILE."
+                )
+        return tables
+
+    def _names(self, capture: Capture | None) -> dict[str, list[str]]:
+        """What the user calls the sites and the zones."""
+        stored = {} if capture is None else capture.names
+        kept = {key: names for key, names in stored.items() if f"scenario.{key}" not in self.given}
+        return _only_set(kept | {key: table.names for key, table in self._tables.items()})
 
     @cached_property
     def _codebook(self) -> torch.Tensor | None:
         path = self._files.get("scenario.codebook")
-        return None if path is None else read_codebook(Path(path).expanduser())
+        return None if path is None else read_codebook(Path(path).expanduser(), self._arrays)
 
     @cached_property
     def _files(self) -> dict[str, str]:
@@ -77,13 +123,16 @@ class Job:
         device = resolve_device(config["device"])
         values = self._scenario_values(capture)
         modules = {k: v for k, v in (config["decoder"] | values).items() if isinstance(v, dict)}
-        inputs: dict[str, Any] = {
-            k: v for k, v in {"modules": modules, "files": self._files}.items() if v
+        extras = {
+            "modules": modules,
+            "files": self._files,
+            "arrays": self._arrays,
+            "names": self._names(capture),
         }
+        inputs: dict[str, Any] = {key: value for key, value in extras.items() if value}
 
         codebook, checkpoint = self._codebook, None
         if codebook is not None:
-            values["codebook"] = "gaussian"
             inputs["codebook"] = fingerprint(Path(self._files["scenario.codebook"]).expanduser())
         scenario = self._scenario(values, capture, codebook)
         if config["checkpoint"] is not None:
@@ -125,18 +174,24 @@ class Job:
             )
         return values
 
+    def _layout(self, values: dict[str, Any]) -> tuple[dict[str, Any], Scenario]:
+        """``values`` with their files read, and a scenario of theirs with next to no traffic.
+
+        The layout comes first, since N and M are read from the arrays by its number of zones.
+        """
+        values = values | {key: table.places for key, table in self._tables.items()}
+        if self._codebook is not None:
+            values["codebook"] = "gaussian"
+        if isinstance(values["path_loss"], dict):
+            values["path_loss"] = _instantiate("scenario.path_loss", values["path_loss"])
+        layout = Scenario.from_dict(values | {"users": 1, "active_messages": 1})
+        check_layout(layout)
+        return values, layout
+
     def _scenario(
         self, values: dict[str, Any], capture: Capture | None, codebook: torch.Tensor | None
     ) -> Scenario:
-        for key, reader in (("sites", read_sites), ("zones", read_zones)):
-            if isinstance(values[key], str):
-                values[key] = reader(Path(values[key]).expanduser())
-        if isinstance(values["path_loss"], dict):
-            values["path_loss"] = _instantiate("scenario.path_loss", values["path_loss"])
-        # The layout alone first, since N and M are read from the arrays by its number of zones.
-        nominal = {"users": 1, "active_messages": 1}
-        layout = Scenario.from_dict(values | nominal)
-        check_layout(layout)
+        values, layout = self._layout(values)
         if capture is not None:
             check_signal_shapes(
                 layout,
@@ -183,6 +238,10 @@ class Job:
         return checkpoint.config_for(
             name if "decoder" in self.given else None, changed, training=training
         )
+
+
+def _only_set(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
 
 
 def _instantiate(key: str, node: dict[str, Any]) -> Any:

@@ -43,6 +43,8 @@ def write_capture(
         "format_version": captures.FORMAT_VERSION,
         "scenario": json.dumps(setup.scenario.to_dict()),
     }
+    if "names" in config:
+        whole["names"] = json.dumps(config["names"])
     if simulator.codebook is not None:
         whole["codebook"] = simulator.codebook.matrix[0].cpu().numpy()
     with Spool(folder) as spool:

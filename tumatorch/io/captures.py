@@ -1,8 +1,9 @@
 """Captures: received blocks with their codebook, and optionally the truth and the scenario."""
 
-import difflib
 import json
+import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,21 +12,28 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tumatorch._checks import suggestion
 from tumatorch.errors import DataError, warn
 from tumatorch.io import migration
-from tumatorch.io.arrays import ArrayFile, open_arrays
+from tumatorch.io.arrays import open_arrays
+from tumatorch.io.capture_axes import choose_reading, with_trials
 from tumatorch.io.files import fingerprint, require_version
+from tumatorch.io.finding import Stored, Wanted, find_arrays, unused
+from tumatorch.io.notes import listing, note
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 FORMAT_VERSION = 1
-_AXES = {
-    "received": "(trials, N, F) or (N, F)",
-    "codebook": "(trials, N, U·M) or (N, U·M)",
-    "multiplicities": "(trials, U, M) or (U, M)",
-}
-_NAMES = (*_AXES, "sample_positions", "scenario", "format_version")
+_AXES = {"received": "(trials, N, F) or (N, F)", "codebook": "(trials, N, U·M) or (N, U·M)"}
+_RECEIVED = Wanted(
+    "received", ("Y", "rx", "Y_rx", "rx_signal", "rx_sig", "received_signal", "received_signals")
+)
+_CODEBOOK = Wanted("codebook", ("C", "codebooks", "codewords", "codebook_matrix"))
+_TRUTH = Wanted(
+    "multiplicities",
+    ("multiplicity", "true_multiplicities", "truth", "ground_truth", "k", "k_true"),
+    required=False,
+)
+_SAMPLES = Wanted("sample_positions", required=False)
 
 
 class Capture:
@@ -33,24 +41,37 @@ class Capture:
 
     Attributes:
         trials: How many blocks it holds.
+        shapes: Of ``received``, ``codebook`` and ``multiplicities``, with the trials first.
         scenario: The settings that ``simulate`` stored, if it wrote this file.
+        names: The names of sites and zones that ``simulate`` stored.
     """
 
-    def __init__(self, path: str | os.PathLike[str], codebook: Tensor | None = None) -> None:
-        """``codebook`` ``(N, U * M)`` stands in for the file's own."""
-        self.path, self._codebook = Path(path), codebook
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        codebook: Tensor | None = None,
+        chosen: Mapping[str, Any] | None = None,
+        system: tuple[int, int] | None = None,
+    ) -> None:
+        """
+        Args:
+            codebook: ``(N, U * M)``; stands in for the file's own.
+            chosen: The keys under ``arrays`` that the user set.
+            system: The arguments of :meth:`fit`, if they are known already.
+        """
+        self.path, self._codebook, self._chosen = Path(path), codebook, dict(chosen or {})
         self._file = open_arrays(self.path, "input")
         self._names = {name.strip().lower(): name for name in sorted(self._file.shapes)}
         self._shared: dict[tuple[torch.dtype, torch.device], Codebook] = {}
         try:
-            self._file.check_sizes([self._names[name] for name in _NAMES if name in self._names])
             self._check_version()
             self.scenario = self._read_scenario()
-            self.shapes = self._check_shapes()
+            self.names: dict[str, list[str]] = self._read_json("names") or {}
+            self._found = self._find()
+            self._arrange(system)
         except BaseException:
             self._file.close()
             raise
-        self.trials = self.shapes["received"][0]
 
     def __enter__(self) -> Self:
         return self
@@ -58,8 +79,9 @@ class Capture:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def __reduce__(self) -> tuple[type, tuple[Path, Tensor | None]]:
-        return type(self), (self.path, self._codebook)  # Each process opens the file itself.
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        # Each process opens the file itself.
+        return type(self), (self.path, self._codebook, self._chosen, self._system)
 
     @property
     def has_truth(self) -> bool:
@@ -67,6 +89,13 @@ class Capture:
 
     def fingerprint(self) -> str:
         return fingerprint(self.path)
+
+    def fit(self, columns: int, zones: int) -> None:
+        """Settle the axes by the scenario's ``F`` and ``U``, and say how the file is read."""
+        remarks = self._arrange((columns, zones))
+        if self._codebook is not None and self._names.keys() & {"codebook", "c"}:
+            remarks.append("scenario.codebook in place of its own codebook")
+        _note_reading(self._arrays, remarks)
 
     def sizes(self, layout: Scenario) -> dict[str, int]:
         """``N`` and ``M`` as the arrays give them, for a scenario's zones."""
@@ -117,18 +146,16 @@ class Capture:
         return counts.long()
 
     def sample_positions(self) -> Tensor | None:
-        if "sample_positions" not in self._names:
+        if "sample_positions" not in self._arrays:
             return None
-        positions = self._file.read(self._names["sample_positions"])
+        positions = self._arrays["sample_positions"].read()
         return _as_tensor(positions, f"sample_positions in {self.path}", torch.float64)
 
     def _trials(self, name: str, trials: slice) -> NDArray[Any]:
         if name == "codebook" and self._codebook is not None:
             return self._codebook.numpy()[None]
-        stored = self._names[name]
-        if len(self._file.shapes[stored]) == 2:
-            return self._file.read(stored)[None]
-        return self._file.read(stored, trials)
+        array, (count, *block) = self._arrays[name], self.shapes[name]
+        return (array.read() if count == 1 else array.read(trials)).reshape(-1, *block)
 
     def _check_version(self) -> None:
         if "format_version" in self._names:
@@ -142,70 +169,105 @@ class Capture:
             require_version(self.path, int(version.item()), FORMAT_VERSION)
 
     def _read_scenario(self) -> dict[str, Any] | None:
+        if (stored := self._read_json("scenario")) is None:
+            return None
+        return Scenario().to_dict() | migration.upgrade_group("scenario", stored)
+
+    def _read_json(self, name: str) -> dict[str, Any] | None:
         # Only our own files have a version; another's `scenario` may be anything.
-        if "scenario" not in self._names or "format_version" not in self._names:
+        if name not in self._names or "format_version" not in self._names:
             return None
         try:
-            return Scenario().to_dict() | migration.upgrade_group(
-                "scenario", json.loads(self._file.read_text(self._names["scenario"]))
-            )
+            return dict(json.loads(self._file.read_text(self._names[name])))
         except (ValueError, TypeError) as error:
             raise DataError(
-                f"scenario in {self.path} is damaged. Leave it out, and set the scenario's keys."
+                f"{name} in {self.path} is damaged. Leave it out, and set the scenario's keys."
             ) from error
 
-    def _check_shapes(self) -> dict[str, tuple[int, ...]]:
-        stored = {
-            name: self._file.shapes[self._names[name]] for name in _AXES if name in self._names
-        }
-        if self._codebook is not None:
-            stored["codebook"] = tuple(self._codebook.shape)
-        for name in ("received", "codebook"):
-            if name not in stored:
+    def _find(self) -> dict[str, Stored]:
+        if self._codebook is None:
+            if len(self._file.shapes) == 1 and "array" in self._file.shapes:
                 raise DataError(
-                    f"{self.path} has no array named {name}.{suggestion(name, self._names)} It "
-                    f"holds: {', '.join(list(self._file.shapes)[:12]) or 'nothing'}. "
-                    f"Save {name} as {_AXES[name]}."
+                    f"{self.path} holds one array, and no array named codebook. Add "
+                    "scenario.codebook=FILE."
                 )
-        for name, shape in stored.items():
-            if len(shape) not in (2, 3) or min(shape) < 1:
+            return find_arrays(self._file, [_RECEIVED, _CODEBOOK, _TRUTH, _SAMPLES], self._chosen)
+        wanted = [_RECEIVED, _TRUTH, _SAMPLES]
+        return find_arrays(self._file, wanted, self._chosen, lone=True)
+
+    def _arrange(self, system: tuple[int, int] | None) -> list[str]:
+        """Set the arrays' axes and shapes. Returns what was unusual about them."""
+        self._system = system
+        given = None if self._codebook is None else tuple(self._codebook.shape)
+        signals = {name: self._found[name] for name in _AXES if name in self._found}
+        reading = choose_reading(signals, self._chosen, given, system[0] if system else None)
+        self._arrays, self.shapes = self._found | reading.arrays, reading.shapes
+        for name, shape in self.shapes.items():
+            if len(shape) != 3 or min(shape) < 1:
                 raise DataError(
-                    f"{name} in {self.path} has shape {shape}. Save it as {_AXES[name]}."
+                    f"{name} in {self.path} has shape {signals[name].shape}. Save it as "
+                    f"{_AXES[name]}, or name another array with arrays.{name}=NAME."
                 )
-        for name in {"multiplicities", "sample_positions"} - self._names.keys():
-            for near in difflib.get_close_matches(name, self._names, n=1, cutoff=0.8):
-                warn(f"{near} in {self.path} is ignored. Did you mean to name it {name}?")
-        shapes = {name: shape if len(shape) == 3 else (1, *shape) for name, shape in stored.items()}
-        received, codebook = stored["received"], stored["codebook"]
-        if (
-            len(received) == 3
-            and received[0] == codebook[0] != received[1]
-            and received[1] != codebook[-2]
-        ):
-            raise DataError(
-                f"received in {self.path} has shape {received}, which looks transposed, with the "
-                "trials last. Save it as (trials, N, F); in MATLAB, permute(received, [3 1 2])."
+        if given is not None:
+            self.shapes["codebook"] = with_trials(given)
+        self.trials, remarks = self.shapes["received"][0], reading.remarks()
+        if reading.reversed_axes and (samples := self._found.get("sample_positions")):
+            self._arrays["sample_positions"] = samples.reversed()
+        if (truth := self._found.get("multiplicities")) is None:
+            return remarks
+        self.shapes["multiplicities"], size = with_trials(truth.shape), self.shapes["codebook"][2]
+        if system is None or size % (zones := system[1]):
+            return remarks
+        if view := reading.truth(truth, self.trials, zones, size):
+            self._arrays["multiplicities"] = view
+            self.shapes["multiplicities"] = (self.trials, zones, size // zones)
+            if view.shape[-1] != size // zones or view.axes[0] != 0:
+                remarks.append(f"{truth} {truth.shape} as {self.shapes['multiplicities']}")
+        elif "multiplicities" not in str(truth).lower() and "multiplicities" not in self._chosen:
+            warn(
+                f"{truth} in {self.path} is left unused: as the true multiplicities it would be "
+                f"{(self.trials, zones, size // zones)}, and it is {truth.shape}. Mend it, or set "
+                "arrays.multiplicities=none."
             )
-        return shapes
+            del self._arrays["multiplicities"], self.shapes["multiplicities"]
+        return remarks
 
 
-def read_codebook(path: Path) -> Tensor:
-    """``(N, U * M)``: the array named ``codebook``, or a file's only array."""
-    file: ArrayFile = open_arrays(path, "scenario.codebook")
-    try:
-        names = [name for name in file.shapes if name.lower() == "codebook"] or list(file.shapes)
-        if len(names) != 1:
-            raise DataError(
-                f"{path} has no array named codebook. Save the (N, U·M) matrix under that name."
-            )
-        shape = file.shapes[names[0]]
+def read_codebook(path: Path, chosen: Mapping[str, Any] | None = None) -> Tensor:
+    """``(N, U * M)``: a file's codebook, found as a capture's is, or its only matrix."""
+    chosen = chosen or {}
+    with open_arrays(path, "scenario.codebook") as file:
+        array, remarks = find_arrays(file, [_CODEBOOK], chosen, lone=True)["codebook"], []
+        stored, reverse = array.shape, file.may_be_reversed and chosen.get("reversed")
+        if file.may_be_reversed and reverse is None:
+            reverse = _has_unit_rows(array)
+        if reverse:
+            array, remarks = array.reversed(), ["axes reversed, as MATLAB's h5write stores them"]
+        if len(stored) > 2 and array.shape[-1] == 2 and array.is_real:
+            array = array.joined_along(-1)
+            remarks.append("an axis of 2 as the real and imaginary parts")
+        shape = array.shape
         if len(shape) < 2 or shape[:-2] not in ((), (1,)) or min(shape) < 1:
-            raise DataError(f"codebook in {path} has shape {shape}. Save one (N, U·M) matrix.")
-        return _as_tensor(file.read(names[0]), f"codebook in {path}", torch.complex128).reshape(
-            shape[-2:]
-        )
-    finally:
-        file.close()
+            raise DataError(f"codebook in {path} has shape {stored}. Save one (N, U·M) matrix.")
+        _note_reading({"codebook": array}, remarks)
+        return _as_tensor(array.read(), f"codebook in {path}", torch.complex128).reshape(shape[-2:])
+
+
+def _has_unit_rows(array: Stored) -> bool:
+    """Whether the stored rows, and not the columns, have a codeword's unit energy."""
+    if len(array.shape) != 2 or 0 in array.shape or (values := array.read()).dtype.kind not in "fc":
+        return False
+    energy = np.abs(values) ** 2
+    by_column, by_row = (float(np.abs(energy.sum(axis) - 1).mean()) for axis in (0, 1))
+    return by_row < 1 / math.sqrt(array.shape[1]) and by_row < by_column / 2 - 1e-4
+
+
+def _note_reading(arrays: Mapping[str, Stored], remarks: list[str]) -> None:
+    file = next(iter(arrays.values())).file
+    renamed = [f"{name} from {a}" for name, a in arrays.items() if str(a) not in (name, "array")]
+    left = [f"not {listing(names)}"] if (names := unused(file, arrays)) else []
+    if said := renamed + remarks + left:
+        note(f"Read {file.path}: {'; '.join(said)}.")
 
 
 def _as_tensor(values: NDArray[Any], what: str, dtype: torch.dtype) -> Tensor:

@@ -1,72 +1,183 @@
-"""Users' access points and zones, from tables in metres."""
+"""Users' access points and zones, from tables and GeoJSON in metres."""
 
 import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import shapely
 
 from tumatorch.errors import DataError, warn
-from tumatorch.io.spreadsheets import read_sheet
-from tumatorch.system.scenario import Scenario
+from tumatorch.io.columns import Column
+from tumatorch.io.geojson import parse_geojson
+from tumatorch.io.layout_checks import check_sites, check_zones
+from tumatorch.io.notes import LEAVE_OUT, note
+from tumatorch.io.spreadsheets import Sheet, parse_table
+from tumatorch.io.text import read_text
 from tumatorch.system.topology import Points
 
-# Points that all lie within this many metres are in other units.
-_LEAST_EXTENT = 5.0
-_UNITS_MEND = (
-    "They look like degrees or kilometres. Convert them to metres, from the centre of the zones."
+_X = Column("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
+_Y = Column("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
+_Z = Column(
+    "z",
+    ("height", "heights", "h", "agl", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
+    hints=("elevation", "elev", "altitude", "alt", "amsl", "asl", "msl", "hauteur", "altura"),
+    required=False,
+)
+_GEOMETRY = Column("geometry", ("wkt", "geom", "the geom", "wkt geom", "shape wkt"), label=True)
+_SITE_NAMES = ("label", "site", "ap", "station", "id")
+_ZONE_NAMES = ("zone name", "zone id", "zone no", "name", "label", "region", "polygon", "id")
+_NAME = Column("name", _SITE_NAMES, required=False, label=True)
+# A table lists coordinates, or else has a geometry in each row.
+_SITE_FORMS = ((_X, _Y, _Z, _NAME), (_GEOMETRY, _Z, _NAME))
+_ZONE_FORMS = (
+    (Column("zone", _ZONE_NAMES, label=True), _X, _Y),
+    (_GEOMETRY, Column("zone", _ZONE_NAMES, required=False, label=True)),
 )
 
 
-def read_sites(path: str | os.PathLike[str]) -> Points:
-    """``scenario.sites`` from a table with columns ``x``, ``y`` and optionally ``z``."""
-    sheet = read_sheet(Path(path), "scenario.sites", ("x", "y"), ("z", "height", "h"))
-    sites = sheet.numbers([name for name in ("x", "y", "z") if name in sheet.columns])
-    if "z" not in sheet.columns and len(sheet.columns) > 2:
-        warn(f"The heights in {path} are ignored. To use them, name that column z.")
-    _require_metres(path, sites)
-    return tuple(sites)
+@dataclass(frozen=True)
+class Named:
+    """Sites or zones as a scenario takes them, and their names if the file gives any."""
+
+    places: tuple[Any, ...]
+    names: list[str] | None
 
 
-def read_zones(path: str | os.PathLike[str]) -> tuple[Points, ...]:
-    """``scenario.zones`` from a table of corners, in order, with columns ``zone``, ``x``, ``y``.
+def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None = None) -> Points:
+    """``scenario.sites`` from points in GeoJSON, or a table of ``x``, ``y`` and optionally ``z``.
+
+    ``columns`` names headings that are not recognised, as in ``{"z": "mounting"}``.
+    """
+    return read_named_sites(Path(path), columns or {}).places
+
+
+def read_zones(
+    path: str | os.PathLike[str], columns: Mapping[str, str] | None = None
+) -> tuple[Points, ...]:
+    """``scenario.zones`` from polygons in GeoJSON or WKT, or corners under ``zone``, ``x``, ``y``.
 
     Zones named by whole numbers are sorted by them; others keep the order they first appear in.
+    ``columns`` names headings that are not recognised, as in ``{"zone": "district"}``.
     """
-    sheet = read_sheet(Path(path), "scenario.zones", ("zone", "x", "y"))
-    corners = sheet.numbers(["x", "y"])
-    _require_metres(path, corners)
-    zones: dict[str, list[tuple[float, ...]]] = {}
-    for label, corner in zip(sheet.labels("zone"), corners, strict=True):
-        zones.setdefault(label.casefold(), []).append(corner)
-    for label, outline in zones.items():
-        if len(outline) < 3:
+    return read_named_zones(Path(path), columns or {}).places
+
+
+def read_named_sites(path: Path, columns: Mapping[str, str]) -> Named:
+    sheet = _read_sheet(path, "sites", _SITE_FORMS, columns)
+    if "geometry" in sheet.columns:
+        sites, owners = _points(sheet, flat=columns.get("z") == LEAVE_OUT)
+    else:
+        sites = tuple(sheet.numbers([name for name in "xyz" if name in sheet.columns]))
+        owners = list(range(len(sites)))
+    labels = [sheet.columns["name"][row] for row in owners] if "name" in sheet.columns else None
+    rows = [sheet.lines[row] for row in owners]
+    if labels:
+        rows = [f"{row} ({name})" if name else row for row, name in zip(rows, labels, strict=True)]
+    check_sites(path, sites, rows)
+    _note_reading(sheet, f"{len(sites)} sites")
+    return Named(sites, labels and _filled(labels))
+
+
+def read_named_zones(path: Path, columns: Mapping[str, str]) -> Named:
+    sheet = _read_sheet(path, "zones", _ZONE_FORMS, columns)
+    if "geometry" in sheet.columns:
+        outlines = [_outline(sheet, line, shape) for line, shape in _shapes(sheet)]
+        names = _filled(sheet.columns.get("zone", [""] * len(outlines)))
+    else:
+        corners: dict[str, tuple[str, list[tuple[float, ...]]]] = {}
+        for label, corner in zip(sheet.labels("zone"), sheet.numbers("xy"), strict=True):
+            corners.setdefault(label.casefold(), (label, []))[1].append(corner)
+        names = [label for label, _ in corners.values()]
+        outlines = [tuple(z[:-1] if z[1:] and z[0] == z[-1] else z) for _, z in corners.values()]
+    order = listed = list(range(len(names)))
+    if all(name.isdecimal() for name in names):
+        order = sorted(listed, key=lambda index: int(names[index]))
+    names, outlines = [names[i] for i in order], [outlines[i] for i in order]
+    check_zones(path, outlines, names)
+    _note_reading(sheet, f"{len(names)} zones" + ", sorted by number" * (order != listed))
+    return Named(tuple(outlines), names if "zone" in sheet.columns else None)
+
+
+def _read_sheet(
+    path: Path, kind: str, forms: Sequence[Sequence[Column]], chosen: Mapping[str, str]
+) -> Sheet:
+    if path.suffix.lower() in (".shp", ".gpkg", ".kml", ".kmz", ".dbf") and path.is_file():
+        raise DataError(
+            f"{path} is in a format that tumatorch does not read. Export the layer as GeoJSON, in "
+            "a projected system in metres."
+        )
+    text, key = read_text(path, f"scenario.{kind}"), f"columns.{kind}"
+    if text.lstrip().startswith("{"):
+        return parse_geojson(path, text).select(forms[1], chosen, key)
+    table = parse_table(path, text, forms, chosen, key)
+    coordinates = table.has(forms[0], chosen) or chosen.keys() & {"x", "y"}
+    # Beside an outline, x and y are only its centre.
+    if kind == "zones" and table.has(forms[1], chosen) and "POLYGON" in text.upper():
+        coordinates = False
+    return table.select(forms[0] if coordinates else forms[1], chosen, key)
+
+
+def _note_reading(sheet: Sheet, what: str) -> None:
+    remarks = sheet.remarks()
+    if "geometry" in sheet.columns:
+        remarks = [remark for remark in remarks if not remark.startswith("geometry from")]
+        remarks.insert(0, "their geometry, taken as metres")
+    if remarks or "sorted" in what:
+        note(f"Read {sheet.path}: {'; '.join([what, *remarks])}.")
+
+
+def _filled(labels: Sequence[str]) -> list[str]:
+    return [" ".join(label.split()) or str(index) for index, label in enumerate(labels)]
+
+
+def _shapes(sheet: Sheet) -> list[tuple[str, shapely.Geometry]]:
+    shapes = []
+    for line, cell in zip(sheet.lines, sheet.labels("geometry"), strict=True):
+        shape = shapely.from_wkt(cell.rpartition(";")[2], on_invalid="ignore")  # Past any SRID=.
+        if shape is None or shape.is_empty or not np.isfinite(shapely.get_coordinates(shape)).all():
             raise DataError(
-                f"Zone {label!r} in {path} has under three corners. Check its spelling."
+                f"{sheet.path}, {line}: {cell[:40]!r} is not a whole geometry in WKT. Export it "
+                "again, in quotes and with decimal points."
             )
-    if all(label.isdecimal() for label in zones):
-        zones = dict(sorted(zones.items(), key=lambda zone: int(zone[0])))
-    return tuple(tuple(z[:-1] if len(z) > 1 and z[0] == z[-1] else z) for z in zones.values())
+        shapes.append((line, shape))
+    return shapes
 
 
-def _require_metres(path: str | os.PathLike[str], points: list[tuple[float, ...]]) -> None:
-    extent = np.ptp(np.array(points)[:, :2], axis=0).max()
-    if 0 < extent < _LEAST_EXTENT:
-        raise DataError(f"The coordinates in {path} span only {extent:.3g}. {_UNITS_MEND}")
+def _points(sheet: Sheet, *, flat: bool) -> tuple[Points, list[int]]:
+    """Each point and the row that it came from. A column of heights outranks the points' own."""
+    shapes = _shapes(sheet)
+    for line, shape in shapes:
+        if shape.geom_type not in ("Point", "MultiPoint"):
+            raise DataError(f"{sheet.path}, {line} is a {shape.geom_type}. Give sites as points.")
+    points, rows = shapely.get_coordinates(
+        [shape for _, shape in shapes], include_z=True, return_index=True
+    )
+    own = points[:, 2]
+    if "z" in sheet.columns:
+        heights = np.array(sheet.numbers("z"))[rows, 0]
+        if np.nan_to_num(own).any() and not np.array_equal(own, heights):
+            warn(
+                f"The points in {sheet.path} have heights that differ from {sheet.sources['z']}, "
+                "which is used. Remove the wrong ones."
+            )
+        points[:, 2] = heights
+    elif flat or np.isnan(own).all():
+        points = points[:, :2]
+    elif np.isnan(own).any():
+        line = sheet.lines[rows[np.isnan(own).argmax()]]
+        raise DataError(f"{sheet.path}, {line} has no height, and others have. Give it one.")
+    return tuple(map(tuple, points.tolist())), rows.tolist()
 
 
-def check_layout(scenario: Scenario) -> None:
-    """Refuse sites that cannot be in the same frame and units as the zones."""
-    corners, sites = np.concatenate(scenario.zone_outlines), scenario.site_positions.numpy()[:, :2]
-    low, high = corners.min(0), corners.max(0)
-    size, extent = (high - low).max(), np.ptp(sites, axis=0).max()
-    if 0 < extent < size / 20:
-        raise DataError(
-            f"scenario.sites span {extent:.3g}, and the zones {size:.3g} m. {_UNITS_MEND}"
-        )
-    nearest = np.linalg.norm(sites - sites.clip(low, high), axis=1).min()
-    if nearest > 3 * size:
-        raise DataError(
-            f"The nearest of scenario.sites is {nearest:.0f} m outside zones that span {size:.0f} "
-            "m. "
-            "Give both in metres from one origin; a grid of zones is centred on (0, 0)."
-        )
+def _outline(sheet: Sheet, line: str, shape: shapely.Geometry) -> Points:
+    polygon, *more = shapely.get_parts(shape)
+    if polygon.geom_type != "Polygon":
+        problem = f"is a {shape.geom_type}"
+    elif more or polygon.interiors:
+        problem = "has several parts" if more else "has a hole"
+    else:
+        return tuple(map(tuple, shapely.get_coordinates(polygon.exterior)[:-1].tolist()))
+    raise DataError(f"{sheet.path}, {line} {problem}. Give each zone as one polygon, with no hole.")

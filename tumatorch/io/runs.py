@@ -39,7 +39,7 @@ COLUMNS = (
     *migration.ADDED_COLUMNS,
 )
 # What a file or a preset is called changes no result.
-_LABELS = ("scenario.name", "files.")
+_LABELS = ("scenario.name", "files.", "names.")
 Row = dict[str, float]
 
 

@@ -4,17 +4,23 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from tumatorch.errors import DataError
-from tumatorch.io.text import read_text
+from tumatorch.io.columns import (
+    METRES,
+    OTHER_UNITS,
+    Column,
+    Heading,
+    candidates,
+    find_columns,
+    warn_of_lookalikes,
+)
+from tumatorch.io.notes import listing
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_HEADER = re.compile(r"#?\s*([a-z]+)[\s_]*[(\[]?\s*(?:in )?([a-z°]*)\s*[)\]]?")
-_METRES = ("", "m", "metre", "metres", "meter", "meters")
-_OTHER_UNITS = ("km", "cm", "mm", "ft", "feet", "mi", "deg", "degree", "degrees", "°")
 _GEOGRAPHIC = {"lat", "latitude", "lon", "long", "lng", "longitude"}
 _TOTALS = re.compile(r"(grand |sub)?(total|totals|sum|summe|summa|average|mean):?", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+−]?\d[\d.,]*")
@@ -23,20 +29,85 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
 @dataclass(frozen=True)
+class Table:
+    """A header and the rows beneath it, as text. Each row is numbered, as a line or a feature."""
+
+    path: Path
+    header: list[str]
+    rows: Rows
+    delimiter: str = ","
+    row_word: str = "line"
+
+    @property
+    def headings(self) -> list[Heading]:
+        return [Heading.parse(cell) for cell in self.header]
+
+    def has(self, wanted: Sequence[Column], chosen: Mapping[str, str]) -> bool:
+        """Whether some heading may be each of the required columns."""
+        headings = self.headings
+        return all(candidates(headings, c, chosen.get(c.name)) for c in wanted if c.required)
+
+    def select(self, wanted: Sequence[Column], chosen: Mapping[str, str], key: str) -> "Sheet":
+        """The ``wanted`` columns, in metres. The user's ``chosen`` headings come under ``key``."""
+        headings, rows = self.headings, self.rows
+        places = find_columns(self.path, headings, wanted, chosen, key)
+        measured = [c.name for c in wanted if c.name in places and not c.label]
+        units = {name: headings[places[name]].unit for name in measured}
+        beneath = {name: rows[0][1][places[name]].lower().strip("()[]") for name in measured}
+        if len(rows) > 1 and set(beneath.values()) & {*METRES, *OTHER_UNITS}:
+            units, rows = {name: units[name] or beneath[name] for name in measured}, rows[1:]
+        for name, unit in units.items():
+            if unit in OTHER_UNITS:
+                raise DataError(
+                    f"{self.path} gives {name} in {OTHER_UNITS[unit]}. Convert it to metres."
+                )
+        filled = [i for i in range(len(headings)) if any(cells[i] for _, cells in rows)]
+        required = {column.name for column in wanted if column.required}
+        places = {name: i for name, i in places.items() if i in filled or name in required}
+        spare = [headings[i] for i in filled if i not in places.values() and headings[i].text]
+        sources = {name: self.header[i] for name, i in places.items()}
+        for column in wanted:
+            if not column.label and column.name not in chosen:
+                warn_of_lookalikes(self.path, spare, column, sources.get(column.name), key)
+        return Sheet(
+            self.path,
+            self.delimiter,
+            [f"{self.row_word} {number}" for number, _ in rows],
+            {name: [cells[i] for _, cells in rows] for name, i in places.items()},
+            sources,
+            [heading.text for heading in spare],
+        )
+
+
+@dataclass(frozen=True)
 class Sheet:
-    """The named columns of a table, as text, with the line that each row stands on."""
+    """The named columns of a table, as text, with where each row stands.
+
+    Attributes:
+        sources: The heading that each column came from.
+        unused: The other headings that have something beneath them.
+    """
 
     path: Path
     delimiter: str
-    lines: list[int]
+    lines: list[str]
     columns: dict[str, list[str]]
+    sources: dict[str, str]
+    unused: list[str]
+
+    def remarks(self) -> list[str]:
+        """What was not read word for word."""
+        renamed = [
+            f"{name} from {source}"
+            for name, source in self.sources.items()
+            if Heading.parse(source).words != (name,)
+        ]
+        return renamed + [f"not {listing(self.unused)}"] * bool(self.unused)
 
     def labels(self, name: str) -> list[str]:
         for line, cell in zip(self.lines, self.columns[name], strict=True):
             if not cell:
-                raise DataError(
-                    f"{self.path}, line {line}: the {name} cell is missing. Fill it in."
-                )
+                raise DataError(f"{self.path}, {line}: the {name} cell is missing. Fill it in.")
         return self.columns[name]
 
     def numbers(self, names: Sequence[str]) -> list[tuple[float, ...]]:
@@ -69,14 +140,14 @@ class Sheet:
                 )
         return proven.pop() if proven else "."
 
-    def _number(self, cell: str, mark: str, line: int, name: str) -> float:
+    def _number(self, cell: str, mark: str, line: str, name: str) -> float:
         whole, found, fraction = cell.partition(mark)
         if re.fullmatch(_GROUPED.format("[.,' ’]"), whole):
             whole = re.sub("[.,' ’]", "", whole)
         text = whole + "." * len(found) + fraction
         if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", text):
             raise DataError(
-                f"{self.path}, line {line}: {name} is {cell[:40]!r}. Give a number in metres."
+                f"{self.path}, {line}: {name} is {cell[:40]!r}. Give a number in metres."
             )
         return float(text)
 
@@ -86,64 +157,54 @@ def _tidy(cell: str) -> str:
     return re.sub(r"\s*m$", "", cell.replace("−", "-").replace("–", "-"))
 
 
-def read_sheet(
-    path: Path, key: str, required: Sequence[str], optional: Sequence[str] = ()
-) -> Sheet:
-    """The rows beneath the first line that names every ``required`` column."""
-    text, seen = read_text(path, key), set()
+def parse_table(
+    path: Path, text: str, forms: Sequence[Sequence[Column]], chosen: Mapping[str, str], key: str
+) -> Table:
+    """The rows beneath the first line that names the required columns of one of ``forms``."""
+    seen, likeliest = set[str](), list[str]()
     for delimiter in _DELIMITERS:
         rows = _rows(path, text, delimiter)
         for position, (_, cells) in enumerate(rows[:100]):
-            names = [_heading(cell)[0] for cell in cells]
-            seen.update(names)
-            if set(required) <= set(names):
-                wanted = [name for name in (*required, *optional) if name in names]
-                body = _body(path, cells, rows[position + 1 :], delimiter)
-                body = _without_units(path, cells, wanted, body)
-                columns = {name: [row[names.index(name)] for _, row in body] for name in wanted}
-                filled = {k: v for k, v in columns.items() if k in required or any(v)}
-                return Sheet(path, delimiter, [line for line, _ in body], filled)
-    if seen & _GEOGRAPHIC:
+            table, below = Table(path, cells, []), rows[position + 1 :]
+            seen.update(heading.core for heading in table.headings)
+            if any(table.has(form, chosen) for form in forms) and not _is_title(cells, below):
+                return Table(path, cells, _body(path, cells, below, delimiter), delimiter)
+            worded = not any(map(_NUMERIC.fullmatch, cells))
+            if not likeliest and worded and below and len(below[0][1]) == len(cells) > 1:
+                likeliest = cells
+    needed = [column.name for column in forms[0] if column.required]
+    if seen & _GEOGRAPHIC and not seen & set(needed[-1:]):
         raise DataError(
             f"{path} gives latitude and longitude in degrees. Project them to x and y in metres."
         )
-    hint = " It looks transposed." if set(required) <= seen else ""
-    raise DataError(
-        f"{path} has no header row with the columns {', '.join(required)}.{hint} "
-        "Name them in one row, with one point in each row beneath."
-    )
+    problem = f"{path} has no header row with the columns "
+    problem += ", ".join(chosen.get(name, name) for name in needed)
+    if likeliest:
+        headings = Table(path, likeliest, []).headings
+        missing = [c for c in forms[0] if not candidates(headings, c, chosen.get(c.name))]
+        keys = " ".join(f"{key}.{column.name}=NAME" for column in missing if column.required)
+        raise DataError(f"{problem}. It has: {listing(likeliest)}. Name them with {keys}.")
+    hint = " It looks transposed." if set(needed) <= seen else ""
+    raise DataError(f"{problem}.{hint} Name them in one row, with one point in each row beneath.")
+
+
+def _is_title(cells: list[str], below: Rows) -> bool:
+    """A line such as "Site x, site y" is a title if a row of plain ``x`` and ``y`` follows."""
+    lines = [cells, *(row for _, row in below[:2])]
+    plain = [{("x",), ("y",)} <= {Heading.parse(cell).words for cell in row} for row in lines]
+    return not plain[0] and any(plain[1:])
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Rows:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # An outline is one long cell.
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise DataError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
     return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _heading(cell: str) -> tuple[str, str]:
-    """The name and unit in a cell such as ``X (m)``; both are empty if it is anything else."""
-    match = _HEADER.fullmatch(cell.lower()[:80])
-    return (match[1], match[2]) if match and match[2] in _METRES + _OTHER_UNITS else ("", "")
-
-
-def _without_units(path: Path, header: list[str], wanted: Sequence[str], body: Rows) -> Rows:
-    """``body`` less a first row of units, once each wanted column is known to be one, in metres."""
-    names, units = map(list, zip(*map(_heading, header), strict=True))
-    beneath = [cell.lower().strip("()[]") for cell in body[0][1]]
-    if len(body) > 1 and beneath[names.index("x")] in _METRES[1:] + _OTHER_UNITS:
-        units, body = beneath, body[1:]
-    for name in wanted:
-        if names.count(name) > 1:
-            raise DataError(f"{path} has two columns named {name}. Rename one.")
-        if (unit := units[names.index(name)]) in _OTHER_UNITS:
-            spelled = {"km": "kilometres", "deg": "degrees", "°": "degrees"}.get(unit, unit)
-            raise DataError(f"{path} gives {name} in {spelled}. Convert it to metres.")
-    return body
 
 
 def _body(path: Path, header: list[str], rows: Rows, delimiter: str) -> Rows:

@@ -1,0 +1,282 @@
+"""Finds the arrays that a reader wants among all that a file holds.
+
+An array is found by its name or an alias, in any letter case, struct or group, and whole or as a
+real and an imaginary part. Nothing here knows what the arrays mean.
+"""
+
+import dataclasses
+import difflib
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tumatorch.errors import DataError, warn
+from tumatorch.io.formats.base import ALL, ArrayFile
+from tumatorch.io.notes import LEAVE_OUT, listing
+
+_PARTS = (
+    *(("real", "imaginary"), ("real", "imag"), ("re", "imag"), ("re", "im")),
+    *(("realpart", "imagpart"), ("r", "i"), ("i", "q")),
+)
+_IMAGINARY = ("imaginary", "imag", "im")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """An array to look for. The user names it with the key ``arrays.<name>``."""
+
+    name: str
+    aliases: tuple[str, ...] = ()
+    required: bool = True
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file, seen with its axes in some order and its parts joined.
+
+    Attributes:
+        names: Its one name, or those of its real and imaginary parts.
+        axes: The stored axes, in the order in which they are seen.
+        parts_axis: The stored axis of two that holds the real and imaginary parts.
+    """
+
+    file: ArrayFile
+    names: tuple[str, ...]
+    axes: tuple[int, ...]
+    parts_axis: int | None = None
+
+    @classmethod
+    def of(cls, file: ArrayFile, *names: str) -> "Stored":
+        return cls(file, names, tuple(range(len(file.shapes[names[0]]))))
+
+    def __str__(self) -> str:
+        return " + j ".join(self.names)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.file.shapes[self.names[0]][axis] for axis in self.axes)
+
+    @property
+    def is_real(self) -> bool:
+        joined = len(self.names) > 1 or self.parts_axis is not None
+        return not joined and not self.file.is_complex(self.names[0])
+
+    def reversed(self) -> "Stored":
+        return dataclasses.replace(self, axes=self.axes[::-1])
+
+    def last_axis_first(self) -> "Stored":
+        return dataclasses.replace(self, axes=self.axes[-1:] + self.axes[:-1])
+
+    def joined_along(self, axis: int) -> "Stored":
+        """As complex numbers, whose two parts lie along ``axis``."""
+        rest = tuple(other for other in self.axes if other != self.axes[axis])
+        return dataclasses.replace(self, axes=rest, parts_axis=self.axes[axis])
+
+    def read(self, first: slice = ALL) -> NDArray[Any]:
+        """The values, or a range of the first axis that is seen."""
+        parts = [self.file.read(name, first, *self.axes[:1]) for name in self.names]
+        if self.parts_axis is not None:
+            parts = list(parts[0].transpose(self.parts_axis, *self.axes))
+        elif self.axes:
+            parts = [part.transpose(self.axes) for part in parts]
+        if len(parts) == 2 and any(part.dtype.kind not in "biuf" for part in parts):
+            raise DataError(f"The parts of {self} in {self.file.path} must be real numbers.")
+        return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1].astype(np.float64)
+
+
+def find_arrays(
+    file: ArrayFile, wanted: Sequence[Wanted], chosen: Mapping[str, Any], *, lone: bool = False
+) -> dict[str, Stored]:
+    """Each of ``wanted`` that the file has, by its wanted name.
+
+    Args:
+        chosen: The stored names that the user gave, by wanted name.
+        lone: Whether a file's only matrix is the first of ``wanted``, whatever its name.
+    """
+    entries, found = list(_entries(file)), dict[str, Stored]()
+    everything, other_runs = list(entries), set[str]()
+    for one in wanted:
+        if (name := chosen.get(one.name)) == LEAVE_OUT and not one.required:
+            continue
+        best = _named(file, everything, one, name) if name else _best(entries, one, found)
+        if not best and lone and not found:
+            best = _lone(entries, wanted)
+        if len(best) > 1 or (one.required and not best):
+            raise DataError(_unsettled(file, one, best))
+        if best:
+            found[one.name] = _checked(best[0].array)
+            if len(found) == 1:  # A group with another such array is another run.
+                rivals = {entry.group for entry in entries if entry.leaf == best[0].leaf}
+                other_runs = rivals - {best[0].group, ""}
+            taken = set(best[0].array.names)
+            entries = [
+                entry
+                for entry in entries
+                if entry.group not in other_runs and not taken & set(entry.array.names)
+            ]
+    _warn_of_lookalikes(file, [one for one in wanted if not chosen.get(one.name)], found)
+    return found
+
+
+def unused(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:
+    """The file's other matrices."""
+    used = {name for array in found.values() for name in array.names}
+    return [name for name, shape in file.shapes.items() if name not in used and _is_matrix(shape)]
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A stored array or a pair of them, with its place and its name in plain letters."""
+
+    group: str
+    leaf: str
+    array: Stored
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _place(name: str) -> tuple[str, str]:
+    group, _, leaf = name.replace(".", "/").strip("/").rpartition("/")
+    return group, _plain(leaf)
+
+
+def _is_matrix(shape: tuple[int, ...]) -> bool:
+    """A workspace's ``c`` or ``y`` is more often a constant or a list of coordinates."""
+    return sum(size > 1 for size in shape) > 1
+
+
+def _entries(file: ArrayFile) -> Iterator[_Entry]:
+    places: dict[tuple[str, str], list[str]] = {}
+    for name in file.shapes:
+        places.setdefault(_place(name), []).append(name)
+    for (group, leaf), names in places.items():
+        for name in names:
+            yield _Entry(group, leaf, Stored.of(file, name))
+            for real_leaf, stem in dict(_real_parts(leaf)).items():
+                for real in places.get((group, real_leaf), []):
+                    if real_leaf != stem or _is_like(file, real, name):
+                        place = (group, stem) if stem else _place(group)
+                        yield _Entry(*place, Stored.of(file, real, name))
+
+
+def _is_like(file: ArrayFile, real: str, imaginary: str) -> bool:
+    """Whether an array with no mark in its name may be the real part of another."""
+    return _is_matrix(file.shapes[real]) == _is_matrix(file.shapes[imaginary])
+
+
+def _real_parts(leaf: str) -> Iterator[tuple[str, str]]:
+    """If ``leaf`` may name an imaginary part: the real part's name, and that of the whole."""
+    for real, imaginary in (*_PARTS, *(("", mark) for mark in _IMAGINARY)):
+        if leaf.endswith(imaginary) and leaf + real != imaginary:
+            yield (stem := leaf.removesuffix(imaginary)) + real, stem
+        if leaf.startswith(imaginary) and leaf != imaginary:
+            yield real + (stem := leaf.removeprefix(imaginary)), stem
+
+
+def _whole(entries: list[_Entry]) -> list[_Entry]:
+    """One entry for each array: the complex one if there is one, or else its pair of parts."""
+    pairs = [entry for entry in entries if len(entry.array.names) == 2]
+    kept = [
+        entry
+        for entry in entries
+        if entry not in pairs
+        and not any(entry.array.names[0] in p.array.names and entry.array.is_real for p in pairs)
+    ]
+    complex_ones = {(e.group, e.leaf) for e in kept if pairs and not e.array.is_real}
+    return kept + [pair for pair in pairs if (pair.group, pair.leaf) not in complex_ones]
+
+
+def _best(entries: list[_Entry], one: Wanted, found: Mapping[str, Stored]) -> list[_Entry]:
+    """The proper name beats an alias; then the group of the first array beats the top level."""
+    aliases = set(map(_plain, one.aliases))
+    matches = [entry for entry in entries if entry.leaf == _plain(one.name)] or [
+        entry for entry in entries if entry.leaf in aliases and _is_matrix(entry.array.shape)
+    ]
+    first = [array.names[0] for array in found.values()][:1]
+    homes = [_place(name)[0] for name in first] + [""]
+    nearest = ([entry for entry in matches if entry.group == home] for home in homes)
+    return _whole(next(filter(None, nearest), matches))
+
+
+def _named(file: ArrayFile, entries: list[_Entry], one: Wanted, name: Any) -> list[_Entry]:
+    """What the user named: an array, the stem of a pair, or ``[real, imaginary]``."""
+    if isinstance(name, list):
+        names = [str(part).strip("/") for part in name]
+        names = [part if part in file.shapes else part.replace(".", "/") for part in names]
+        if len(names) == 2 and set(names) <= file.shapes.keys():
+            return [_Entry(*_place(names[0]), Stored.of(file, *names))]
+    else:
+        group, leaf = _place(str(name))
+        matches = [entry for entry in entries if entry.leaf == leaf]
+        placed = [entry for entry in matches if entry.group.casefold() == group.casefold()]
+        matches = placed if placed or group else matches
+        if matches := [e for e in matches if e.array.names[0] == name] or matches:
+            return _whole(matches)
+    raise DataError(
+        f"arrays.{one.name}={name} names no array of {file.path}. It holds: {file.contents()}."
+    )
+
+
+def _lone(entries: list[_Entry], wanted: Sequence[Wanted]) -> list[_Entry]:
+    if len(entries) > 1:
+        entries = _whole([entry for entry in entries if _is_matrix(entry.array.shape)])
+    taken = {_plain(name) for one in wanted[1:] for name in (one.name, *one.aliases)}
+    return entries if len(entries) == 1 and entries[0].leaf not in taken else []
+
+
+def _checked(array: Stored) -> Stored:
+    shapes = [array.file.shapes[name] for name in array.names]
+    if shapes[0] != shapes[-1]:
+        raise DataError(
+            f"{' and '.join(array.names)} in {array.file.path} look like two parts of one array, "
+            f"but have shapes {shapes[0]} and {shapes[1]}. Mend them, or rename one."
+        )
+    array.file.check_sizes(array.names)
+    return array
+
+
+def _unsettled(file: ArrayFile, one: Wanted, best: list[_Entry]) -> str:
+    if best:
+        return (
+            f"{file.path} has several arrays that may be {one.name}: "
+            f"{listing(f'{entry.array} {entry.array.shape}' for entry in best)}. Choose one with "
+            f"arrays.{one.name}=NAME."
+        )
+    return (
+        f"{file.path} has no array named {one.name}. It holds: {file.contents()}. "
+        f"Name it with arrays.{one.name}=NAME."
+    )
+
+
+def _warn_of_lookalikes(
+    file: ArrayFile, wanted: Sequence[Wanted], found: Mapping[str, Stored]
+) -> None:
+    used = {name for array in found.values() for name in array.names}
+    sizable = [name for name, shape in file.shapes.items() if math.prod(shape) > 1]
+    for one in wanted:
+        proper, aliases, ours = _plain(one.name), set(map(_plain, one.aliases)), found.get(one.name)
+        may_lack_a_part = ours is not None and one.required and ours.is_real
+        alike = [
+            name
+            for name in (*sizable, *file.others)
+            if name not in used
+            and (
+                proper in (leaf := _place(name)[1])
+                or difflib.get_close_matches(proper, [leaf], cutoff=0.8)
+                or (leaf in aliases and _is_matrix(file.shapes.get(name, ())))
+                or (ours and may_lack_a_part and file.shapes.get(name) == ours.shape)
+            )
+        ]
+        if alike:
+            pair = f", or arrays.{one.name}='[REAL,IMAG]' for two parts" * may_lack_a_part
+            warn(
+                f"{file.path}: {listing(alike)} left unused; {one.name} is {ours or 'absent'}. "
+                f"To settle it, set arrays.{one.name}=NAME{pair}."
+            )

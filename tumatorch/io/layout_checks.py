@@ -1,0 +1,105 @@
+"""Catches the slips that leave a table readable and a layout wrong."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from tumatorch.errors import DataError, warn
+from tumatorch.io.notes import listing
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.topology import Points
+
+# Points that all lie within this many metres are in other units.
+_LEAST_EXTENT = 5.0
+_UNITS_MEND = (
+    "They look like degrees or kilometres. Convert them to metres, from the centre of the zones."
+)
+# A site is astray at this many times the distance from the middle within which most sites lie.
+_ASTRAY = 5
+_TALLEST_MAST = 100.0
+# Outlines that were drawn by hand overlap in slivers.
+_SLIVER = 0.01
+
+
+def require_metres(path: Path, points: Sequence[tuple[float, ...]]) -> None:
+    extent = np.ptp(np.array(points)[:, :2], axis=0).max()
+    if 0 < extent < _LEAST_EXTENT:
+        raise DataError(f"The coordinates in {path} span only {extent:.3g}. {_UNITS_MEND}")
+
+
+def check_sites(path: Path, sites: Points, rows: Sequence[str]) -> None:
+    """Warn of sites that are astray, repeated or too high. ``rows`` says where each stands."""
+    require_metres(path, sites)
+    points = np.array(sites)
+    distances = np.linalg.norm(points[:, :2] - np.median(points[:, :2], axis=0), axis=1)
+    usual = np.quantile(distances, 0.75, method="lower")
+    if usual and len(astray := np.flatnonzero(distances > _ASTRAY * usual)):
+        where = (f"{rows[i]} at ({points[i, 0]:.10g}, {points[i, 1]:.10g})" for i in astray)
+        warn(
+            f"{path}, {listing(where)}: up to {distances.max():.0f} m from the middle of the "
+            f"sites, most of which lie within {usual:.0f} m. Check for a typing slip."
+        )
+    places: dict[tuple[float, ...], list[str]] = {}
+    for site, row in zip(sites, rows, strict=True):
+        places.setdefault(site, []).append(row)
+    if repeated := [" and ".join(same) for same in places.values() if len(same) > 1]:
+        warn(
+            f"{path} has duplicate sites, at the same position: {listing(repeated)}. Each counts "
+            "as an access point; remove any that is a repeat."
+        )
+    if points.shape[1] == 3:
+        _check_heights(path, points[:, 2], rows)
+
+
+def _check_heights(path: Path, heights: np.ndarray, rows: Sequence[str]) -> None:
+    if (usual := np.median(heights)) > _TALLEST_MAST:
+        warn(
+            f"The heights in {path} are {heights.min():g} to {heights.max():g} m, which looks like "
+            "heights above sea level. Users stand at height 0, so give heights above the ground."
+        )
+    elif len(odd := np.flatnonzero((heights < 0) | (heights > max(_TALLEST_MAST, 5 * usual)))):
+        warn(
+            f"{path} has unlikely heights: {listing(f'{heights[i]:g} m on {rows[i]}' for i in odd)}"
+            ". Give heights above the ground."
+        )
+
+
+def check_zones(path: Path, zones: Sequence[Points], names: Sequence[str]) -> None:
+    """Refuse zones that cross themselves or each other."""
+    require_metres(path, [corner for zone in zones for corner in zone])
+    for zone, name in zip(zones, names, strict=True):
+        if len(zone) < 3:
+            raise DataError(f"Zone {name!r} in {path} has under three corners. Check its spelling.")
+        if not shapely.Polygon(zone).is_valid:
+            raise DataError(
+                f"Zone {name!r} in {path} encloses no area or crosses itself. List its corners in "
+                "order round the zone."
+            )
+    polygons = [shapely.Polygon(zone) for zone in zones]
+    for a, b in shapely.STRtree(polygons).query(polygons, "intersects").T:
+        shared = polygons[a].intersection(polygons[b]).area if a < b else 0
+        if shared > _SLIVER * min(polygons[a].area, polygons[b].area):
+            raise DataError(
+                f"Zones {names[a]!r} and {names[b]!r} in {path} overlap by {shared:.0f} m². A "
+                "place belongs to one zone, so redraw them to meet at their edges."
+            )
+
+
+def check_layout(scenario: Scenario) -> None:
+    """Refuse sites that cannot be in the same frame and units as the zones."""
+    corners, sites = np.concatenate(scenario.zone_outlines), scenario.site_positions.numpy()[:, :2]
+    low, high = corners.min(0), corners.max(0)
+    size, extent = (high - low).max(), np.ptp(sites, axis=0).max()
+    if 0 < extent < size / 20:
+        raise DataError(
+            f"scenario.sites span {extent:.3g}, and the zones {size:.3g} m. {_UNITS_MEND}"
+        )
+    nearest = np.linalg.norm(sites - sites.clip(low, high), axis=1).min()
+    if nearest > 3 * size:
+        raise DataError(
+            f"The nearest of scenario.sites is {nearest:.0f} m outside zones that span {size:.0f} "
+            "m. "
+            "Give both in metres from one origin; a grid of zones is centred on (0, 0)."
+        )

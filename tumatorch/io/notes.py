@@ -1,0 +1,20 @@
+"""Says how a file was read, where that was not word for word."""
+
+import logging
+from collections.abc import Iterable
+
+LOGGER = logging.getLogger("tumatorch.io")
+# The value of a key under `arrays` or `columns` that leaves something optional out.
+LEAVE_OUT = "none"
+_MOST_LISTED = 20
+
+
+def note(message: str) -> None:
+    LOGGER.info(message)
+
+
+def listing(items: Iterable[str]) -> str:
+    """Names on one line, however many and however they are spelled."""
+    names = [" ".join(item.split())[:80] for item in items]
+    more = [f"and {len(names) - _MOST_LISTED} more"] * (len(names) > _MOST_LISTED)
+    return ", ".join(names[:_MOST_LISTED] + more) or "nothing"

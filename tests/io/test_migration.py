@@ -35,9 +35,9 @@ def test_a_stored_run_resumes_only_with_an_added_key_at_its_old_value(run, monke
     config = runs.read_claims(run)["evaluate"]
     monkeypatch.setitem(migration.ADDED_KEYS, "scenario.rain", 0)
     monkeypatch.setitem(migration.ADDED_KEYS, "trainer.warm_up", 0)
-    runs.claim(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 0}})
+    runs.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 0}})
     with pytest.raises(runs.DataError, match=r"scenario\.rain was 0 and is now 2"):
-        runs.claim(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 2}})
+        runs.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 2}})
 
 
 def test_a_capture_and_a_checkpoint_take_the_old_value_and_not_the_default(monkeypatch):

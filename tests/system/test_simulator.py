@@ -11,7 +11,7 @@ from tumatorch import ResourceError, Scenario, simulate, total_variation
 from tumatorch.system.codebooks import ENSEMBLES
 from tumatorch.system.metrics import message_errors
 from tumatorch.system.topology import centroids
-from tumatorch.system.traffic import hidden_layout
+from tumatorch.system.traffic import _log_ways, hidden_layout
 
 
 @pytest.mark.parametrize("cap", [3, None])
@@ -115,3 +115,8 @@ def test_metrics_on_a_worked_example():
 def test_a_problem_past_the_memory_is_refused():
     with pytest.raises(ResourceError, match=r"GiB.*scenario\.messages"):
         simulate(Scenario(messages=2**24, blocklength=2**20))
+
+
+def test_the_recurrence_for_uncapped_traffic_equals_the_sum_over_multiplicities():
+    summed = _log_ways(7, 41, 40)[:, :41]  # A cap of 40 does not bind 40 users.
+    torch.testing.assert_close(_log_ways(7, 40, 40), summed, rtol=1e-12, atol=1e-12)

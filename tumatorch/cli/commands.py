@@ -1,31 +1,45 @@
 """What each command does with its job. Lightning and matplotlib load only when needed."""
 
 import contextlib
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from tumatorch._checks import require_choice
 from tumatorch.cli import console
 from tumatorch.cli.settings import Job
 from tumatorch.evaluation import offline, prediction
+from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import Plan, run_trials
 from tumatorch.io import runs
+from tumatorch.system.devices import GIB
 from tumatorch.training.config import TrainerConfig
 
+# Past either of these, a job may take many seconds to reach its progress bar.
+_LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
 
-def evaluate(job: Job) -> None:
+
+class Score(NamedTuple):
+    """What a job is tuned for. Less is better."""
+
+    name: str
+    value: float
+
+
+def evaluate(job: Job) -> Score | None:
     config = job.config
     plan = Plan(
         trials=job.trials(20 if config["relative_error"] is None else 10_000),
         **{key: config[key] for key in ("relative_error", "shard", "shards", "trace_trials")},
     )
-    summary = run_trials(job.setup(), plan, job.folder, progress=config["progress"])
-    console.print_summary(summary, job.folder)
+    setup = _announced(job, job.setup())
+    return _report(job, run_trials(setup, plan, job.folder, progress=config["progress"]))
 
 
 def simulate(job: Job) -> None:
     trials = job.trials(4)
     path = offline.write_capture(
-        job.setup(),
+        _announced(job, job.setup(), decoding=False),
         trials,
         job.folder,
         save_truth=job.config["save_truth"],
@@ -34,12 +48,12 @@ def simulate(job: Job) -> None:
     print(f"Wrote {trials} trials to {path}")
 
 
-def decode(job: Job) -> None:
+def decode(job: Job) -> Score | None:
     config = job.config
     require_choice("format", config["format"], ("npz", "mat"))
     with job.capture() as capture:
         summary = offline.decode_capture(
-            job.setup(capture),
+            _announced(job, job.setup(capture)),
             capture,
             job.folder,
             trials=job.trials(capture.trials),
@@ -47,34 +61,39 @@ def decode(job: Job) -> None:
             matlab=config["format"] == "mat",
             progress=config["progress"],
         )
-    console.print_summary(summary, job.folder)
+    return _report(job, summary)
 
 
-def predict(job: Job) -> None:
-    console.print_summary(prediction.predict(job.setup(), job.trials(400), job.folder), job.folder)
+def predict(job: Job) -> Score | None:
+    setup, trials = job.setup(), job.trials(400)
+    return _report(
+        job, prediction.predict(setup, trials, job.folder, progress=job.config["progress"])
+    )
 
 
 def plot(job: Job) -> None:
-    from tumatorch.plots.report import plot_folder
+    source = job.input_path("DIR, the folder of a run or a sweep")
+    with runs.held_for_pictures(job.folder, source):
+        from tumatorch.plots.report import plot_folder
 
-    written, gaps = plot_folder(job.input_path("DIR, the folder of a run or a sweep"), job.folder)
+        written, gaps = plot_folder(source, job.folder)
     for gap in gaps:
         console.warn(gap)
     print("\n".join(f"Wrote {path}" for path in written))
 
 
-def train(job: Job) -> None:
-    from tumatorch.training.fit import fit
-
+def train(job: Job) -> Score:
     settings = TrainerConfig(**job.config["trainer"])
     with contextlib.nullcontext() if job.config["input"] is None else job.capture() as capture:
-        setup = job.setup(capture, training=True)
-        setup.plan_batch()
+        setup = _announced(job, job.setup(capture, training=True))
         config = setup.config() | {
             "trainer": settings.defining(),
             "input": capture and capture.fingerprint(),
             "simulated": capture is None or capture.scenario is not None,
         }
+        runs.check(job.folder, "train", config)
+        from tumatorch.training.fit import fit
+
         outcome = fit(
             setup.build_decoder(capture.sample_positions() if capture else None),
             capture or setup.build_simulator(),
@@ -86,8 +105,31 @@ def train(job: Job) -> None:
             memory_budget=setup.memory_budget,
         )
     print(outcome)
+    best = outcome.history[outcome.best]
+    if "val_tv" in best:
+        return Score("validation TV", best["val_tv"])
+    return Score("validation loss", best["val_loss"])
 
 
-COMMANDS: dict[str, Callable[[Job], None]] = {
+def _announced(job: Job, setup: Setup, *, decoding: bool = True) -> Setup:
+    """Refuse a job that does not fit, and say of a large one that it has begun."""
+    setup.plan_batch(decoding=decoding)
+    need, users = sum(setup.memory(decoding=decoding)), sum(setup.scenario.users_by_zone)
+    if job.config["progress"] and (need > _LARGE_BYTES or users > _MANY_USERS):
+        print(
+            f"Preparing a large job, which may take long: {users} users, "
+            f"{setup.scenario.site_count} access points, about {need / GIB:.2g} GiB.",
+            file=sys.stderr,
+            flush=True,
+        )
+    return setup
+
+
+def _report(job: Job, summary: Mapping[str, Any]) -> Score | None:
+    console.print_summary(summary, job.folder)
+    return Score("TV", summary["tv_mean"]) if "tv_mean" in summary else None
+
+
+COMMANDS: dict[str, Callable[[Job], Score | None]] = {
     command.__name__: command for command in (evaluate, simulate, decode, predict, plot, train)
 }

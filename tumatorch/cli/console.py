@@ -25,6 +25,13 @@ from tumatorch.evaluation.tables import Results
 from tumatorch.io.notes import LOGGER
 from tumatorch.io.runs import flatten
 
+_EXTRAS = {
+    "hydra/launcher/joblib": "joblib",
+    "hydra/launcher/submitit_local": "slurm",
+    "hydra/launcher/submitit_slurm": "slurm",
+    "hydra/sweeper/optuna": "optuna",
+}
+
 
 def warn(message: str) -> None:
     tqdm.write(f"warning: {message}", file=sys.stderr)
@@ -79,7 +86,13 @@ def explain(error: BaseException) -> str:
             if full
             else "Check the path."
         )
-        return f"{error.filename or 'A file'}: {error.strerror or error}. {mend}"
+        reason = error.strerror or " ".join(map(str, error.args))
+        return f"{error.filename or 'A file'}: {reason}. {mend}"
+    if type(error).__name__ == "UncompletedJobError":  # submitit's, which may not be installed.
+        return (
+            f"{str(error).strip().splitlines()[0]} Repeat the command to resume. If time ran out, "
+            "raise hydra.launcher.timeout_min, or on Slurm hydra.launcher.max_num_timeout."
+        )
     return f"{type(error).__name__}: {error}\nRepeat with --traceback to see where."
 
 
@@ -87,8 +100,7 @@ def _explain_config(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException):
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        extra = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}.get(name)
-        if group == "hydra/launcher" and extra:
+        if extra := _EXTRAS.get(f"{group}/{name}"):
             return f"{group}={name} is not installed. In the clone, run: pip install '.[{extra}]'"
         options = list(error.options or [])
         return f"{group} is {name!r}.{suggestion(name, options)} Choose from: {', '.join(options)}."

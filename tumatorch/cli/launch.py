@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import itertools
+import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,11 +14,11 @@ import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from tumatorch._checks import require_integer
-from tumatorch.cli import console, sweeps
-from tumatorch.cli.commands import COMMANDS
+from tumatorch.cli import console, sweeps, tuning
+from tumatorch.cli.commands import COMMANDS, Score
 from tumatorch.cli.overrides import (
     PATH_KEYS,
     Grid,
@@ -32,8 +33,10 @@ from tumatorch.cli.settings import Job
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.errors import ConfigError
 from tumatorch.io import migration, runs
+from tumatorch.io.files import naming
 
 _CONFIG_MODULE = "tumatorch.conf"
+_Task = Callable[[DictConfig], float | None]
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -82,6 +85,17 @@ def launch(
             f"{grid.swept[0]} has several values. Add -m to sweep them, or write a list as [a,b]."
         )
 
+    if tuning.is_tuning(config):
+        if not sweeping:
+            raise ConfigError("hydra/sweeper needs a sweep. Add -m, and a key's range or interval.")
+        # Of a key given twice the last counts, where Optuna would keep the one with one value.
+        last = {key_of(override): override for override in overrides}
+        overrides = [*last.values(), *tuning.sweeper_overrides(command, config)]
+    elif grid.intervals:
+        raise ConfigError(
+            f"{grid.intervals[0]} is an interval. Add hydra/sweeper=optuna, or list its values."
+        )
+
     if command == "plot" and sweeping and config.out is None:  # Each folder is drawn into itself.
         for job in itertools.product(*grid.choices.values()):
             launch(command, job, flags, files, sweeping=False)
@@ -96,23 +110,67 @@ def launch(
             f"{'input' if config.out is None else 'out'}={folder} is a file. Give a folder."
         )
     arguments = [*without(overrides, key), f"{key}={literal(str(folder))}"]
-    if not sweeping or flags:
-        _launch_one(command, folder, files, [*flags, *arguments])
-        return
+    with naming(folder):
+        if not sweeping or flags:
+            _launch_one(command, folder, files, [*flags, *arguments])
+            return
+        with runs.locked(folder):
+            if tuning.is_tuning(config):
+                _tune(command, folder, files, config, grid, arguments)
+            else:
+                # A key that the config sweeps names the folders even when narrowed to one value.
+                keys = {*grid.swept, *map(key_of, in_config)}
+                names = sweeps.begin(folder, command, grid, keys, listed=True)
+                _sweep(command, folder, files, config, names, arguments)
 
-    # A key that the config sweeps names the folders even when narrowed to one value.
-    names = sweeps.begin(folder, command, grid, {*grid.swept, *map(key_of, in_config)})
+
+def _sweep(
+    command: str,
+    folder: Path,
+    files: UserFiles,
+    config: DictConfig,
+    names: Sequence[str],
+    arguments: Sequence[str],
+) -> None:
     OmegaConf.register_new_resolver("job_name", functools.partial(_job_name, names), replace=True)
-    arguments.append("hydra.sweep.subdir='${job_name:${hydra.job.num}}'")
-    task = functools.partial(
-        _run_sweep_job, command, folder, files, sweeps.thread_share(config, len(names))
-    )
+    threads = sweeps.thread_share(config, len(names))
+    task = functools.partial(_run_sweep_job, command, folder, files, threads, None)
+    trouble = _run_jobs(task, folder, "${job_name:${hydra.job.num}}", arguments)
+    sweeps.require_success(folder, command, names, trouble)
+
+
+def _tune(
+    command: str,
+    folder: Path,
+    files: UserFiles,
+    config: DictConfig,
+    grid: Grid,
+    arguments: Sequence[str],
+) -> None:
+    sweeps.begin(folder, command, grid, set(grid.searched), listed=False)
+    tuning.forget(folder)
+    tuning.silence(config)
+    fixed = grid.choices.keys() - set(grid.searched)
+    name = functools.partial(tuning.folder_name, fixed)
+    OmegaConf.register_new_resolver("job_name", name, replace=True)
+    threads = sweeps.thread_share(config, config.hydra.sweeper.get("n_jobs", 1))
+    task = functools.partial(_run_sweep_job, command, folder, files, threads, fixed)
+    trouble = _run_jobs(task, folder, "${job_name:${hydra.overrides.task}}", arguments)
+    sweeps.require_success(folder, command, tuning.report(folder, command), trouble)
+
+
+def _run_jobs(task: _Task, folder: Path, subfolder: str, arguments: Sequence[str]) -> str:
+    """Run a sweep and print its table. Returns what went wrong outside the jobs, if anything."""
     trouble = ""
     try:
-        _call_hydra(task, ["--multirun", *arguments])
+        with naming(folder):
+            _call_hydra(task, ["--multirun", *arguments, f"hydra.sweep.subdir='{subfolder}'"])
+    except ConfigError:
+        raise
     except Exception as error:  # A worker died or was never started; the other jobs still count.
         trouble = console.explain(error)
-    sweeps.finish(folder, command, names, trouble)
+    sweeps.tabulate(folder)
+    return trouble
 
 
 def _launch_one(command: str, folder: Path, files: UserFiles, arguments: Sequence[str]) -> None:
@@ -137,9 +195,9 @@ def _job_name(names: Sequence[str], number: int) -> str:
     return names[number] if number < len(names) else str(number)
 
 
-def _call_hydra(task: Callable[[DictConfig], None], arguments: Sequence[str]) -> None:
-    def entry(config: DictConfig) -> None:
-        task(config)
+def _call_hydra(task: _Task, arguments: Sequence[str]) -> None:
+    def entry(config: DictConfig) -> float | None:
+        return task(config)
 
     argv, verbose = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Hydra reads its arguments from sys.argv, and only re-raises errors under this variable.
@@ -154,7 +212,7 @@ def _call_hydra(task: Callable[[DictConfig], None], arguments: Sequence[str]) ->
 
 def _run_job(
     command: str, folder: Path, files: UserFiles, threads: int | None, config: DictConfig
-) -> None:
+) -> Score | None:
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     if (threads := threads if values["threads"] is None else values["threads"]) is not None:
         require_integer("threads", threads, 1, 4096)
@@ -165,18 +223,32 @@ def _run_job(
         if context.runtime.choices[group] == name:
             given |= file.keys
             sys.path.append(str(file.path.parent))  # A user's modules may lie beside the file.
-    with console.plain_warnings():
-        COMMANDS[command](Job(values, folder, given, context.runtime.choices["scenario"]))
+    with console.plain_warnings(), naming(folder):
+        return COMMANDS[command](Job(values, folder, given, context.runtime.choices["scenario"]))
 
 
 def _run_sweep_job(
-    command: str, root: Path, files: UserFiles, threads: int | None, config: DictConfig
-) -> None:
-    """A failure is noted in the job's folder, so that the sweep goes on."""
-    folder = root / HydraConfig.get().sweep.subdir
+    command: str,
+    root: Path,
+    files: UserFiles,
+    threads: int | None,
+    untuned: Collection[str] | None,
+    config: DictConfig,
+) -> float | None:
+    """A failure is noted in the job's folder and scores worst, so that the sweep goes on.
+
+    ``untuned`` has the keys that a tuning holds fixed, and is ``None`` in a plain sweep.
+    """
+    context = HydraConfig.get()
+    folder = root / context.sweep.subdir
     note = folder / sweeps.FAILURE_FILE
     note.unlink(missing_ok=True)
     try:
-        _run_job(command, folder, files, threads, config)
+        score = _run_job(command, folder, files, threads, config)
     except Exception as error:
-        note.write_text(console.explain(error) + "\n", encoding="utf-8")
+        with naming(note):
+            note.write_text(console.explain(error) + "\n", encoding="utf-8")
+        return math.inf
+    if untuned is None:
+        return None
+    return tuning.record(folder, score, untuned, cast(ListConfig, context.overrides.task))

@@ -2,12 +2,13 @@
 
 import hashlib
 import itertools
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import IntervalSweep, Quote, QuotedString
 from hydra.errors import HydraException
 
 from tumatorch.errors import ConfigError
@@ -30,6 +31,8 @@ _RUN_CONTROL = (
     *(f"trainer.{key}" for key in FREE_ON_RESUME),
 )
 _LONGEST_NAME = 120
+_LIST_KEYS = ("scenario.sites", "scenario.zones")
+_QUOTED = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
 
 
 def key_of(override: str) -> str:
@@ -56,24 +59,31 @@ def quote_paths(overrides: Sequence[str], *, sweeping: bool) -> list[str]:
     """Let paths hold spaces, brackets and any alphabet. In a sweep, commas still part them."""
     quoted = []
     for override in overrides:
-        key, _, value = override.partition("=")
+        prefixed, _, value = override.partition("=")
+        key = prefixed.lstrip("+")
         if key in PATH_KEYS and not value:
             raise ConfigError(f"{key} is empty. Give a path, or leave the key out.")
         if key == "decoder.name":
             raise ConfigError(f"decoder.name only labels a preset. Write decoder={value}.")
         if value == "None":
             raise ConfigError(f"{key} is None. Write null for none.")
-        is_name = key.startswith(("arrays.", "columns."))
-        if (
-            (key in PATH_KEYS or is_name)
-            and value != "null"
-            and not value.startswith(("[", "'", '"'))
-        ):
-            paths = value.split(",") if sweeping and key != "out" else [value]
-            value = ",".join(path if path == "null" else literal(path) for path in paths)
-            override = f"{key}={value}"
+        if key in PATH_KEYS or key.startswith(("arrays.", "columns.")):
+            override = f"{prefixed}={_quote(key, value, sweeping and key != 'out')}"
         quoted.append(override)
     return quoted
+
+
+def _quote(key: str, value: str, several: bool) -> str:
+    exists = os.path.exists(os.path.expanduser(value))  # noqa: PTH110, PTH111 (Path's would raise.)
+    if key in _LIST_KEYS and re.fullmatch(r"\[.*\]", value.strip(), re.DOTALL) and not exists:
+        return value
+    paths = re.findall(rf"(?:{_QUOTED})(?=,|$)|[^,]+", value) if several and not exists else [value]
+    return ",".join(
+        path
+        if path == "null" or (re.fullmatch(_QUOTED, path) and not exists)
+        else literal("./???" if path == "???" else path)  # OmegaConf's mark of a missing value.
+        for path in paths
+    )
 
 
 def is_run_control(key: str) -> bool:
@@ -84,28 +94,45 @@ def digest(parts: Sequence[str]) -> str:
     return hashlib.sha256("\n".join(parts).encode(errors="replace")).hexdigest()[:8]
 
 
+def job_name(overrides: Sequence[str]) -> str:
+    """A folder name that is safe anywhere, and differs where the overrides do."""
+    exact = ",".join(sorted(overrides)) or "job"
+    safe = re.sub(r"[^A-Za-z0-9=,._+-]", "_", exact)[:_LONGEST_NAME]
+    return safe if safe == exact else f"{safe}-{digest([exact])}"
+
+
 @dataclass(frozen=True)
 class Grid:
-    """Overrides by key, each with its one or more ``key=value`` choices, in Hydra's order."""
+    """Overrides by key, each with its one or more ``key=value`` choices, in Hydra's order.
+
+    Attributes:
+        searched: The keys given as a list, a range or an interval.
+        intervals: The last of these, whose choices are their two ends.
+    """
 
     choices: dict[str, list[str]]
+    searched: list[str]
+    intervals: list[str]
 
     @classmethod
     def parse(cls, overrides: Sequence[str]) -> "Grid":
-        choices = {}
+        choices, parsed = {}, {}
         for text in overrides:
             try:
-                override = OverridesParser.create().parse_override(text)
-                swept = (
-                    list(override.sweep_string_iterator()) if override.is_sweep_override() else []
-                )
+                override = parsed[key_of(text)] = OverridesParser.create().parse_override(text)
+                swept: list[object] = []
+                if isinstance(value := override.value(), IntervalSweep):
+                    swept += [value.start, value.end]
+                elif override.is_sweep_override():
+                    swept += override.sweep_string_iterator()
             except HydraException as error:
                 raise ConfigError(
                     f"{text!r} is not an override that can be read. Write key=value, or with -m "
                     "key=a,b,c or key='range(1,5)'."
                 ) from error
             choices[key_of(text)] = [f"{override.get_key_element()}={v}" for v in swept] or [text]
-        return cls(choices)
+        searched = [key for key, one in parsed.items() if one.is_sweep_override()]
+        return cls(choices, searched, [key for key in searched if parsed[key].is_interval_sweep()])
 
     @property
     def swept(self) -> list[str]:
@@ -118,11 +145,10 @@ class Grid:
 
     def job_names(self, keys: Sequence[str]) -> list[str]:
         """A folder name for each job, from its values of ``keys``."""
-        names = []
-        for job in itertools.product(*self.choices.values()):
-            exact = ",".join(sorted(one for one in job if key_of(one) in keys)) or "job"
-            safe = re.sub(r"[^A-Za-z0-9=,._+-]", "_", exact)[:_LONGEST_NAME]
-            names.append(safe if safe == exact else f"{safe}-{digest([exact])}")
+        names = [
+            job_name([one for one in job if key_of(one) in keys])
+            for job in itertools.product(*self.choices.values())
+        ]
         if len(set(names)) < len(names):
             raise ConfigError("The sweep lists a value twice. Give each value once.")
         return names

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from tumatorch._checks import require_choice
-from tumatorch.cli import console, launch
+from tumatorch.cli import console, launch, tuning
 from tumatorch.cli.overrides import Grid, literal, value_of, without
 from tumatorch.cli.sweeps import SweepError
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.errors import ConfigError, TumaError
+from tumatorch.io import runs
 
 # Each figure's experiments, and the folder beneath `out` that each one fills.
 _EXPERIMENTS = {
@@ -19,14 +20,15 @@ _AMP_DA_KEYS = ("decoder", "decoder.rounding", "scenario.phase_max", "scenario.p
 
 
 def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) -> None:
-    from tumatorch.plots.figures import draw_figure
-
     if value_of(overrides, "figure") is None:
         raise ConfigError("figure is not set. Add figure=3, figure=4 or figure=5.")
     figures = [choice.partition("=")[2] for choice in Grid.parse(overrides).choices["figure"]]
     for figure in figures:
         require_choice("figure", figure, _EXPERIMENTS)
-    root = launch.output_folder("reproduce", overrides, launch.compose(Grid.parse(overrides).first))
+    config = launch.compose(Grid.parse(overrides).first)
+    if tuning.is_tuning(config):
+        raise ConfigError("reproduce runs the paper's own points. Remove hydra/sweeper.")
+    root = launch.output_folder("reproduce", overrides, config)
     failures = []
     for figure in figures:
         folder = root / f"figure={figure}" if len(figures) > 1 else root
@@ -38,7 +40,10 @@ def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) 
             except SweepError as error:
                 failures.append(str(error))
         if not flags:
-            written, gaps = draw_figure(int(figure), folder)
+            from tumatorch.plots.figures import draw_figure
+
+            with runs.held_for_pictures(folder, folder):
+                written, gaps = draw_figure(int(figure), folder)
             for gap in gaps:
                 console.warn(gap)
             print("\n".join(f"Wrote {path}" for path in written))

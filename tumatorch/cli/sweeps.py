@@ -13,7 +13,7 @@ from tumatorch.cli.overrides import Grid, is_run_control, key_of
 from tumatorch.errors import DataError, TumaError
 from tumatorch.evaluation import tables
 from tumatorch.io import runs
-from tumatorch.io.files import read_json, write_json
+from tumatorch.io.files import read_json, remove_partials, write_json
 
 FAILURE_FILE = "failure.txt"
 
@@ -37,16 +37,18 @@ def thread_share(config: DictConfig, jobs: int) -> int | None:
     return max(1, cores // max(jobs, 1))
 
 
-def begin(folder: Path, command: str, grid: Grid, naming: set[str]) -> list[str]:
+def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: bool) -> list[str]:
     """Record the sweep and return its jobs' folder names, unless ``folder`` holds another's.
 
-    ``naming`` has the keys whose values name the jobs. Those of an earlier sweep here stay.
+    ``naming`` has the keys whose values name the jobs. Those of an earlier sweep here stay. Jobs
+    are not ``listed`` where the sweeper chooses them as it goes. The caller holds the lock.
     """
     if (folder / runs.RUN_FILE).exists():
         raise DataError(f"{folder} holds a single run. Set out= to a new folder for this sweep.")
-    path = folder / tables.SWEEP_FILE
-    earlier = read_json(path, runs.FORMAT_VERSION) if path.exists() else {"jobs": []}
-    kept = [job for job in earlier["jobs"] if (folder / job / runs.RUN_FILE).exists()]
+    remove_partials(folder, [runs.SWEEP_FILE, "table.csv", "paired.csv"])
+    path = folder / runs.SWEEP_FILE
+    earlier = read_json(path, runs.FORMAT_VERSION) if path.exists() else {}
+    kept = runs.jobs_in(folder) if earlier else []
     swept = sorted(naming | (grid.choices.keys() & earlier["swept"] if kept else set()))
     fixed = sorted(
         one for one in grid.first if key_of(one) not in swept and not is_run_control(key_of(one))
@@ -58,7 +60,7 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str]) -> list[str]
             f"{folder} holds a sweep with a different config: only one of the two has "
             f"{', '.join(sorted(differing))}. Set out= to a new folder."
         )
-    names = grid.job_names(swept)
+    names = grid.job_names(swept) if listed else []
     sweep = {
         "command": command,
         "swept": swept,
@@ -69,11 +71,14 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str]) -> list[str]
     return names
 
 
-def finish(folder: Path, command: str, names: Sequence[str], trouble: str) -> None:
-    """Tabulate what there is, then raise if a job failed or the launcher had ``trouble``."""
+def tabulate(folder: Path) -> None:
     if (results := tables.collect(folder)).points:
         results.write(folder)
         console.print_results(results, folder)
+
+
+def require_success(folder: Path, command: str, names: Sequence[str], trouble: str) -> None:
+    """Raise if a job failed or the launcher had ``trouble``."""
     failures = []
     for name in names:
         if (note := folder / name / FAILURE_FILE).exists():

@@ -1,6 +1,7 @@
 """Writing captures and decoding them, a batch at a time."""
 
 import json
+import shutil
 import time
 import zipfile
 from collections.abc import Iterator
@@ -8,21 +9,24 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+import tumatorch
 from tumatorch._checks import require_integer
+from tumatorch.decoders.estimate import Estimate
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
 from tumatorch.io import captures, runs
-from tumatorch.io.files import write_json
+from tumatorch.io.files import read_json, write_json
 from tumatorch.io.spool import Spool
 
 _INTERVAL_LEVEL = 0.9
 
 
-def _batches(trials: int, size: int, progress: bool) -> Iterator[range]:
-    with tqdm(total=trials, unit="trial", disable=not progress, leave=False) as bar:
-        for start in range(0, trials, size):
+def _batches(done: int, trials: int, size: int, progress: bool) -> Iterator[range]:
+    with tqdm(total=trials, initial=done, unit="trial", disable=not progress, leave=False) as bar:
+        for start in range(done, trials, size):
             yield (batch := range(start, min(start + size, trials)))
             bar.update(len(batch))
 
@@ -32,13 +36,14 @@ def write_capture(
 ) -> Path:
     """Simulate the same blocks that ``evaluate`` would, into ``capture.npz``."""
     require_integer("trials", trials, 1)
-    size, simulator = setup.plan_batch(decoding=False), setup.build_simulator()
+    size, path = setup.plan_batch(decoding=False), folder / "capture.npz"
     config = setup.config() | {
         "decoder": {"uplink": setup.decoder.uplink},
         "trials": trials,
         "save_truth": save_truth,
     }
-    runs.claim(folder, "simulate", config)
+    runs.check(folder, "simulate", config)
+    simulator = setup.build_simulator()
     whole: dict[str, Any] = {
         "format_version": captures.FORMAT_VERSION,
         "scenario": json.dumps(setup.scenario.to_dict()),
@@ -47,16 +52,19 @@ def write_capture(
         whole["names"] = json.dumps(config["names"])
     if simulator.codebook is not None:
         whole["codebook"] = simulator.codebook.matrix[0].cpu().numpy()
-    with Spool(folder) as spool:
-        for batch in _batches(trials, size, progress):
+    with runs.held(folder, "simulate", config), _spool(folder, "simulate") as spool:
+        if zipfile.is_zipfile(path):
+            return path
+        for batch in _batches(spool.trials, trials, size, progress):
             blocks = simulator(batch, setup.seed)
-            spool.append(received=blocks.received)
+            arrays = {"received": blocks.received}
             if save_truth:
-                spool.append(multiplicities=blocks.multiplicities)
+                arrays["multiplicities"] = blocks.multiplicities
             if simulator.codebook is None:
-                spool.append(codebook=blocks.codebook.matrix)
-        spool.write_npz(folder / "capture.npz", whole)
-    return folder / "capture.npz"
+                arrays["codebook"] = blocks.codebook.matrix
+            spool.append(**arrays)
+        spool.write_npz(path, whole)
+    return path
 
 
 def decode_capture(
@@ -70,49 +78,89 @@ def decode_capture(
     progress: bool = True,
 ) -> dict[str, Any]:
     """Decode the first ``trials`` into ``estimate.npz``, and score them if there is truth."""
-    size, decoder = setup.plan_batch(), setup.build_decoder(capture.sample_positions())
     require_integer("trials", trials, 1)
-    trials = min(trials, capture.trials)
+    size, trials = setup.plan_batch(), min(trials, capture.trials)
     config = setup.config() | {"input": capture.fingerprint(), "trials": trials}
-    runs.claim(folder, "decode", config)
-    # A repeat keeps whatever more an earlier run wrote.
-    matlab |= (folder / "estimate.mat").exists()
-    if zipfile.is_zipfile(folder / "estimate.npz"):
-        with zipfile.ZipFile(folder / "estimate.npz") as earlier:
-            save_channels |= "channels.npy" in earlier.namelist()
-    rows, started = [], time.perf_counter()
-    with Spool(folder) as spool, torch.no_grad():
-        for batch in _batches(trials, size, progress):
-            some = slice(batch.start, batch.stop)
-            estimate = decoder(*capture.signals(some, setup.dtype, setup.device))
-            truth = capture.truth(some)
-            rows += score(batch, estimate, None if truth is None else truth.to(setup.device))
-            low, high = estimate.credible_interval(_INTERVAL_LEVEL)
-            spool.append(
-                type=estimate.type,
-                multiplicities=estimate.multiplicities,
-                posterior=estimate.posterior,
-                type_low=low,
-                type_high=high,
-                expected_tv=estimate.expected_tv(),
-                users=estimate.users,
-                active_messages=estimate.active_messages,
-                diverged=estimate.diverged,
-                contradicted=estimate.contradicted,
-                **({"channels": estimate.channels} if save_channels else {}),
-            )
-        seconds = (time.perf_counter() - started) / trials
-        version = {"format_version": runs.FORMAT_VERSION}
-        spool.write_npz(folder / "estimate.npz", version)
-        summary = {
-            **version,
-            **summarise(rows),
-            "seconds_per_trial": seconds,
-            **decoder.statistics(),
-            **setup.environment(),
-            "config": config,
-        }
-        write_json(folder / "summary.json", summary)
-        if matlab:
-            spool.write_mat(folder / "estimate.mat", version)
+    runs.check(folder, "decode", config)
+    decoder = setup.build_decoder(capture.sample_positions())
+    with runs.held(folder, "decode", config), torch.no_grad():
+        # A repeat keeps whatever more an earlier run wrote.
+        earlier, had_channels, had_matlab = _earlier_decoding(folder)
+        save_channels, matlab = save_channels or had_channels, matlab or had_matlab
+        with _spool(folder, "decode", save_channels) as spool:
+            if earlier and (save_channels, matlab) == (had_channels, had_matlab):
+                return earlier | {"resumed_trials": trials}
+            resumed, started = spool.trials, time.perf_counter()
+            for batch in _batches(resumed, trials, size, progress):
+                some = slice(batch.start, batch.stop)
+                estimate = decoder(*capture.signals(some, setup.dtype, setup.device))
+                truth = capture.truth(some)
+                rows = score(batch, estimate, None if truth is None else truth.to(setup.device))
+                spool.append(**_arrays(estimate, save_channels), **_as_columns(rows))
+            seconds, computed = time.perf_counter() - started, trials - resumed
+            version = {"format_version": runs.FORMAT_VERSION}
+            summary = {
+                **version,
+                **summarise(_spooled_rows(spool)),
+                "resumed_trials": resumed,
+                "seconds_per_trial": seconds / computed if computed else None,
+                **decoder.statistics(),
+                **setup.environment(),
+                "config": config,
+            }
+            spool.write_npz(folder / "estimate.npz", version)
+            write_json(folder / "summary.json", summary)
+            if matlab:
+                spool.write_mat(folder / "estimate.mat", version)
     return summary
+
+
+def _spool(folder: Path, command: str, *options: object) -> Spool:
+    for abandoned in folder.glob(".spool-*"):  # Format 1 could not resume from its own.
+        shutil.rmtree(abandoned, ignore_errors=True)
+    return Spool(folder / runs.SPOOLS[command], f"{tumatorch.__version__} {options}")
+
+
+def _earlier_decoding(folder: Path) -> tuple[dict[str, Any] | None, bool, bool]:
+    """Its summary if this version finished it, and whether it has channels and a ``.mat``."""
+    path, summary, names = folder / "summary.json", None, []
+    if zipfile.is_zipfile(folder / "estimate.npz"):
+        with zipfile.ZipFile(folder / "estimate.npz") as archive:
+            names = archive.namelist()
+    if names and path.exists() and not (folder / runs.SPOOLS["decode"]).exists():
+        summary = read_json(path, runs.FORMAT_VERSION)
+        if (
+            "resumed_trials" not in summary
+            or summary["versions"]["tumatorch"] != tumatorch.__version__
+        ):
+            summary = None
+    return summary, "channels.npy" in names, (folder / "estimate.mat").exists()
+
+
+def _arrays(estimate: Estimate, save_channels: bool) -> dict[str, Tensor]:
+    low, high = estimate.credible_interval(_INTERVAL_LEVEL)
+    return {
+        "type": estimate.type,
+        "multiplicities": estimate.multiplicities,
+        "posterior": estimate.posterior,
+        "type_low": low,
+        "type_high": high,
+        "expected_tv": estimate.expected_tv(),
+        "users": estimate.users,
+        "active_messages": estimate.active_messages,
+        "diverged": estimate.diverged,
+        "contradicted": estimate.contradicted,
+        **({"channels": estimate.channels} if save_channels else {}),
+    }
+
+
+def _as_columns(rows: list[runs.Row]) -> dict[str, Tensor]:
+    """The scores, as arrays that the spool keeps to itself."""
+    return {
+        f"_{key}": torch.tensor([row[key] for row in rows], dtype=torch.float64) for key in rows[0]
+    }
+
+
+def _spooled_rows(spool: Spool) -> list[runs.Row]:
+    columns = {name[1:]: spool.read(name).tolist() for name in spool.names if name[0] == "_"}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -1,6 +1,7 @@
 """Predicts the centralized decoder's τ and TV by state evolution, with no codebook drawn."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from tumatorch._checks import require_integer
 from tumatorch.amp.state_evolution import DecoupledChannel
-from tumatorch.decoders.build import assemble
+from tumatorch.decoders.build import assemble, max_multiplicity
 from tumatorch.decoders.config import DecoderConfig
+from tumatorch.decoders.memory import fixed_bytes
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.published import published_tv
@@ -47,33 +50,37 @@ class _ActiveRows:
     gains: Tensor
 
 
-def predict(setup: Setup, trials: int, folder: Path) -> dict[str, Any]:
+def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) -> dict[str, Any]:
     """Write and return the summary of ``trials`` blocks on the decoupled channel."""
     require_integer("trials", trials, 1)
     _require_the_papers_decoder(setup)
     scenario = setup.scenario
     rows = scenario.zone_count * 2 * max(scenario.active_by_zone) * trials
+    largest, cpu = max_multiplicity(scenario, setup.decoder), torch.device("cpu")
+    fixed = fixed_bytes(scenario, setup.decoder, largest, torch.float32, cpu)
     require_memory(
-        64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages,
-        torch.device("cpu"),
-        "trials, scenario.messages",
+        64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages + fixed,
+        cpu,
+        "trials, scenario.messages, decoder.samples, decoder.max_multiplicity",
     )
     config = setup.config() | {"device": "cpu", "trials": trials}
-    runs.claim(folder, "predict", config)
-    noise, tv = _evolve(scenario, setup.decoder, trials, setup.seed)
-    noise = noise * scenario.codeword_energy
-    summary = {
-        "format_version": runs.FORMAT_VERSION,
-        **summarise_tv(tv),
-        "trials": trials,
-        "published_tv": published_tv(config),
-        "tau": noise.mean(-1).tolist(),
-        "tau_by_access_point": noise.tolist(),
-        "noise_variance": scenario.noise_variance,
-        **dataclasses.replace(setup, device=torch.device("cpu")).environment(),
-        "config": config,
-    }
-    write_json(folder / "summary.json", summary)
+    runs.check(folder, "predict", config)
+    layers = tqdm(total=setup.decoder.iterations, unit="layer", disable=not progress, leave=False)
+    with layers, runs.held(folder, "predict", config):
+        noise, tv = _evolve(scenario, setup.decoder, trials, setup.seed, layers.update)
+        noise = noise * scenario.codeword_energy
+        summary = {
+            "format_version": runs.FORMAT_VERSION,
+            **summarise_tv(tv),
+            "trials": trials,
+            "published_tv": published_tv(config),
+            "tau": noise.mean(-1).tolist(),
+            "tau_by_access_point": noise.tolist(),
+            "noise_variance": scenario.noise_variance,
+            **dataclasses.replace(setup, device=cpu).environment(),
+            "config": config,
+        }
+        write_json(folder / "summary.json", summary)
     return summary
 
 
@@ -92,7 +99,11 @@ def _require_the_papers_decoder(setup: Setup) -> None:
 
 @torch.no_grad()
 def _evolve(
-    scenario: Scenario, config: DecoderConfig, trials: int, seed: int
+    scenario: Scenario,
+    config: DecoderConfig,
+    trials: int,
+    seed: int,
+    on_layer: Callable[[], object] = lambda: None,
 ) -> tuple[Tensor, list[float]]:
     """τ ``(T, B)``, by τ' = σ² + Σ mse / N over the rows, and each trial's TV."""
     decoder = assemble(scenario, config)
@@ -112,6 +123,7 @@ def _evolve(
         error = (active_error * used[..., None]).sum((0, 1)) / trials
         error += (silent_rows * silent_error).sum(0)
         following = floor + error / scenario.blocklength
+        on_layer()
         if len(noises) == config.iterations or (following / noises[-1] - 1).abs().max() < _SETTLED:
             break
         noises.append(following)

@@ -74,8 +74,9 @@ class Plan:
 def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True) -> dict[str, Any]:
     """Run the trials that ``folder`` does not hold yet, and return the summary of all it holds."""
     batch = setup.plan_batch()
-    decoder, simulator = setup.build_decoder(), setup.build_simulator()
     config = setup.config() | {"shard": plan.shard, "shards": plan.shards}
+    runs.check(folder, "evaluate", config)
+    decoder, simulator = setup.build_decoder(), setup.build_simulator()
     with runs.held(folder, "evaluate", config), torch.no_grad():
         rows = runs.read_trials(folder)
         done = {int(row["trial"]) for row in rows}

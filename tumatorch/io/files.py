@@ -29,6 +29,23 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Give ``path`` to an error that has none, as that of a write to a full disk has not."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
+def remove_partials(folder: Path, patterns: Sequence[str]) -> None:
+    """Remove what a killed :func:`replacing` left of the files that match ``patterns``."""
+    for pattern in patterns:
+        for scratch in folder.glob(f".{pattern}.*.partial"):
+            scratch.unlink(missing_ok=True)
+
+
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")

@@ -13,17 +13,21 @@ from filelock import FileLock, Timeout
 
 from tumatorch.errors import DataError
 from tumatorch.io import migration
-from tumatorch.io.files import read_json, replacing, write_json
+from tumatorch.io.files import read_json, remove_partials, replacing, write_json
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
+SWEEP_FILE = "sweep.json"
+SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
+# The first of a command's outputs is there once it has finished.
 OUTPUTS = {
     "evaluate": ("summary.json", "trials.csv"),
-    "simulate": ("capture.npz",),
-    "decode": ("summary.json", "estimate.npz", "estimate.mat"),
+    "simulate": ("capture.npz", SPOOLS["simulate"]),
+    "decode": ("summary.json", "estimate.npz", "estimate.mat", SPOOLS["decode"]),
     "predict": ("summary.json",),
     "train": ("best.ckpt", "last.ckpt", "metrics.csv"),
 }
+_PLOT_FILE = ".plot.json"
 COLUMNS = (
     "trial",
     "tv",
@@ -62,26 +66,39 @@ def read_claims(folder: Path) -> dict[str, dict[str, Any]]:
     return {command: migration.upgrade(config) for command, config in claims.items()}
 
 
-def claim(folder: Path, command: str, config: Mapping[str, Any]) -> None:
-    """Record that ``folder`` is this config's, unless it holds the results of another."""
-    claims, config = read_claims(folder), json.loads(json.dumps(config))
-    outputs = [name for name in OUTPUTS[command] if (folder / name).exists()]
-    if outputs and command not in claims:
-        raise DataError(
-            f"{folder} already holds {outputs[0]} from another run. Set out= to a new folder."
-        )
-    if outputs:
-        old, new = flatten(claims[command]), flatten(migration.upgrade(config))
+def check(folder: Path, command: str, config: Mapping[str, Any]) -> None:
+    """Refuse a folder that holds the results of another config. Nothing is written."""
+    if (folder / SWEEP_FILE).exists() and jobs_in(folder):
+        raise DataError(f"{folder} holds a sweep. Set out= to a new folder for this run.")
+    claims = read_claims(folder)
+    if command not in claims:
+        for writer in (command, *sorted(claims.keys() & _rivals(command))):
+            if found := _outputs(folder, writer):
+                raise DataError(
+                    f"{folder} already holds {found[0]} from another run. Set out= to a new folder."
+                )
+    elif _outputs(folder, command):
+        old = flatten(claims[command])
+        new = flatten(migration.upgrade(json.loads(json.dumps(config))))
         for key in (k for k in old | new if old.get(k) != new.get(k) and not k.startswith(_LABELS)):
             raise DataError(
                 f"{folder} holds results for a different config: {key} was {_brief(old.get(key))} "
                 f"and is now {_brief(new.get(key))}. Set out= to a new folder."
             )
-        return
-    write_json(
-        folder / RUN_FILE,
-        {"format_version": FORMAT_VERSION, "commands": claims | {command: config}},
-    )
+
+
+def jobs_in(folder: Path) -> list[str]:
+    """The names of the runs directly beneath ``folder``."""
+    return sorted(path.parent.name for path in folder.glob(f"*/{RUN_FILE}"))
+
+
+def _outputs(folder: Path, command: str) -> list[str]:
+    return [name for name in OUTPUTS[command] if (folder / name).exists()]
+
+
+def _rivals(command: str) -> set[str]:
+    """The commands that write one of the files that ``command`` does, itself among them."""
+    return {other for other, names in OUTPUTS.items() if set(names) & set(OUTPUTS[command])}
 
 
 def _brief(value: Any) -> str:
@@ -90,10 +107,10 @@ def _brief(value: Any) -> str:
 
 
 @contextlib.contextmanager
-def held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[None]:
-    """:func:`claim` a folder, and keep a second process from doing the same work in it."""
+def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
+    """Keep other processes waiting. The system frees the lock of one that is killed."""
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
+    lock = FileLock(folder / name)
     with contextlib.suppress(NotImplementedError):  # Some cluster file systems have no locks.
         try:
             lock.acquire(timeout=1)
@@ -101,10 +118,46 @@ def held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[None
             print(f"Waiting for the other process that is writing to {folder}.", file=sys.stderr)
             lock.acquire()
     try:
-        claim(folder, command, config)
         yield
     finally:
+        with contextlib.suppress(OSError):
+            if [path.name for path in folder.iterdir()] == [name]:  # A refusal leaves nothing.
+                (folder / name).unlink()
         lock.release()
+
+
+@contextlib.contextmanager
+def held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[None]:
+    """Lock ``folder`` and record that it is this config's, unless :func:`check` refuses."""
+    with locked(folder):
+        check(folder, command, config)
+        remove_partials(folder, [RUN_FILE, "trace.npz", *OUTPUTS[command]])
+        if not _outputs(folder, command):
+            others = {k: v for k, v in read_claims(folder).items() if k not in _rivals(command)}
+            claims = others | {command: config}
+            write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, "commands": claims})
+        yield
+
+
+@contextlib.contextmanager
+def held_for_pictures(folder: Path, source: Path) -> Iterator[None]:
+    """Lock ``folder`` for drawing ``source``, unless it shows other results.
+
+    The lock is not the runs' own, so that a run can be drawn while it goes on.
+    """
+    with locked(folder, ".plot.lock"):
+        record, ours = folder / _PLOT_FILE, os.path.relpath(source.resolve(), folder.resolve())
+        theirs = "." if (folder / SWEEP_FILE).exists() else ours
+        if record.exists() and any(folder.glob("*.png")):
+            theirs = read_json(record, FORMAT_VERSION)["input"]
+        if theirs != ours:
+            raise DataError(
+                f"{folder} shows the results in {os.path.normpath(folder / theirs)}. "
+                "Set out= to a new folder."
+            )
+        remove_partials(folder, [_PLOT_FILE, "*.png", "*.pdf"])
+        yield
+        write_json(record, {"format_version": FORMAT_VERSION, "input": ours})
 
 
 def read_trials(folder: Path) -> list[Row]:

@@ -1,7 +1,8 @@
 """Writes arrays that grow trial by trial, without holding them in memory."""
 
+import math
+import os
 import shutil
-import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,45 +13,79 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tumatorch.errors import DataError
-from tumatorch.io.files import replacing
+from tumatorch.io.files import naming, read_json, replacing, write_json
 
 _MATLAB_ARRAY_BYTES = 2**31
+_INDEX, _INDEX_VERSION = "index.json", 1
 
 
 class Spool:
-    """Collects batches in scratch files beside their destination. Use it in a ``with`` block."""
+    """Collects batches in a scratch folder, one file an array. Use it in a ``with`` block.
 
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        self._scratch = tempfile.TemporaryDirectory(prefix=".spool-", dir=folder)
-        self._layouts: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}
+    The folder outlives a kill or a full disk, and the next spool there with the same
+    ``signature`` goes on from the trials that every file holds whole. Arrays whose names start
+    with an underscore can be read back, and are left out of what is written.
+
+    Attributes:
+        trials: How many trials it holds.
+    """
+
+    def __init__(self, folder: Path, signature: str) -> None:
+        self._folder, self._signature = folder, signature
+        self._rows: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}
+        self.trials = 0
+        try:
+            self._resume()
+        except (DataError, FileNotFoundError):
+            self.trials = 0
+        if not self.trials:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._scratch.cleanup()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        # Bad data is mended in the input, and the trials from the old input are then of no use.
+        if error is None or isinstance(error, DataError) or not self.trials:
+            shutil.rmtree(self._folder, ignore_errors=True)
 
     def append(self, **batches: Tensor) -> None:
-        for name, batch in batches.items():
-            values = batch.detach().cpu().resolve_conj().contiguous().numpy()
-            earlier = self._layouts[name][1][0] if name in self._layouts else 0
-            self._layouts[name] = (values.dtype, (earlier + len(values), *values.shape[1:]))
-            with self._path(name).open("ab") as file:
-                file.write(values.data)
+        """Add the same trials to every array."""
+        arrays = {
+            name: batch.detach().cpu().resolve_conj().contiguous().numpy()
+            for name, batch in batches.items()
+        }
+        if not self.trials:
+            self._rows = {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
+            rows = {name: (dtype.str, shape) for name, (dtype, shape) in self._rows.items()}
+            index = {"format_version": _INDEX_VERSION, "signature": self._signature, "rows": rows}
+            write_json(self._folder / _INDEX, index)
+        for name, array in arrays.items():
+            with naming(self._folder / name), (self._folder / name).open("ab") as file:
+                file.write(array.data)
+        self.trials += len(array)
+
+    def read(self, name: str) -> NDArray[Any]:
+        dtype, shape = self._rows[name]
+        return np.memmap(self._folder / name, dtype, "r", shape=(self.trials, *shape))
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._rows)
 
     def write_npz(self, path: Path, whole: Mapping[str, Any]) -> None:
         """The spooled arrays, and the ``whole`` ones that have no trial axis."""
         with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-            for name, (dtype, shape) in self._layouts.items():
+            for name in self._written:
+                dtype, shape = self._rows[name]
                 header = {
                     "descr": np.lib.format.dtype_to_descr(dtype),
                     "fortran_order": False,
-                    "shape": shape,
+                    "shape": (self.trials, *shape),
                 }
                 with (
                     archive.open(f"{name}.npy", "w", force_zip64=True) as member,
-                    self._path(name).open("rb") as file,
+                    (self._folder / name).open("rb") as file,
                 ):
                     np.lib.format.write_array_header_1_0(member, header)
                     shutil.copyfileobj(file, member)
@@ -62,10 +97,9 @@ class Spool:
         """The same as a MATLAB v5 file, which is built an array at a time in memory."""
         import scipy.io
 
-        arrays: dict[str, NDArray[Any]] = {}
-        for name, (dtype, shape) in self._layouts.items():
-            arrays[name] = np.memmap(self._path(name), dtype, "r", shape=shape)
-            if arrays[name].nbytes >= _MATLAB_ARRAY_BYTES:
+        arrays = {name: self.read(name) for name in self._written}
+        for name, array in arrays.items():
+            if array.nbytes >= _MATLAB_ARRAY_BYTES:
                 raise DataError(
                     f"{name} is past a .mat file's 2 GiB an array. Use the .npz beside it, or "
                     "split the capture."
@@ -73,5 +107,21 @@ class Spool:
         with replacing(path) as scratch, scratch.open("wb") as file:
             scipy.io.savemat(file, arrays | dict(whole), oned_as="column")
 
-    def _path(self, name: str) -> Path:
-        return Path(self._scratch.name) / name
+    @property
+    def _written(self) -> list[str]:
+        return [name for name in self._rows if not name.startswith("_")]
+
+    def _resume(self) -> None:
+        index = read_json(self._folder / _INDEX, _INDEX_VERSION)
+        if index["signature"] != self._signature:
+            return
+        self._rows = {
+            k: (np.dtype(kind), tuple(shape)) for k, (kind, shape) in index["rows"].items()
+        }
+        sizes = {
+            self._folder / name: dtype.itemsize * math.prod(shape)
+            for name, (dtype, shape) in self._rows.items()
+        }
+        self.trials = min(path.stat().st_size // size for path, size in sizes.items())
+        for path, size in sizes.items():
+            os.truncate(path, self.trials * size)

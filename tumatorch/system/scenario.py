@@ -30,6 +30,8 @@ MAX_USERS = 4096
 MAX_MESSAGES = 2**24
 MAX_BLOCKLENGTH = 2**20
 CUSTOM_PATH_LOSS = "custom:"
+# Gains from zones to sites are worked out this many at a time.
+_GAINS_AT_ONCE = 2**20
 
 _INTEGER_RANGES = {
     "rows": (1, MAX_ZONES),
@@ -169,9 +171,16 @@ class Scenario:
         :math:`\bar\gamma` is the geometric mean over zones of the gain from a zone's centroid to
         its strongest access point. On the paper's grid all zones agree, and this is its formula.
         """
-        strongest = self.gains(topology.centroids(self.zone_outlines)).amax(-1)
+        centres = topology.centroids(self.zone_outlines).split(_GAINS_AT_ONCE // self.site_count)
+        strongest = torch.cat([self.gains(some).amax(-1) for some in centres])
         power = self.codeword_energy / self.blocklength
-        return power * float(strongest.log().mean().exp()) / 10 ** (self.snr_db / 10)
+        variance = power * float(strongest.log().mean().exp()) / 10 ** (self.snr_db / 10)
+        if not 0 < variance < math.inf:
+            raise ConfigError(
+                "scenario.path_loss gives no positive, finite gain at some zone's centre. "
+                "It must return a linear power gain, not decibels."
+            )
+        return variance
 
     def gains(self, positions: Tensor, sites: Tensor | None = None) -> Tensor:
         """Large-scale gains ``(..., B)`` at ``(..., 2)`` positions.
@@ -232,17 +241,16 @@ class Scenario:
                 f"The scenario has {zones} zones. "
                 f"Set scenario.rows and scenario.cols, or scenario.zones, to give 1 to {MAX_ZONES}."
             )
-        for index, zone in enumerate(self.zone_outlines):
+        distinct = self.zone_outlines[:1] if self.zones is None else self.zone_outlines
+        for index, zone in enumerate(distinct):
             topology.interior(zone, index, self.margin)
         if self.site_count > MAX_SITES:
             raise ConfigError(
                 f"scenario.sites has {self.site_count} access points. Keep to {MAX_SITES}."
             )
-        if not 0 < self.noise_variance < math.inf:
-            raise ConfigError(
-                "scenario.path_loss gives no positive, finite gain at some zone's centre. "
-                "It must return a linear power gain, not decibels."
-            )
+        # A large layout's gains take seconds, so they wait until its memory has been checked.
+        if zones * self.site_count <= _GAINS_AT_ONCE:
+            _ = self.noise_variance
 
     def _check_counts(self) -> None:
         for key in ("users", "active_messages"):

@@ -89,7 +89,8 @@ class Traffic:
         chosen = (self.log_popularity + gumbel).topk(self.slots).indices
         sizes = self._split(users, active, self._uniform(generators, self.slots))
         seat = torch.arange(self.seats, device=self.device)
-        slot = (seat[:, None] >= sizes.cumsum(-1)[..., None, :]).sum(-1).clamp(max=self.slots - 1)
+        seats = seat.repeat(*sizes.shape[:-1], 1)
+        slot = torch.searchsorted(sizes.cumsum(-1), seats, right=True).clamp(max=self.slots - 1)
         return Users(chosen.gather(-1, slot), seat < users[..., None], self._positions(generators))
 
     def _uniform(self, generators: Sequence[torch.Generator], *shape: int) -> Tensor:
@@ -135,6 +136,11 @@ def _log_ways(messages: int, users: int, cap: int) -> Tensor:
     r"""``[j, n]``: :math:`\log \sum \prod 1 / k!` over ``j`` multiplicities that sum to ``n``."""
     table = torch.full((messages + 1, users + 1), -math.inf, dtype=torch.float64, device="cpu")
     table[0, 0] = 0
+    if cap >= users:  # These are Stirling's numbers times j! / n!, which need no sum over k.
+        log_j = torch.arange(1, messages + 1).to(table).log()
+        for n in range(1, users + 1):
+            table[1:, n] = log_j - math.log(n) + table[1:, n - 1].logaddexp(table[:-1, n - 1])
+        return table
     log_weights = -torch.lgamma(torch.arange(cap, 0, -1).to(table) + 1)
     for j in range(messages):
         earlier = torch.nn.functional.pad(table[j, :-1], (cap, 0), value=-math.inf)

@@ -35,7 +35,7 @@ class Batch:
     Attributes:
         baseline_loss: The untrained decoder's loss on the observations.
         baseline_tv: Its TV summed over the blocks, in validation with truth.
-        filler: A repeat that only keeps the processes in step, and counts in no validation metric.
+        filler: A repeat that only keeps the processes in step, and counts in no metric or gradient.
     """
 
     size: int

@@ -41,11 +41,12 @@ class DecoderTraining(lightning.LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         loss, estimate = self._loss(batch)
-        self._add(train_loss=loss.item(), train_blocks=batch.size)
+        weight = 0 if batch.filler else 1
+        self._add(train_loss=weight * loss.item(), train_blocks=weight * batch.size)
         if estimate is not None and self.decoder.prior.parts:
             # Cross-entropy hears only from the few doubtful rows, which is too little for a prior.
             loss = loss + self._decoupled_loss(estimate.observations, batch.truth)
-        return loss / batch.size
+        return weight * loss / batch.size
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self._require_finite("gradient", [p.grad for p in self.parameters() if p.grad is not None])

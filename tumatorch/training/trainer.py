@@ -3,7 +3,10 @@
 import contextlib
 import logging
 import multiprocessing
+import os
 import re
+import signal
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -79,6 +82,28 @@ class Keeper(lightning.Callback):
             trainer.should_stop = trainer.strategy.reduce_boolean_decision(stop, all=False)
 
 
+class _Termination(lightning.Callback):
+    """Takes SIGTERM back from Lightning where stopping on it would break a requeue or hang.
+
+    Slurm sends SIGTERM as it preempts or requeues a job. submitit ignores it and waits for a
+    signal of its own, since a job that ends by itself is never started again.
+    """
+
+    def __init__(self) -> None:
+        handler = signal.getsignal(signal.SIGTERM)
+        self.under_submitit = getattr(handler, "__module__", "").startswith("submitit.")
+
+    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            return
+        if self.under_submitit:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        elif trainer.world_size > 1:  # It would exit with status 0, and be waited for without end.
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    on_sanity_check_start = on_train_start
+
+
 class _AtomicCheckpoints(TorchCheckpointIO):
     """Lightning's own writes go by the temporary folder, which on a cluster is another disk."""
 
@@ -103,12 +128,25 @@ def run(
             trainer.fit(module, datamodule=data, ckpt_path=last, weights_only=True)
         except SIGTERMException:  # Left alone, it would exit with status 0.
             raise TrainingError("Training was terminated. Repeat the command to resume.") from None
-        except SystemExit:
-            raise KeyboardInterrupt from None
+        except SystemExit as stop:
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise  # A launcher reads from the status that its job is to be requeued.
+        except torch.multiprocessing.ProcessExitedException as error:
+            raise TrainingError(
+                f"Training was terminated: {error}. Repeat the command to resume."
+            ) from error
         except torch.multiprocessing.ProcessRaisedException as error:
             if ours := re.search(r"^tumatorch\.errors\.\w+: (.*)", str(error), re.MULTILINE):
                 raise TrainingError(ours[1]) from error
+            if system := re.search(r"^OSError: \[Errno (\d+)\]", str(error), re.MULTILINE):
+                number = int(system[1])
+                raise OSError(number, os.strerror(number), str(keeper.folder)) from error
             raise
+        finally:
+            # Left running, they would write on in a folder that is no longer locked.
+            for process in getattr(trainer.strategy.launcher, "procs", ()):
+                process.kill()
 
 
 def _build(
@@ -135,7 +173,7 @@ def _build(
         logger=TensorBoardLogger(
             keeper.folder, name="tensorboard", version="", default_hp_metric=False
         ),
-        callbacks=[keeper, last, *([TQDMProgressBar()] if progress else [])],
+        callbacks=[_Termination(), keeper, last, *([TQDMProgressBar()] if progress else [])],
         max_epochs=settings.max_epochs,
         num_sanity_val_steps=-1 if fresh else 0,  # This validates the untrained decoder.
         use_distributed_sampler=False,

@@ -1,0 +1,97 @@
+"""A sweep whose sweeper chooses each job from the scores of those before it, as Optuna does."""
+
+import logging
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from omegaconf import DictConfig, ListConfig, OmegaConf
+
+from tumatorch.cli.commands import Score
+from tumatorch.cli.overrides import job_name, key_of
+from tumatorch.cli.sweeps import FAILURE_FILE
+from tumatorch.errors import ConfigError
+from tumatorch.io import runs
+from tumatorch.io.files import read_json, write_json, write_table
+
+_SCORED = ("evaluate", "predict", "decode", "train")
+_SCORE_FILE = "score.json"
+
+
+def is_tuning(config: DictConfig) -> bool:
+    return not config.hydra.sweeper._target_.endswith("BasicSweeper")
+
+
+def sweeper_overrides(command: str, config: DictConfig) -> list[str]:
+    """Refuse what cannot be tuned, and seed the sampler so that a repeat finds its old jobs."""
+    sweeper = config.hydra.sweeper
+    if command not in _SCORED:
+        raise ConfigError(f"{command} has no score to tune for. Remove hydra/sweeper.")
+    direction = sweeper.get("direction", "minimize")
+    if getattr(direction, "name", direction) != "minimize":
+        raise ConfigError("Tuning seeks the least TV or loss. Remove hydra.sweeper.direction.")
+    unseeded = OmegaConf.select(sweeper, "sampler.seed", default=0) is None
+    return ["hydra.sweeper.sampler.seed=0"] if unseeded else []
+
+
+def silence(config: DictConfig) -> None:
+    """Turn off Optuna's log, which repeats what :func:`report` and the errors say."""
+    if config.hydra.sweeper._target_.endswith("OptunaSweeper"):
+        import optuna
+
+        optuna.logging.set_verbosity(logging.WARNING)
+        logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.CRITICAL)
+
+
+def folder_name(fixed: Collection[str], overrides: ListConfig) -> str:
+    """A job's folder, named after the values that the sweeper chose for it."""
+    return job_name(_chosen(fixed, overrides))
+
+
+def record(
+    folder: Path, score: Score | None, fixed: Collection[str], overrides: ListConfig
+) -> float:
+    """Leave a job's score for :func:`report`, which may run on another machine."""
+    if score is None:
+        raise ConfigError(
+            "The capture has no multiplicities, so there is no TV to tune for. Add them, or "
+            "remove hydra/sweeper."
+        )
+    content = {"name": score.name, "value": score.value, "chosen": _chosen(fixed, overrides)}
+    write_json(folder / _SCORE_FILE, {"format_version": runs.FORMAT_VERSION, **content})
+    return score.value
+
+
+def forget(folder: Path) -> None:
+    """Drop an earlier search's verdicts. Its results stay, and give them again at no cost."""
+    for name in (_SCORE_FILE, FAILURE_FILE):
+        for path in folder.glob(f"*/{name}"):
+            path.unlink()
+
+
+def report(folder: Path, command: str) -> list[str]:
+    """Print the best job, and return the names of all that were tried."""
+    scores = {
+        path.parent.name: read_json(path, runs.FORMAT_VERSION)
+        for path in folder.glob(f"*/{_SCORE_FILE}")
+    }
+    ranked = sorted(scores, key=lambda name: (scores[name]["value"], name))
+    lines = [
+        f"{' '.join(scores[name]['chosen'])}: {scores[name]['name']} {scores[name]['value']:.4g}"
+        for name in ranked
+    ]
+    if ranked and command == "train":  # The other commands have the table of any sweep.
+        rows = [
+            dict(one.split("=", 1) for one in score["chosen"]) | {score["name"]: score["value"]}
+            for score in map(scores.__getitem__, ranked)
+        ]
+        write_table(folder / "table.csv", rows)
+        print("", *lines, f"Table: {folder / 'table.csv'}", sep="\n")
+    if ranked:
+        print(f"Best of {len(ranked)}: {lines[0]}, in {folder / ranked[0]}")
+        print("The least of several scores is flattering. Measure it again with another seed.")
+    return ranked + sorted(path.parent.name for path in folder.glob(f"*/{FAILURE_FILE}"))
+
+
+def _chosen(fixed: Collection[str], overrides: ListConfig) -> Sequence[str]:
+    texts = map(str, OmegaConf.to_container(overrides) or ())
+    return [text for text in texts if key_of(text) not in fixed]

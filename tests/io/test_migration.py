@@ -54,6 +54,11 @@ def test_a_capture_and_a_checkpoint_take_the_old_value_and_not_the_default(monke
         assert capture.scenario["zipf"] == 7
 
 
+def test_the_default_folder_is_the_one_that_format_1_chose():
+    schema.register()
+    assert launch.output_folder("evaluate", [], launch.compose([])).name == "evaluate-44c63363"
+
+
 def test_an_added_key_leaves_the_default_folder_where_it_was(monkeypatch):
     schema.register()
     monkeypatch.setitem(migration.ADDED_KEYS, "rain", 0)

@@ -6,6 +6,8 @@ from typing import Any
 # Each key that format 1 lacks, by its dotted name, with the value that gives the behaviour from
 # before the key existed. That need not be its default. Values are as JSON holds them.
 ADDED_KEYS: dict[str, Any] = {}
+# Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
+ADDED_GROUPS = ("arrays.", "columns.")
 # Each column of trials.csv that format 1 lacks, with its value in the rows written without it.
 ADDED_COLUMNS: dict[str, float] = {}
 
@@ -30,4 +32,6 @@ def upgrade(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def is_as_before(key: str, value: Any) -> bool:
     """Whether ``key`` is an added one, set so that it changes nothing."""
+    if key.startswith(ADDED_GROUPS):
+        return value is None
     return key in ADDED_KEYS and ADDED_KEYS[key] == value

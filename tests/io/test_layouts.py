@@ -47,6 +47,7 @@ def saved(tmp_path):
         table("posX,posY,AntennaHeight"),
         table("UTM_E,UTM_N,Höhe"),
         table("X,Y,H"),
+        table("x,y,altitude_AGL,n", [(*site, 4) for site in SITES]),
         table("WKT", [[f"POINT Z ({x} {y} {z})"] for x, y, z in SITES]),
         geojson("Point", SITES, [None] * 5),
         geojson("MultiPoint", [[s[:2]] for s in SITES], [{"HEIGHT": s[2]} for s in SITES]),
@@ -62,7 +63,7 @@ def test_sites_are_read_as_they_were_meant_with_one_note(saved, caplog, text):
     "text",
     [
         f'WKT,name\n"{WEST}",west\n"{EAST}",east',
-        f"id;geom;x;y\n2;SRID=32633;{EAST};4;4\n1;{WEST};-4;4".replace("SRID=32633;", ""),
+        f"id;geom;x;y\n2;{EAST};4;4\n1;{WEST};-4;4",
         f'geometry\n"SRID=32633;{WEST}"\n"{EAST.lower()}"',
         geojson("MultiPolygon", [[[[*zone, zone[0]]]] for zone in ZONES], [{}, {}]),
         table("Zone ID,Easting,Northing", [(u, *xy) for u in (1, 0) for xy in ZONES[u]]),

@@ -206,7 +206,6 @@ def test_a_codebook_is_read_as_it_was_meant(tmp_path, write, content, codebook):
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*left unused")
 def test_an_open_choice_lists_the_arrays_and_a_key_settles_it(
     tmp_path, write, content, named, chosen
 ):
@@ -234,6 +233,21 @@ def test_an_array_that_looks_meant_for_us_is_not_ignored_silently(tmp_path, extr
     npz(tmp_path / "saved", {"received": Y, "codebook": C} | extra)
     with pytest.warns(TumaWarning, match=f"{list(extra)[-1]}.* left unused"):
         read(tmp_path / "saved")
+
+
+@pytest.mark.parametrize(
+    "text", ["#DIV/0!,1\n1,2\n3,4", "1,(2.5)\n3,4", "0,1,2\n5,3,1", "1,2\n3", "0,5 1,5\n2,5 0,5"]
+)
+def test_a_matrix_in_text_is_not_guessed_at(tmp_path, text):
+    (tmp_path / "C.csv").write_text(text)
+    with pytest.raises(DataError):
+        read_codebook(tmp_path / "C.csv")
+
+
+def test_octave_sparse_matrices_are_read(tmp_path):
+    head = "# name: C\n# type: sparse complex matrix\n# nnz: 2\n# rows: 2\n# columns: 3\n"
+    (tmp_path / "C.mat").write_text(f"{head}2 1 (1,-2)\n1 3 (0,4)\n\n")
+    assert read_codebook(tmp_path / "C.mat").tolist() == [[0, 0, 4j], [1 - 2j, 0, 0]]
 
 
 def test_axes_that_fit_in_two_ways_are_pointed_out(tmp_path):

@@ -67,5 +67,8 @@ def _open_text(path: Path, key: str, head: bytes) -> ArrayFile:
         return MatrixFile(path, key)
     if head.startswith(b"\x80"):
         raise DataError(f"{key}={path} holds pickled objects, which are never loaded. {SAVE_AGAIN}")
-    octave = " In Octave, use save -v7." if head.startswith((b"Octave", b"\x1f\x8b")) else ""
-    raise DataError(f"{key}={path} is in no format that tumatorch reads. {SAVE_AGAIN}{octave}")
+    if head.startswith((b"Octave", b"\x1f\x8b")):
+        hint = "In Octave, use save -v7."
+    else:
+        hint = "A matrix in text must hold numbers alone, with no header."
+    raise DataError(f"{key}={path} is in no format that tumatorch reads. {SAVE_AGAIN} {hint}")

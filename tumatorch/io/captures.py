@@ -95,6 +95,12 @@ class Capture:
         remarks = self._arrange((columns, zones))
         if self._codebook is not None and self._names.keys() & {"codebook", "c"}:
             remarks.append("scenario.codebook in place of its own codebook")
+        elif (
+            self._codebook is None
+            and self._chosen.get("reversed")
+            and not self._file.may_be_reversed
+        ):
+            warn(f"arrays.reversed is ignored: {self.path} records the order of its axes.")
         _note_reading(self._arrays, remarks)
 
     def sizes(self, layout: Scenario) -> dict[str, int]:
@@ -111,7 +117,8 @@ class Capture:
             hint = " It looks transposed." if found == (self.trials, size // zones, zones) else ""
             raise DataError(
                 f"multiplicities in {self.path} has shape {found}, and (trials, U, M) is "
-                f"{(self.trials, zones, size // zones)}.{hint} Mend it, or leave it out."
+                f"{(self.trials, zones, size // zones)}.{hint} Mend it, or set "
+                "arrays.multiplicities=none."
             )
         return {"blocklength": blocklength, "messages": size // zones}
 
@@ -140,8 +147,8 @@ class Capture:
         )
         if (counts < 0).any() or (counts != counts.round()).any():
             raise DataError(
-                f"multiplicities in {self.path} must be whole numbers from 0 up. Mend it, or leave "
-                "it out."
+                f"multiplicities in {self.path} must be whole numbers from 0 up. Mend it, or set "
+                "arrays.multiplicities=none."
             )
         return counts.long()
 

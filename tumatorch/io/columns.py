@@ -19,7 +19,7 @@ OTHER_UNITS = {
 # Words that qualify a column without changing what it is, as in `pos_x` or `antenna height`.
 _FILLERS = re.compile(
     "pos|position|point|coord|coords|coordinate|koordinate|koord|loc|location|local|utm|proj|"
-    "site|ap|bs|station|antenna|ant|antennen|mast|tower|pole|vertex|corner|agl|in|of"
+    "site|ap|bs|station|antenna|ant|antennen|mast|tower|pole|mounting|rx|vertex|corner|agl|in|of"
 )
 _GLUED = re.compile(f"(?:{_FILLERS.pattern})?([xyz]|height|hohe|name|id)(?:{_FILLERS.pattern}|m)?")
 
@@ -63,6 +63,9 @@ class Heading:
         unit = next((unit for unit in units if unit in OTHER_UNITS), "")
         return cls(text, tuple(words), core, unit)
 
+    def spells(self, name: str) -> bool:
+        return name.replace(" ", "") in (self.core.replace(" ", ""), "".join(self.words))
+
 
 def candidates(headings: Sequence[Heading], column: Column, given: str | None) -> list[int]:
     """The places of the headings that may be ``column``. Its proper name beats any alias."""
@@ -73,11 +76,9 @@ def candidates(headings: Sequence[Heading], column: Column, given: str | None) -
             i for i, heading in enumerate(headings) if words and heading.words == words
         ]
     proper = [i for i, heading in enumerate(headings) if heading.words == (column.name,)]
-    spellings = [name.replace(" ", "") for name in (column.name, *column.aliases)]
-    others = [
-        i for name in spellings for i, h in enumerate(headings) if h.core.replace(" ", "") == name
-    ]
-    return proper or (others[:1] if column.label else others)
+    spellings = (column.name, *column.aliases)
+    others = [i for name in spellings for i, heading in enumerate(headings) if heading.spells(name)]
+    return proper or (others[:1] if column.label else sorted(set(others)))
 
 
 def find_columns(
@@ -118,7 +119,9 @@ def warn_of_lookalikes(
 
     def is_alike(heading: Heading) -> bool:
         words = {word.rstrip("0123456789") for word in heading.words}
-        return heading.core in names or (not column.required and bool(words & telling))
+        if column.required:
+            return heading.core in telling
+        return heading.core in names or bool(words & telling)
 
     if alike := [heading.text for heading in spare if is_alike(heading)]:
         off = f", or {LEAVE_OUT}" * (not column.required)

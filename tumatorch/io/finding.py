@@ -6,6 +6,7 @@ real and an imaginary part. Nothing here knows what the arrays mean.
 
 import dataclasses
 import difflib
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,10 +21,11 @@ from tumatorch.io.formats.base import ALL, ArrayFile
 from tumatorch.io.notes import LEAVE_OUT, listing
 
 _PARTS = (
-    *(("real", "imaginary"), ("real", "imag"), ("re", "imag"), ("re", "im")),
-    *(("realpart", "imagpart"), ("r", "i"), ("i", "q")),
+    *itertools.product(("real", "re", ""), ("imaginary", "imag", "im")),
+    ("realpart", "imagpart"),
+    ("r", "i"),
+    ("i", "q"),
 )
-_IMAGINARY = ("imaginary", "imag", "im")
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,15 @@ def find_arrays(
                 for entry in entries
                 if entry.group not in other_runs and not taken & set(entry.array.names)
             ]
-    _warn_of_lookalikes(file, [one for one in wanted if not chosen.get(one.name)], found)
+    used = {name for array in found.values() for name in array.names}
+    spare = [
+        name
+        for name in (*file.shapes, *file.others)
+        if name not in used and _place(name)[0] not in other_runs
+    ]
+    for one in wanted:
+        if not chosen.get(one.name):
+            _warn_of_lookalikes(file, spare, one, found.get(one.name))
     return found
 
 
@@ -160,20 +170,14 @@ def _entries(file: ArrayFile) -> Iterator[_Entry]:
         for name in names:
             yield _Entry(group, leaf, Stored.of(file, name))
             for real_leaf, stem in dict(_real_parts(leaf)).items():
+                place = (group, stem) if stem else _place(group)
                 for real in places.get((group, real_leaf), []):
-                    if real_leaf != stem or _is_like(file, real, name):
-                        place = (group, stem) if stem else _place(group)
-                        yield _Entry(*place, Stored.of(file, real, name))
-
-
-def _is_like(file: ArrayFile, real: str, imaginary: str) -> bool:
-    """Whether an array with no mark in its name may be the real part of another."""
-    return _is_matrix(file.shapes[real]) == _is_matrix(file.shapes[imaginary])
+                    yield _Entry(*place, Stored.of(file, real, name))
 
 
 def _real_parts(leaf: str) -> Iterator[tuple[str, str]]:
     """If ``leaf`` may name an imaginary part: the real part's name, and that of the whole."""
-    for real, imaginary in (*_PARTS, *(("", mark) for mark in _IMAGINARY)):
+    for real, imaginary in _PARTS:
         if leaf.endswith(imaginary) and leaf + real != imaginary:
             yield (stem := leaf.removesuffix(imaginary)) + real, stem
         if leaf.startswith(imaginary) and leaf != imaginary:
@@ -256,27 +260,23 @@ def _unsettled(file: ArrayFile, one: Wanted, best: list[_Entry]) -> str:
 
 
 def _warn_of_lookalikes(
-    file: ArrayFile, wanted: Sequence[Wanted], found: Mapping[str, Stored]
+    file: ArrayFile, spare: Sequence[str], one: Wanted, taken: Stored | None
 ) -> None:
-    used = {name for array in found.values() for name in array.names}
-    sizable = [name for name, shape in file.shapes.items() if math.prod(shape) > 1]
-    for one in wanted:
-        proper, aliases, ours = _plain(one.name), set(map(_plain, one.aliases)), found.get(one.name)
-        may_lack_a_part = ours is not None and one.required and ours.is_real
-        alike = [
-            name
-            for name in (*sizable, *file.others)
-            if name not in used
-            and (
-                proper in (leaf := _place(name)[1])
-                or difflib.get_close_matches(proper, [leaf], cutoff=0.8)
-                or (leaf in aliases and _is_matrix(file.shapes.get(name, ())))
-                or (ours and may_lack_a_part and file.shapes.get(name) == ours.shape)
-            )
-        ]
-        if alike:
-            pair = f", or arrays.{one.name}='[REAL,IMAG]' for two parts" * may_lack_a_part
-            warn(
-                f"{file.path}: {listing(alike)} left unused; {one.name} is {ours or 'absent'}. "
-                f"To settle it, set arrays.{one.name}=NAME{pair}."
-            )
+    proper, aliases = _plain(one.name), set(map(_plain, one.aliases))
+    lacking = taken.shape if taken and one.required and taken.is_real else None
+
+    def is_alike(name: str) -> bool:
+        leaf, shape = _place(name)[1], file.shapes.get(name)
+        if shape is None:
+            return leaf == proper
+        if _is_matrix(shape) and (shape == lacking or leaf in aliases or proper in leaf):
+            return True
+        return math.prod(shape) > 1 and bool(difflib.get_close_matches(proper, [leaf], cutoff=0.8))
+
+    if alike := list(filter(is_alike, spare)):
+        pair = f", or arrays.{one.name}='[REAL,IMAG]' for two parts" * bool(lacking)
+        warn(
+            f"{file.path}: {listing(alike)} left unused; {one.name} is "
+            f"{f'from {taken}' if taken else 'absent'}. To settle it, set "
+            f"arrays.{one.name}=NAME{pair}."
+        )

@@ -35,7 +35,7 @@ def check_sites(path: Path, sites: Points, rows: Sequence[str]) -> None:
     points = np.array(sites)
     distances = np.linalg.norm(points[:, :2] - np.median(points[:, :2], axis=0), axis=1)
     usual = np.quantile(distances, 0.75, method="lower")
-    if usual and len(astray := np.flatnonzero(distances > _ASTRAY * usual)):
+    if usual and len(astray := np.flatnonzero(distances > _ASTRAY * usual).tolist()):
         where = (f"{rows[i]} at ({points[i, 0]:.10g}, {points[i, 1]:.10g})" for i in astray)
         warn(
             f"{path}, {listing(where)}: up to {distances.max():.0f} m from the middle of the "
@@ -59,7 +59,9 @@ def _check_heights(path: Path, heights: np.ndarray, rows: Sequence[str]) -> None
             f"The heights in {path} are {heights.min():g} to {heights.max():g} m, which looks like "
             "heights above sea level. Users stand at height 0, so give heights above the ground."
         )
-    elif len(odd := np.flatnonzero((heights < 0) | (heights > max(_TALLEST_MAST, 5 * usual)))):
+        return
+    unlikely = (heights < 0) | (heights > max(_TALLEST_MAST, _ASTRAY * usual))
+    if odd := np.flatnonzero(unlikely).tolist():
         warn(
             f"{path} has unlikely heights: {listing(f'{heights[i]:g} m on {rows[i]}' for i in odd)}"
             ". Give heights above the ground."

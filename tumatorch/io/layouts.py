@@ -22,7 +22,10 @@ _X = Column("x", ("easting", "eastings", "east", "e", "x easting", "easting x", 
 _Y = Column("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
 _Z = Column(
     "z",
-    ("height", "heights", "h", "agl", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
+    (
+        *("height", "heights", "h", "ht", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
+        *("agl", "altitude agl", "alt agl", "elevation agl"),
+    ),
     hints=("elevation", "elev", "altitude", "alt", "amsl", "asl", "msl", "hauteur", "altura"),
     required=False,
 )
@@ -113,7 +116,7 @@ def _read_sheet(
     if text.lstrip().startswith("{"):
         return parse_geojson(path, text).select(forms[1], chosen, key)
     table = parse_table(path, text, forms, chosen, key)
-    coordinates = table.has(forms[0], chosen) or chosen.keys() & {"x", "y"}
+    coordinates = table.has(forms[0], chosen) or "x" in chosen or "y" in chosen
     # Beside an outline, x and y are only its centre.
     if kind == "zones" and table.has(forms[1], chosen) and "POLYGON" in text.upper():
         coordinates = False

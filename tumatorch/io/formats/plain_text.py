@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,8 @@ from tumatorch.io.text import decode, read_text
 
 _NAME = re.compile(r"^[#%] name: ", re.MULTILINE)
 _KEYWORD = re.compile(r"^[#%] (\w+): *(.*?) *$", re.MULTILINE)
-_COMMENT = re.compile(r"^[#%].*$", re.MULTILINE)
+# The space tells a comment from a spreadsheet's #DIV/0!.
+_COMMENT = re.compile(r"^(%.*|#( .*)?)$", re.MULTILINE)
 _NUMERIC = ("matrix", "scalar", "bool")
 
 
@@ -73,6 +75,12 @@ class MatrixFile(LoadedFile):
     def __init__(self, path: Path, key: str) -> None:
         super().__init__(path)
         text = _COMMENT.sub("", read_text(path, key)).replace('"', "").replace("+-", "-")
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+        if bracketed := re.search(r"\([\d.,]+\)", text):
+            raise DataError(
+                f"{path} has {bracketed[0]}, which may be a negative or a complex number. Write "
+                "it as -1.5 or 1+2i."
+            )
         delimiter = next((mark for mark in ";\t," if mark in text), None)
         if delimiter != "," and "," in text:
             if "." in text:
@@ -81,7 +89,7 @@ class MatrixFile(LoadedFile):
         text = re.sub(r"(?m)[ \t;,]+$", "", re.sub(r"(?<=[\d.])[iIJ]\b", "j", text))
         try:
             matrix: NDArray[Any] = np.loadtxt(
-                io.StringIO(text), complex, delimiter=delimiter, ndmin=2
+                io.StringIO(text), complex, comments=None, delimiter=delimiter, ndmin=2
             )
         except ValueError as error:
             raise DataError(

@@ -16,7 +16,7 @@ COMMANDS = {
         "tumatorch simulate trials=10 scenario=as_written out=blocks",
     ),
     "decode": (
-        "Decode a capture (.npz, .mat or .safetensors) to estimate.npz.",
+        "Decode a capture (.npz, .mat, .h5, .pt and others) to estimate.npz.",
         "tumatorch decode input=blocks/capture.npz out=decoded",
         "tumatorch decode input=measured.mat scenario.sites=sites.csv format=mat",
     ),

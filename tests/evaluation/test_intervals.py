@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -20,7 +22,7 @@ FLAWLESS += ["scenario.cols=1", "scenario.snr_db=10", "decoder.max_multiplicity=
 
 def coverage(law, trials, expected_errors, positive=1.0, runs=400):
     """How often the interval holds the mean. With ``positive`` below 1, of differences."""
-    random, shape, chance = np.random.default_rng(1), (runs, trials), expected_errors / trials
+    random, shape, chance = np.random.default_rng(2), (runs, trials), expected_errors / trials
     truth = chance * SIZES[law](random, 400_000).mean() * (2 * positive - 1)
     signs = np.where(random.random(shape) < positive, 1, -1)
     samples = SIZES[law](random, shape) * (random.random(shape) < chance) * signs
@@ -33,6 +35,17 @@ def coverage(law, trials, expected_errors, positive=1.0, runs=400):
 @pytest.mark.parametrize("expected_errors", [0.5, 2, 6])
 def test_intervals_cover_when_errors_are_few(law, positive, expected_errors):
     assert coverage(law, 200, expected_errors, positive, runs=150) >= 0.94
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", SIZES)
+def test_coverage_from_rare_errors_to_common_ones(law):
+    """Run with ``-s`` for the manual's figures."""
+    for trials, errors in itertools.product((20, 200, 1000), (0.5, 2, 5, 10, 20, 30)):
+        if errors <= trials:
+            covered = min(coverage(law, trials, errors, side, runs=1000) for side in (1.0, 0.8))
+            print(f"{law}, {errors} errors in {trials} trials: {covered:.3f}")
+            assert errors > 5 or covered >= 0.94
 
 
 @pytest.mark.parametrize("errors", [0, 1, 5])

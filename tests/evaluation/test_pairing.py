@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import SMALL, small, table, write_run
+from support import SMALL, SMALL_KEYS, small, table, write_run
 
 from tumatorch import simulate
 from tumatorch.evaluation.tables import collect
@@ -25,6 +25,18 @@ def test_a_sweep_over_a_users_file_keeps_its_key_and_pairs_within_it(cli):
     assert differences == pytest.approx(
         {snr: tv["distributed", snr] - tv["centralized", snr] for snr in ("-25", "10")}, abs=1e-8
     )
+
+
+def test_files_of_one_name_and_a_targets_arguments_are_told_apart(cli):
+    for folder, exponent in (("a", 3), ("b", 4)):
+        Path(folder).mkdir()
+        target = "_target_: tumatorch.system.path_loss.power_law, _partial_: true, cutoff: 10"
+        Path(folder, "mine.yaml").write_text(f"path_loss: {{{target}, exponent: {exponent}}}")
+        Path(folder, "decoder.yaml").write_text(f"samples: 20\niterations: {exponent}")
+    words = ["scenario=a/mine.yaml,b/mine.yaml", "decoder=a/decoder.yaml,b/decoder.yaml"]
+    cli("evaluate", "-m", *words, *SMALL_KEYS, "trials=2", "trace_trials=0", "out=sweep")
+    pairs = [(r["modules.path_loss.exponent"], r["baseline"]) for r in table("sweep/paired.csv")]
+    assert pairs == [("3", "decoder.iterations=3"), ("4", "decoder.iterations=3")]
 
 
 @pytest.mark.parametrize(

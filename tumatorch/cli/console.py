@@ -127,7 +127,7 @@ def _tv(row: Mapping[str, Any], name: str = "tv") -> str:
         bound = f"below {high:.4g}" if name == "tv" else f"within {high:.4g} of zero"
         return f"0 (no {kind} seen in {trials}; {bound} with 95% confidence)"
     if errors is not None and rarity(errors, row["trials"]):
-        trials = f"{kind}s in only {errors} of {trials}"
+        trials = f"{kind}s in {errors} of {trials}"
     return f"{mean:.4g} (95% confidence interval {low:.4g} to {high:.4g}, {trials})"
 
 
@@ -183,8 +183,8 @@ def print_results(results: Results, folder: Path) -> None:
         diverged = f", {row['diverged_trials']} diverged" if row["diverged_trials"] else ""
         print(f"{describe(label) or 'all jobs'}: TV {_tv(row)}{published}{diverged}")
     for row in results.paired():
-        label = describe({key: row[key] for key in results.keys})
-        print(f"{label} less {row['baseline']}, paired: {_tv(row, 'difference')}")
+        point = describe({key: row[key] for key in results.keys})
+        print(f"{point} less {row['baseline']}, paired: {_tv(row, 'difference')}")
     if len({point.uplink for point in results.points}) > 1:
         print("AMP-DA has an uplink of its own, so it is not paired with the other decoders.")
     print(f"Table: {folder / 'table.csv'}", flush=True)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv, stdtrit
 
 _TAIL = 0.025
-# From this many errors on, those seen are taken to show how large an error can be.
-_ENOUGH_ERRORS = 30
+# Errors in half of the trials are taken to show how large one can be, within these limits.
+_ENOUGH_ERRORS = (15, 30)
 # Two TVs closer than this differ by rounding alone.
 _ROUNDING = 1e-9
 
@@ -58,8 +58,9 @@ class Mean:
 
 
 def rarity(errors: int, trials: int) -> float:
-    """1 with no error, falling to 0 once 30 trials, or half of them, have one."""
-    return max(0.0, 1 - errors / min(_ENOUGH_ERRORS, trials / 2)) ** 2
+    """1 with no error, falling to 0 once there are enough of them, or one in every trial."""
+    enough = min(trials, float(np.clip(trials / 2, *_ENOUGH_ERRORS)))
+    return max(0.0, 1 - errors / enough) ** 2
 
 
 def _interval(samples: NDArray[np.float64], stderr: float, least: float) -> tuple[float, float]:
@@ -67,7 +68,7 @@ def _interval(samples: NDArray[np.float64], stderr: float, least: float) -> tupl
 
     With no error that trial is the worst possible, which gives Clopper and Pearson's bound, true
     for any law. As errors come it moves to the worst seen, and with an error in every trial to the
-    mean. Once errors are not rare, the interval is no narrower than Student's.
+    mean. The interval is then widened to Student's, where that is the wider.
     """
     count, mean = len(samples), float(samples.mean())
     errors = int(np.count_nonzero(samples))
@@ -80,9 +81,10 @@ def _interval(samples: NDArray[np.float64], stderr: float, least: float) -> tupl
         return _reweighted_quantile(np.append(samples, missed), level)
 
     low, high = end(samples.min(), least, _TAIL), end(samples.max(), 1, 1 - _TAIL)
-    if not rare:
-        half = float(stdtrit(count - 1, 1 - _TAIL)) * stderr
-        low, high = min(low, mean - half), max(high, mean + half)
+    half = float(stdtrit(count - 1, 1 - _TAIL)) * stderr
+    high = max(high, mean + half)
+    if least < 0 or not rare:  # On a few errors, Student's would reach down to a TV of zero.
+        low = min(low, mean - half)
     return max(low, least), min(high, 1.0)
 
 

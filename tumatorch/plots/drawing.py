@@ -94,7 +94,13 @@ def tv_axis(axes: Axes, means: Sequence[Mean], others: Sequence[float] = ()) -> 
         values += [max(bounds), min(bounds) / 5]
     logarithmic_y(axes, values)
     if axes.get_yscale() != "linear":
-        axes.set_ylim(top=max([axes.get_ylim()[1], *(1.2 * high for high in highs)]))
+        bottom, top = axes.get_ylim()
+        # Whole intervals are shown, but for one that would stretch the axis far down.
+        lows = [0.8 * mean.interval[0] for mean in means if mean.interval]
+        axes.set_ylim(
+            min([bottom, *(low for low in lows if low > bottom / 5 > 0)]),
+            max([top, *(1.2 * high for high in highs)]),
+        )
     axes.set_ylabel(f"{TV_LABEL}, with 95 % interval")
 
 
@@ -133,7 +139,7 @@ def label_x(axes: Axes, key: str, values: Sequence[Any], keys: Sequence[str] = (
 def legend_below(figure: Figure, axes: Axes, columns: int = 2) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if any(line.get_gid() == BOUND_LABEL for line in axes.lines):
-        handles.append(Line2D([], [], color="0.4", marker=r"$\downarrow$", markersize=7, ls=""))
+        handles.append(Line2D([], [], color="0.4", marker="v", markersize=4, ls=""))
         labels.append(BOUND_LABEL)
     labels = [textwrap.fill(legible(label), 70) for label in labels]
     if labels:

@@ -39,32 +39,34 @@ def legible(text: str, stand_in: str | None = None) -> str:
 def _family_with(letter: str) -> str | None:
     if not _SHAPES_TEXT and unicodedata.bidirectional(letter) in ("R", "AL"):
         return None
-    if ord(letter) in _letters("DejaVu Sans"):
-        return "DejaVu Sans"
-    return next((family for family in _families() if ord(letter) in _letters(family)), None)
+    return next((font.name for font in _fonts() if ord(letter) in _letters(font.fname)), None)
 
 
 @functools.cache
-def _families() -> list[str]:
-    """The installed families, sans serif first, with those newer than matplotlib's own list."""
+def _fonts() -> list[font_manager.FontEntry]:
+    """The upright face of each installed family, the usual one first and then other sans serifs."""
     manager = font_manager.fontManager
+    # matplotlib's stored list lacks the fonts that were installed after it was made.
     for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
         with contextlib.suppress(OSError, RuntimeError, ValueError):
             manager.addfont(path)
-    # Last Resort claims every letter, and draws a box for it.
-    names = {font.name for font in manager.ttflist if "lastresort" not in _squeezed(font.name)}
-    return sorted(names, key=lambda name: ("sans" not in _squeezed(name), name))
+    upright = [font for font in manager.ttflist if font.style == "normal"]
+    faces = {font.name: font for font in sorted(upright, key=_from_regular, reverse=True)}
+    return sorted(
+        # Last Resort claims every letter, and draws a box for it.
+        (font for name, font in faces.items() if "lastresort" not in name.lower().replace(" ", "")),
+        key=lambda f: (f.name != "DejaVu Sans", _from_regular(f), "Sans" not in f.name, f.name),
+    )
 
 
-def _squeezed(name: str) -> str:
-    return name.lower().replace(" ", "")
+def _from_regular(font: font_manager.FontEntry) -> int:
+    return abs(int(font_manager.weight_dict.get(str(font.weight), font.weight)) - 400)
 
 
 @functools.cache
-def _letters(family: str) -> frozenset[int]:
+def _letters(path: str) -> frozenset[int]:
     try:
-        properties = font_manager.FontProperties(family=[family])
-        font = FT2Font(font_manager.findfont(properties, fallback_to_default=False))
+        font = FT2Font(path)
     except (OSError, RuntimeError, ValueError):
         return frozenset()
     return frozenset(font.get_charmap() if font.scalable else ())

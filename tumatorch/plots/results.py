@@ -29,6 +29,8 @@ def draw_layout(axes: Axes, scenario: Scenario, names: Names) -> None:
     axes.plot(sites[:, 0], sites[:, 1], "k^", markersize=4, label="access point")
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.grid(False)
+    if names.get("sites"):
+        axes.margins(0.12)
     for axis in (axes.xaxis, axes.yaxis):
         # Survey coordinates are written in full, and so fewer of them fit.
         long = max(map(abs, axis.get_data_interval())) >= 1e4
@@ -70,7 +72,10 @@ def _draw_names(
 def plot_topology(
     scenario: Scenario, names: Names, trace: Trace | None, folder: Path, written: list[Path]
 ) -> None:
-    with picture(folder / "topology", written, (5, 5.2) if names else (3.8, 4)) as figure:
+    points = np.concatenate([*scenario.zone_outlines, scenario.site_positions[:, :2].numpy()])
+    (across, up), width = np.ptp(points, axis=0), 5.0 if names else 3.8
+    height = 0.8 + (width - 0.6) * float(np.clip(up / across, 0.3, 1.5))
+    with picture(folder / "topology", written, (width, height)) as figure:
         axes = figure.subplots()
         draw_layout(axes, scenario, names)
         if trace is not None:

@@ -93,10 +93,8 @@ def default_max_multiplicity(scenario: Scenario) -> int:
     """The scenario's cap, or the largest possible multiplicity short of a negligible tail."""
     if scenario.max_multiplicity is not None:
         return scenario.max_multiplicity
-    users, active = (
-        torch.tensor(counts, dtype=torch.float64, device="cpu")
-        for counts in (scenario.users_by_zone, scenario.active_by_zone)
-    )
+    distinct = set(zip(scenario.users_by_zone, scenario.active_by_zone, strict=True))
+    users, active = torch.tensor(list(distinct), dtype=torch.float64, device="cpu").T
     law = binomial_law(Counts(users, active), int(users.max()))
     likely = (law.exp().flip(-1).cumsum(-1) > _NEGLIGIBLE_TAIL).sum(-1)
     possible = ((users - active) * (1 + scenario.count_spread)).ceil() + 1

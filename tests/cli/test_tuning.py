@@ -37,6 +37,13 @@ def test_a_repeat_resumes_the_same_jobs_and_may_add_more(cli):
     assert "different config" in cli(*words, "seed=1", fails=True)
 
 
+def test_a_study_in_a_database_goes_on_where_it_stopped(cli):
+    study = ["hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=snr"]
+    words = ["evaluate", *TUNE, SNR, *study, "hydra.sweeper.n_trials=1", "trials=1", "out=run"]
+    cli(*words)
+    assert "Best of 2" in cli(*words)
+
+
 def test_a_failed_job_is_named_and_the_search_goes_on(cli):
     words = ["evaluate", *TUNE, "scenario.users=4,99", "hydra.sweeper.n_trials=8", "trials=2"]
     assert "scenario.users=99: scenario.users=99 on" in cli(*words, "out=run", fails=True)

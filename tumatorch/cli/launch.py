@@ -148,7 +148,7 @@ def _tune(
     arguments: Sequence[str],
 ) -> None:
     sweeps.begin(folder, command, grid, set(grid.searched), listed=False)
-    tuning.forget(folder)
+    tuning.forget(folder, config)
     tuning.silence(config)
     fixed = grid.choices.keys() - set(grid.searched)
     name = functools.partial(tuning.folder_name, fixed)

@@ -86,10 +86,8 @@ def require_success(folder: Path, command: str, names: Sequence[str], trouble: s
         elif command in runs.OUTPUTS and not (folder / name / runs.OUTPUTS[command][0]).exists():
             failures.append(f"  {name}: did not finish.")
     if failures or trouble:
-        lines = [
-            f"{len(failures)} of {len(names)} jobs failed; the others' results are in {folder}.",
-            *failures,
-        ]
+        count = f"{len(failures)} of {len(names)} jobs failed; the others' results are in {folder}."
+        lines = [count, *failures] if failures else []
         if trouble:
             lines.append(
                 f"{trouble}\nA cluster may still be running jobs. Repeat the command to finish."

@@ -30,7 +30,8 @@ def sweeper_overrides(command: str, config: DictConfig) -> list[str]:
     if getattr(direction, "name", direction) != "minimize":
         raise ConfigError("Tuning seeks the least TV or loss. Remove hydra.sweeper.direction.")
     unseeded = OmegaConf.select(sweeper, "sampler.seed", default=0) is None
-    return ["hydra.sweeper.sampler.seed=0"] if unseeded else []
+    # A stored study goes on, and with the same seed would try its first values again.
+    return ["hydra.sweeper.sampler.seed=0"] if unseeded and not sweeper.get("storage") else []
 
 
 def silence(config: DictConfig) -> None:
@@ -61,9 +62,10 @@ def record(
     return score.value
 
 
-def forget(folder: Path) -> None:
+def forget(folder: Path, config: DictConfig) -> None:
     """Drop an earlier search's verdicts. Its results stay, and give them again at no cost."""
-    for name in (_SCORE_FILE, FAILURE_FILE):
+    goes_on = config.hydra.sweeper.get("storage")  # The study then counts its earlier jobs too.
+    for name in [FAILURE_FILE] if goes_on else [FAILURE_FILE, _SCORE_FILE]:
         for path in folder.glob(f"*/{name}"):
             path.unlink()
 

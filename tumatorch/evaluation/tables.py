@@ -16,8 +16,6 @@ from tumatorch.evaluation.published import published_tv
 from tumatorch.io import runs
 from tumatorch.io.files import read_json, write_table
 
-SWEEP_FILE = "sweep.json"
-
 
 @dataclass
 class Results:
@@ -117,7 +115,7 @@ def collect(folder: Path) -> Results:
         for label, point in ordered
         if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
     ]
-    if not (folder / SWEEP_FILE).exists():
+    if not (folder / runs.SWEEP_FILE).exists():
         gaps += _holes(results)
     return results
 
@@ -141,7 +139,7 @@ def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None
 def _unstarted_jobs(folder: Path) -> list[str]:
     return [
         f"{manifest.parent / job} has no results. Repeat the sweep's command."
-        for manifest in sorted(folder.rglob(SWEEP_FILE))
+        for manifest in sorted(folder.rglob(runs.SWEEP_FILE))
         for job in read_json(manifest, runs.FORMAT_VERSION)["jobs"]
         if not (manifest.parent / job / runs.RUN_FILE).exists()
     ]

@@ -24,12 +24,8 @@ Label = dict[str, Any]
 
 
 def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored config less its shard and names, with defaults for keys newer than the run."""
-    kept = {key: value for key, value in config.items() if key not in ("shard", "shards", "names")}
-    return kept | {
-        "scenario": {"name": None} | Scenario().to_dict() | config["scenario"],
-        "decoder": DecoderConfig.named(config["decoder"]["name"]).to_dict() | config["decoder"],
-    }
+    """A stored config less its shard and the names of its sites and zones."""
+    return {key: value for key, value in config.items() if key not in ("shard", "shards", "names")}
 
 
 @dataclass

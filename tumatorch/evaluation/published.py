@@ -45,7 +45,7 @@ def published_points() -> tuple[PublishedPoint, ...]:
 def is_papers_scenario(config: Mapping[str, Any]) -> bool:
     """Whether a run's system is the paper's, but for the keys that its figures vary."""
     ours, papers = config["scenario"], Scenario().to_dict()
-    same = all(ours.get(k, value) == value for k, value in papers.items() if k not in _PLOTTED_KEYS)
+    same = all(ours[key] == value for key, value in papers.items() if key not in _PLOTTED_KEYS)
     return same and not {"codebook", "input"} & config.keys()
 
 

@@ -10,6 +10,8 @@ import torch
 from submitit.core.utils import UncompletedJobError
 from support import QUICK, table
 
+from tumatorch import load_decoder
+
 BRIEF = [*QUICK, "trainer.blocks_per_epoch=4", "trainer.validation_blocks=2", "device=cpu"]
 # A density that, once, signals its own process in the second epoch.
 MODULE = """
@@ -62,10 +64,12 @@ def test_a_terminated_training_fails_and_then_resumes(cli, train):
     assert table("run/metrics.csv") == table("whole/metrics.csv")
 
 
-def test_a_users_frozen_weights_stay_frozen(cli, train):
+def test_frozen_weights_stay_frozen_and_a_loaded_decoder_is_frozen(cli, train):
     cli(*train, "out=run")
     assert weights("run")["prior.density.slope"].any()
     assert weights("run")["prior.density.frozen"].tolist() == [1, 1]
+    loaded = load_decoder("run/last.ckpt", density=sys.modules["signalling"].Slope)
+    assert {parameter.requires_grad for parameter in loaded.parameters()} == {False}
 
 
 def test_a_launchers_exit_status_passes_through_and_an_interrupt_stays_one(cli, train):

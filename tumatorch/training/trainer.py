@@ -93,7 +93,9 @@ class _Termination(lightning.Callback):
         handler = signal.getsignal(signal.SIGTERM)
         self.under_submitit = getattr(handler, "__module__", "").startswith("submitit.")
 
-    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+    def on_train_start(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule
+    ) -> None:
         if threading.current_thread() is not threading.main_thread():
             return
         if self.under_submitit:

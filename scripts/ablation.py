@@ -56,7 +56,7 @@ def main(snr_db: float, trials: int, name: str) -> None:
     for trial in trange(trials, leave=False):
         blocks = simulate(scenario, [trial])
         seen = {
-            f: decoder.observe(blocks.received, blocks.codebook)[0] for f, decoder in layers.items()
+            f: decoder.observe(blocks.received, blocks.codebook) for f, decoder in layers.items()
         }
         for (family, label), decoder in variants.items():
             verdict = decoder.conclude(seen[family])

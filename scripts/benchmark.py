@@ -19,11 +19,12 @@ from unittest import mock
 import torch
 
 from tumatorch import Scenario, TumaError
-from tumatorch.amp import denoiser, incremental, layer
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import run_batch
+from tumatorch.kernels.incremental import IncrementalCodebook
+from tumatorch.nn import AMPLayer
 from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.devices import GIB, resolve_device
 from tumatorch.system.simulator import Simulator
@@ -59,11 +60,11 @@ SCALING: list[tuple[str, Settings, Settings, int, str]] = [
 ]
 STAGES: dict[str, list[tuple[Any, str]]] = {
     "simulate": [(Simulator, "__call__")],
-    "correlate": [(MatrixCodebook, "correlate"), (incremental.IncrementalCodebook, "correlate")],
-    "denoise": [(denoiser.PosteriorMeanDenoiser, "forward")],
-    "superpose": [(MatrixCodebook, "superpose"), (incremental.IncrementalCodebook, "superpose")],
-    "Onsager": [(layer, "onsager_term")],
-    "decide": [(MultisourceDecoder, "conclude")],
+    "correlate": [(MatrixCodebook, "correlate"), (IncrementalCodebook, "correlate")],
+    "denoise": [(AMPLayer, "denoise")],
+    "superpose": [(MatrixCodebook, "superpose"), (IncrementalCodebook, "superpose")],
+    "Onsager": [(AMPLayer, "onsager")],
+    "decide": [(MultisourceDecoder, "_estimate")],
 }
 
 

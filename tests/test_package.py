@@ -10,8 +10,8 @@ import tumatorch
 LAYERS = {
     "system": 0,
     "io": 1,
-    "priors": 1,
-    "amp": 2,
+    "nn": 1,
+    "kernels": 2,
     "decoders": 3,
     "training": 4,
     "evaluation": 4,

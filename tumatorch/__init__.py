@@ -3,8 +3,7 @@
 The names here are the public API. Everything else may change between releases.
 """
 
-from tumatorch.amp.autograd import onsager_error
-from tumatorch.amp.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch import nn
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import build_decoder
 from tumatorch.decoders.checkpoints import load_decoder, save_decoder
@@ -19,7 +18,9 @@ from tumatorch.errors import (
     TumaWarning,
 )
 from tumatorch.io.layouts import read_sites, read_zones
-from tumatorch.priors.atoms import Atoms
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.autograd import onsager_error
+from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Blocks, simulate
@@ -43,6 +44,7 @@ __all__ = [
     "TumaWarning",
     "build_decoder",
     "load_decoder",
+    "nn",
     "onsager_error",
     "read_sites",
     "read_zones",

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from tumatorch.errors import DataError
 
 # Stands for log 0, which has NaN gradients and turns a product with a zero into NaN.
 IMPOSSIBLE = -1e4
@@ -34,9 +37,12 @@ def scale(values: Tensor, factor: Tensor) -> Tensor:
 def take_rows(table: Tensor, index: Tensor) -> Tensor:
     """Rows ``index`` ``(..., p)`` of ``table`` ``(..., m, c)``, as ``(..., p, c)``.
 
-    Whole rows are copied, which is several times faster than ``gather``.
+    A CPU copies whole rows, which is several times faster than ``gather``.
     """
     batch, (rows, columns) = index.shape[:-1], table.shape[-2:]
+    if not table.is_cpu:
+        wide = index[..., None].expand(*index.shape, columns)
+        return table.expand(*batch, rows, columns).gather(-2, wide)
     starts = rows * torch.arange(math.prod(batch), device=index.device).view(*batch, 1)
     flat = table.expand(*batch, rows, columns).reshape(-1, columns)
     return flat.index_select(0, (index + starts).flatten()).view(*index.shape, columns)
@@ -54,9 +60,36 @@ def true_first(mask: Tensor) -> Tensor:
     return mask.to(torch.uint8).topk(longest, sorted=False).indices
 
 
-def chunk_length(elements_each: int, device: torch.device) -> int:
-    """How many items to process at once: a CPU wants its cache, an accelerator wants work."""
-    return max(1, (2**22 if device.type == "cpu" else 2**27) // max(elements_each, 1))
+def softmax(scores: Tensor) -> Tensor:
+    """Over the last axis. Weights far below rounding become zero, as denormals slow a CPU."""
+    return torch.threshold(scores.softmax(-1), torch.finfo(scores.dtype).eps ** 2, 0)
+
+
+def log_sum(values: Tensor, dim: int) -> Tensor:
+    """``logsumexp`` that makes no denormals."""
+    if not values.is_cpu:
+        return values.logsumexp(dim)
+    best = values.detach().amax(dim, keepdim=True)
+    bits = (values - best).mul_(1 / math.log(2))  # `exp2` is several times faster than `exp`.
+    return bits.clamp_(min=-80).exp2_().sum(dim).log() + best.squeeze(dim)
+
+
+def as_tensor(name: str, values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A tensor as it is, or a copy of an array or a list on ``device``, as ``dtype``."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in ("biufc" if dtype.is_complex else "biuf"):
+        kind = "numbers" if dtype.is_complex else "real numbers"
+        raise DataError(
+            f"{name} ({type(values).__name__}) is not an array of {kind}. "
+            "Give a tensor or a NumPy array."
+        )
+    native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(native).to(dtype).to(device)
 
 
 @contextmanager

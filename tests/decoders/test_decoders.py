@@ -77,11 +77,11 @@ def test_untrained_layers_equal_the_baseline(shared):
 @pytest.mark.parametrize("name", ["distributed", "distributed_joint"])
 def test_the_reported_fronthaul_is_the_size_of_the_message(name):
     decoder, blocks = quick(small(), name), simulate(small())
-    (observation,) = decoder.observe(blocks.received, blocks.codebook)
-    size = sum(
-        part.nbytes
-        for part in vars(decoder.access_points.report(observation, decoder.prior)).values()
-    )
+    seen, fusion = decoder.observe(blocks.received, blocks.codebook), decoder.fusion
+    if name == "distributed":
+        size = fusion.message(seen, decoder.prior()).nbytes
+    else:
+        size = fusion.quantiser.encode(seen.energies, seen.noise).nbytes + seen.noise.nbytes
     assert decoder.statistics()["fronthaul_bytes"] == size
     assert size == 13 * (32 + 4 if name == "distributed_joint" else 32 * 4 * 4)
 
@@ -255,7 +255,7 @@ def test_lowered_precision_is_kept_out_and_then_restored():
         (lambda y, c: (y, c / 0), "codebook holds NaN"),
         (lambda y, c: (y, 0 * c), "all zero"),
         (lambda y, c: (y.cdouble(), c), "complex128"),
-        (lambda y, c: (y.numpy(), c), "torch.as_tensor"),
+        (lambda y, c: ("capture.npz", c), "not an array of numbers"),
     ],
 )
 def test_bad_input_is_a_typed_error_that_names_the_array(spoil, named):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import small, tv
 
 from tumatorch import TumaWarning, build_decoder, simulate, total_variation
-from tumatorch.amp.scores import log_likelihoods
-from tumatorch.decoders.decision import least_expected_tv
+from tumatorch.nn import AtomLikelihood
+from tumatorch.nn.decisions import least_expected_tv
 
 
 @given(seed=st.integers(0, 1000), active=st.integers(1, 5), extra=st.integers(0, 2))
@@ -20,8 +20,8 @@ def test_the_constrained_posterior_equals_enumeration(seed, active, extra):
         scenario, "joint", dtype=torch.float64, samples=10, fine_samples=None, iterations=2
     )
     blocks = simulate(scenario, seed=seed, dtype=torch.float64)
-    (seen,) = decoder.observe(blocks.received, blocks.codebook)
-    likelihood = log_likelihoods(seen.energies, seen.noise, decoder.prior(), 2)[0]
+    seen = decoder.observe(blocks.received, blocks.codebook)
+    likelihood = AtomLikelihood(2)(seen, decoder.prior())[0]
     posterior = decoder(blocks.received, blocks.codebook).posterior[0]
     for zone in range(2):
         fitting = [

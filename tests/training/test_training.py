@@ -98,7 +98,7 @@ def test_the_prior_is_trained_on_what_the_decoder_saw_of_an_unequal_codebook():
     decoder = build_decoder(scenario, "learned", iterations=3, samples=20)
     module = DecoderTraining(decoder, TrainerConfig(), supervised=True)
     loss = module.training_step(Batch(2, truth, signals, [], 0, 0), 0)
-    (seen,) = decoder.observe(*signals)
+    seen = decoder.observe(*signals)
     assert seen.codeword_energies is not None
     layers = cross_entropy(decoder(*signals).log_posterior, truth)
     torch.testing.assert_close(2 * loss, layers + decoupled_loss(decoder, seen, truth))

@@ -14,9 +14,9 @@ from hydra.utils import instantiate
 
 from tumatorch._checks import require_choice
 from tumatorch.cli.overrides import PATH_KEYS
-from tumatorch.decoders.base import check_signal_shapes
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
+from tumatorch.decoders.inputs import check_signal_shapes
 from tumatorch.errors import ConfigError, warn
 from tumatorch.evaluation.setup import Setup
 from tumatorch.io.captures import Capture, read_codebook

@@ -28,7 +28,7 @@ from tumatorch.training.config import TrainerConfig
 _GROUPS = {"scenario": Scenario, "decoder": DecoderConfig, "trainer": TrainerConfig}
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "scenario": {
-        name: {key: getattr(Scenario.named(name), key) for key in SCENARIOS["hotspots"]}
+        name: {key: getattr(Scenario.named(name), key) for one in SCENARIOS.values() for key in one}
         for name in SCENARIOS
     },
     "decoder": DECODERS,

@@ -1,1 +1,19 @@
-"""Hydra's config groups."""
+"""Hydra's config groups. Their presets are defined here alone, and Python reads them too."""
+
+from importlib import resources
+from typing import Any
+
+import yaml
+
+
+def read_presets(group: str, *names: str) -> dict[str, dict[str, Any]]:
+    """The keys that each of a group's presets sets, with those of the presets that it extends."""
+    return {name: _read(group, name) for name in names}
+
+
+def _read(group: str, name: str) -> dict[str, Any]:
+    text = resources.files(__name__).joinpath(group, f"{name}.yaml").read_text(encoding="utf-8")
+    values: dict[str, Any] = yaml.safe_load(text)
+    for base in reversed(values.pop("defaults", [])):
+        values = values if base == "_self_" else _read(group, base) | values
+    return values

@@ -1,15 +1,15 @@
 """AMP-DA, the paper's comparison: scalar AMP on a pre-equalised uplink."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from tumatorch.amp.layer import residual_variance
-from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.base import Decoder, Trace
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate
+from tumatorch.nn.layer import residual_variance
+from tumatorch.nn.multiplicity import tilted
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
@@ -31,12 +31,9 @@ class DigitalAggregation(Decoder):
         super().__init__(scenario, config, dtype)
         self.max_multiplicity = max_multiplicity
 
-    def _pieces(
-        self, received: Tensor, codebook: Codebook, trace: bool
-    ) -> Iterator[Iterator[Estimate]]:
-        yield self._run(received, codebook, trace)
-
-    def _run(self, received: Tensor, codebook: Codebook, trace: bool) -> Iterator[Estimate]:
+    def _decode(
+        self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
+    ) -> Estimate:
         received = received / math.sqrt(self.scenario.codeword_energy)
         trials, blocklength, _ = received.shape
         alphabet = torch.arange(
@@ -44,26 +41,29 @@ class DigitalAggregation(Decoder):
         )
         mean = alphabet.new_zeros(trials, codebook.shape[-1], 1)
         activity = alphabet.new_full((trials, 1, 1), _FIRST_ACTIVITY)
-        residual, noises = received, []
-        for iteration in range(self.config.iterations):
+        residual, noises, layers = received, [], []
+        log_odds = None if log_odds is None else log_odds.flatten(1)
+        for _ in range(self.config.iterations):
             noises.append(residual_variance(residual, 1).clamp(min=_NOISE_FLOOR))
             noise = noises[-1][..., None]
             effective = codebook.correlate(residual) + mean
             prior = torch.where(alphabet == 0, 1 - activity, activity / self.max_multiplicity)
-            log_posterior = (prior.log() - (effective.real - alphabet) ** 2 / noise).log_softmax(-1)
+            log_prior = tilted(prior.log(), log_odds)
+            log_posterior = (log_prior - (effective.real - alphabet) ** 2 / noise).log_softmax(-1)
             posterior = torch.threshold(log_posterior, -40, -math.inf).exp()
             mean = (posterior * alphabet).sum(-1, keepdim=True)
             variance = (posterior * (alphabet - mean) ** 2).sum((-2, -1), keepdim=True)
             activity = (1 - posterior[..., :1].mean(-2, keepdim=True)).clamp(1e-6, 1 - 1e-6)
             onsager = residual * variance / (noise * blocklength)
             residual = received - codebook.superpose(mean.to(received.dtype)) + onsager
-            if trace or iteration == self.config.iterations - 1:
-                yield self._estimate(mean, effective, log_posterior, torch.stack(noises, 1))
+            if trace:
+                layers.append(trace(self._estimate(mean, effective, log_posterior, noises)))
+        return self._estimate(mean, effective, log_posterior, noises).replace(layers=tuple(layers))
 
     def _estimate(
-        self, mean: Tensor, effective: Tensor, log_posterior: Tensor, noise: Tensor
+        self, mean: Tensor, effective: Tensor, log_posterior: Tensor, noises: list[Tensor]
     ) -> Estimate:
-        zones = (self.scenario.zone_count, -1)
+        zones, noise = (self.scenario.zone_count, -1), torch.stack(noises, 1)
         counts = mean.round() if self.config.rounding == "round" else mean.floor()
         # τ may fall by orders of magnitude and bounce, so only a rise past the start counts.
         diverged = ~(noise[:, -1, 0] <= 2 * noise[:, 0, 0])
@@ -75,4 +75,5 @@ class DigitalAggregation(Decoder):
             noise=noise * self.scenario.codeword_energy,
             diverged=diverged,
             contradicted=torch.zeros_like(diverged),
+            told_users=self._told_users(),
         )

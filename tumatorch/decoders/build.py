@@ -7,30 +7,40 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
-from tumatorch.amp.autograd import UserDenoiser
-from tumatorch.amp.denoiser import PosteriorMeanDenoiser
-from tumatorch.amp.layer import AMPLayer
-from tumatorch.amp.network import UnrolledAMP
-from tumatorch.decoders import memory
-from tumatorch.decoders.access_points import AccessPoints
+from tumatorch._tensors import as_tensor
+from tumatorch.decoders import fronthaul, memory
 from tumatorch.decoders.amp_da import DigitalAggregation
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.centre import Centre
 from tumatorch.decoders.config import DecoderConfig, ModuleSource
-from tumatorch.decoders.fronthaul import Quantiser
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.priors import learned
-from tumatorch.priors.multiplicity import Counts, default_max_multiplicity
-from tumatorch.priors.prior import Prior
-from tumatorch.priors.samples import draw_positions
+from tumatorch.nn import (
+    AMPLayer,
+    AtomLikelihood,
+    AutogradDenoiser,
+    EnergyFusion,
+    JointDecision,
+    LeastTVDecision,
+    MAPDecision,
+    MultiplicityLaw,
+    Popularity,
+    PositionDensity,
+    PosteriorMeanDenoiser,
+    Prior,
+    ProductFusion,
+    Quantiser,
+    RefinedLikelihood,
+    UnrolledAMP,
+)
+from tumatorch.nn.layer import LAYER_SCALARS
+from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario
 
 _LEARNABLE = {
-    "popularity": learned.Popularity,
-    "multiplicity": learned.MultiplicityLaw,
-    "density": learned.PositionDensity,
+    "popularity": Popularity,
+    "multiplicity": MultiplicityLaw,
+    "density": PositionDensity,
 }
 _NOISE_FLOOR = 1e-6
 # With counts unknown and no cap, a low guess must not rule out the true multiplicities.
@@ -80,26 +90,19 @@ def _assemble(
         need, torch.device("cpu"), "decoder.samples, decoder.fine_samples, decoder.max_multiplicity"
     )
 
+    if sample_positions is not None:
+        sample_positions = _checked_positions(scenario, config, sample_positions)
     prior = _prior(scenario, config, largest, dtype, sample_positions)
-    noise = scenario.noise_variance / scenario.codeword_energy
-    depth = 1 if config.share_layers else config.iterations
-    layer = AMPLayer(
-        _denoiser(scenario, config),
-        scenario.antennas,
-        _NOISE_FLOOR * noise,
-        config.trainable,
-        depth,
+    network = UnrolledAMP(
+        _layers(scenario, config),
+        config.iterations,
+        group_size=config.group_size,
+        tolerance=config.tolerance,
     )
-    network = UnrolledAMP(layer.to(dtype), config.iterations, config.tolerance)
-    strongest = float(prior.samples.gains.max())
-    quantiser = Quantiser(config.bits, scenario.antennas, strongest) if config.bits else None
-    return MultisourceDecoder(
-        scenario,
-        config,
-        prior,
-        AccessPoints(scenario, config, network, quantiser),
-        Centre(scenario, config, quantiser),
-    )
+    fusion, decision = _fusion(scenario, config, prior), _decision(scenario, config, prior)
+    decoder = MultisourceDecoder(scenario, config, prior, network.to(dtype), fusion, decision)
+    decoder.sample_positions = sample_positions
+    return decoder
 
 
 def max_multiplicity(scenario: Scenario, config: DecoderConfig) -> int:
@@ -118,46 +121,29 @@ def _prior(
     config: DecoderConfig,
     largest: int,
     dtype: torch.dtype,
-    given: Tensor | None,
+    positions: Tensor | None,
 ) -> Prior:
-    margin, fine = scenario.margin if config.use_margin else 0.0, None
-    if given is not None:
-        positions = _checked_positions(scenario, config, given)
-    else:
-        positions = draw_positions(scenario, config.samples, largest, config.seed, margin)
-        if config.fine_samples:
-            fine = draw_positions(
-                scenario, config.fine_samples, largest, config.seed, margin, sobol=True
-            )
-    counts = _counts(scenario, config)
-    exact = config.decision == "joint" and config.counts == "known"
-    if exact and (counts.users > positions.shape[2] * counts.active_messages).any():
-        raise ConfigError(
-            f"decoder.max_multiplicity={positions.shape[2]} cannot seat scenario.users on "
-            "scenario.active_messages. Raise it."
-        )
-    sources = {
-        name: default
-        if getattr(config, name) is None and name in config.trainable
-        else getattr(config, name)
-        for name, default in _LEARNABLE.items()
+    sources: dict[str, Any] = {
+        name: kind for name, kind in _LEARNABLE.items() if name in config.trainable
     }
+    sources |= {name: own for name in _LEARNABLE if (own := getattr(config, name)) is not None}
+    parts: dict[str, Any] = {name: _module(source, scenario) for name, source in sources.items()}
     return Prior(
         scenario,
-        counts,
-        positions,
-        fine_positions=fine,
+        config.samples,
+        max_multiplicity=largest,
         law="poisson" if config.decision == "joint" or config.counts == "estimated" else "binomial",
-        parts={
-            name: _module(source, scenario)
-            for name, source in sources.items()
-            if source is not None
-        },
+        use_margin=config.use_margin,
+        fine_samples=config.fine_samples,
+        seed=config.seed,
+        positions=positions,
+        counts=_first_guess(scenario, config) if config.counts == "estimated" else None,
         dtype=dtype,
+        **parts,
     )
 
 
-def _counts(scenario: Scenario, config: DecoderConfig) -> Counts:
+def _first_guess(scenario: Scenario, config: DecoderConfig) -> tuple[Tensor, Tensor]:
     users, active = (
         torch.tensor([guess] * scenario.zone_count if guess else known, dtype=torch.float64)
         for guess, known in (
@@ -165,11 +151,65 @@ def _counts(scenario: Scenario, config: DecoderConfig) -> Counts:
             (config.initial_active_messages, scenario.active_by_zone),
         )
     )
-    counts = Counts(users, active)
-    return counts.regularised(scenario.messages) if config.counts == "estimated" else counts
+    counts = Counts(users, active).regularised(scenario.messages)
+    return counts.users, counts.active_messages
+
+
+def _layers(scenario: Scenario, config: DecoderConfig) -> AMPLayer | list[AMPLayer]:
+    """One layer for all iterations, or one for each if the layers or denoisers are listed."""
+    floor = _NOISE_FLOOR * scenario.noise_variance / scenario.codeword_energy
+    scalars = [name for name in config.trainable if name in LAYER_SCALARS]
+
+    def denoiser(source: Any) -> nn.Module:
+        if source is None:
+            return PosteriorMeanDenoiser(config.onsager)
+        return AutogradDenoiser(_module(source, scenario), config.onsager)
+
+    def layer(kind: Any, module: nn.Module, depth: int = 1) -> AMPLayer:
+        built = (kind or AMPLayer)(module, scenario.antennas, floor, scalars, depth)
+        if not isinstance(built, AMPLayer):
+            raise ConfigError(f"decoder.layer gave a {type(built).__name__}. Subclass AMPLayer.")
+        return built
+
+    kinds, sources, count = config.layer, config.denoiser, config.iterations
+    if not isinstance(kinds, tuple) and not isinstance(sources, tuple):
+        return layer(kinds, denoiser(sources), 1 if config.share_layers else count)
+    listed = isinstance(sources, tuple)
+    denoisers = list(map(denoiser, sources)) if listed else [denoiser(sources)] * count  # type: ignore[arg-type]
+    layers = list(map(layer, kinds if isinstance(kinds, tuple) else [kinds] * count, denoisers))
+    for later in layers[1:] if config.share_layers else ():
+        later.scalars = layers[0].scalars
+    return layers
+
+
+def _fusion(scenario: Scenario, config: DecoderConfig, prior: Prior) -> nn.Module:
+    likelihood = AtomLikelihood(scenario.antennas)
+    if config.fronthaul == "likelihoods":
+        return ProductFusion(likelihood, config.group_size)
+    if prior.fine_samples is not None:
+        likelihood = RefinedLikelihood(scenario.antennas, fronthaul.candidate_count(scenario))
+    strongest = prior.samples.strongest
+    return EnergyFusion(
+        likelihood, Quantiser(config.bits, scenario.antennas, strongest) if config.bits else None
+    )
+
+
+def _decision(scenario: Scenario, config: DecoderConfig, prior: Prior) -> nn.Module:
+    if config.decision == "map":
+        return MAPDecision()
+    if config.counts == "estimated":
+        return LeastTVDecision()
+    users, active = scenario.users_by_zone, scenario.active_by_zone
+    if any(k > prior.max_multiplicity * m for k, m in zip(users, active, strict=True)):
+        raise ConfigError(
+            f"decoder.max_multiplicity={prior.max_multiplicity} cannot seat scenario.users on "
+            "scenario.active_messages. Raise it."
+        )
+    return JointDecision(users, active)
 
 
 def _checked_positions(scenario: Scenario, config: DecoderConfig, positions: Tensor) -> Tensor:
+    positions = as_tensor("sample_positions", positions, torch.device("cpu"), torch.float64)
     shape = tuple(positions.shape)
     if len(shape) != 4 or shape[0] != scenario.zone_count or shape[3] != 2 or 0 in shape:
         raise DataError(
@@ -185,15 +225,7 @@ def _checked_positions(scenario: Scenario, config: DecoderConfig, positions: Ten
             f"sample_positions has {shape[2]} users a sample, too few for "
             f"decoder.max_multiplicity={config.max_multiplicity}. Lower that key."
         )
-    return positions[:, :, : config.max_multiplicity]
-
-
-def _denoiser(scenario: Scenario, config: DecoderConfig) -> nn.Module:
-    if config.denoiser is not None:
-        return UserDenoiser(_module(config.denoiser, scenario), config.onsager)
-    return PosteriorMeanDenoiser(
-        config.onsager, scenario.blocklength if config.kernels == "fast" else None
-    )
+    return positions[:, :, : config.max_multiplicity].detach().cpu().clone()
 
 
 def _module(source: ModuleSource, scenario: Scenario) -> nn.Module:

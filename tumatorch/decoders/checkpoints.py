@@ -9,25 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from tumatorch.amp.layer import LAYER_SCALARS
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.errors import CheckpointError, ConfigError
 from tumatorch.io import migration
 from tumatorch.io.files import replacing, require_file, require_version
-from tumatorch.priors.prior import PARTS
+from tumatorch.nn.layer import LAYER_SCALARS
+from tumatorch.nn.prior import PARTS
 from tumatorch.system.scenario import CUSTOM_PATH_LOSS, Scenario, stored_layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "tumatorch"
 # Stored names are kept apart from attribute paths, so that the modules may be rearranged.
 _STORED_PREFIXES = {
     "prior.parts.": "prior.",
-    "access_points.network.layer.scalars.": "layer.",
-    "access_points.network.layer.denoiser.module.": "denoiser.",
+    "network.layers.0.scalars.": "layer.",
+    "network.layers.0.denoiser.module.": "denoiser.",
 }
 
 
@@ -38,12 +38,13 @@ def describe(decoder: Decoder) -> dict[str, Any]:
         "scenario": decoder.scenario.to_dict(),
         "decoder": decoder.config.to_dict(),
         "weights": {_stored(k): v.detach().cpu().clone() for k, v in decoder.state_dict().items()},
+        "sample_positions": getattr(decoder, "sample_positions", None),
     }
 
 
 def _stored(name: str) -> str:
-    prefix = next(prefix for prefix in _STORED_PREFIXES if name.startswith(prefix))
-    return _STORED_PREFIXES[prefix] + name.removeprefix(prefix)
+    prefix = next((prefix for prefix in _STORED_PREFIXES if name.startswith(prefix)), "")
+    return _STORED_PREFIXES.get(prefix, "") + name.removeprefix(prefix)
 
 
 def save_decoder(decoder: Decoder, path: str | os.PathLike[str]) -> None:
@@ -74,7 +75,8 @@ def load_decoder(
             the same; SNR, blocklength and counts are free.
         name: By default the decoder trained. Any other takes just the learned prior.
         dtype: ``torch.float32`` or ``torch.float64``.
-        settings: Any ``decoder.`` key. Modules of your own must be given again here.
+        settings: Any ``decoder.`` key. Modules of your own must be given again here. One that
+            you give as an instance takes the stored weights, and is left unfrozen.
     """
     checkpoint = Checkpoint.read(Path(path))
     if scenario is None and checkpoint.scenario["path_loss"].startswith(CUSTOM_PATH_LOSS):
@@ -82,9 +84,20 @@ def load_decoder(
             f"{path} was trained with a path loss of your own. Pass its scenario."
         )
     scenario = scenario or Scenario.from_dict(checkpoint.scenario)
-    decoder = assemble(scenario, checkpoint.config_for(name, settings), dtype)
+    positions = settings.pop("sample_positions", None)
+    config = checkpoint.config_for(name, settings)
+    positions = checkpoint.positions_for(config) if positions is None else positions
+    decoder = assemble(scenario, config, dtype, positions)
     checkpoint.restore(decoder)
-    return decoder.requires_grad_(False).eval()
+    given = [one for source in settings.values() for one in _as_list(source)]
+    callers = nn.ModuleList(one for one in given if isinstance(one, nn.Module))
+    for parameter in set(decoder.parameters()) - set(callers.parameters()):
+        parameter.requires_grad_(False)
+    return decoder.eval()
+
+
+def _as_list(source: Any) -> list[Any]:
+    return list(source) if isinstance(source, list | tuple) else [source]
 
 
 @dataclass(frozen=True)
@@ -96,6 +109,7 @@ class Checkpoint:
     decoder: dict[str, Any]
     weights: dict[str, Tensor]
     history: list[dict[str, float]]
+    sample_positions: Tensor | None = None
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
@@ -118,7 +132,8 @@ class Checkpoint:
             scenario, decoder, weights = (
                 migration.upgrade_group(k, content[k]) for k in ("scenario", "decoder", "weights")
             )
-            checkpoint = cls(path, scenario, decoder, weights, list(content.get("history", [])))
+            history, positions = list(content.get("history", [])), content.get("sample_positions")
+            checkpoint = cls(path, scenario, decoder, weights, history, positions)
             stored_layout(scenario)
             DecoderConfig.from_dict(checkpoint.decoder | dict.fromkeys(MODULE_KEYS))
             finite = all(bool(weight.isfinite().all()) for weight in checkpoint.weights.values())
@@ -144,14 +159,23 @@ class Checkpoint:
                     "A checkpoint holds no code, so set that key again."
                 )
         # Layer scalars still at the paper's values would only tie the number of layers down.
-        moved = [s for s in LAYER_SCALARS if self.weights.get(f"layer.{s}", torch.zeros(1)).any()]
-        moved = [s for s in LAYER_SCALARS if s in stored["trainable"]] if training else moved
+        moved = [
+            s
+            for s in LAYER_SCALARS
+            if s in stored["trainable"] and (training or self._has_moved(s))
+        ]
         trainable = [part for part in PARTS if part in stored["trainable"]] + (
             moved if same else []
         )
         if same or name is None:
             return DecoderConfig.from_dict({**stored, "trainable": trainable, **settings})
         return DecoderConfig.named(name, **{"trainable": trainable, **settings})
+
+    def positions_for(self, config: DecoderConfig) -> Tensor | None:
+        """The stored ``sample_positions``, unless ``config`` asks for samples of another kind."""
+        keys = ("samples", "fine_samples", "use_margin", "seed")
+        same = all(getattr(config, key) == self.decoder[key] for key in keys)
+        return self.sample_positions if same else None
 
     def restore(self, decoder: Decoder) -> None:
         """Load into ``decoder`` every weight that it has a place for."""
@@ -175,10 +199,16 @@ class Checkpoint:
                 )
         decoder.load_state_dict(state)
 
+    def _has_moved(self, scalar: str) -> bool:
+        names = (f"layer.{scalar}", f".scalars.{scalar}")
+        return any(weight.any() for name, weight in self.weights.items() if name.endswith(names))
+
     def _should_hold(self, name: str) -> bool:
         """Whether the part that weight ``name`` belongs to was in the decoder that was saved."""
         kind, part = name.split(".")[:2]
-        part = "denoiser" if kind == "denoiser" else part
+        if kind == "network":
+            part = name.rpartition(".")[2] if ".scalars." in name else "layer"
+        part = "denoiser" if "denoiser" in name.split(".") else part
         return bool(self.decoder.get(part)) or part in self.decoder["trainable"]
 
     def _require_layout(self, scenario: Scenario) -> None:

@@ -15,11 +15,15 @@ _POWER_STEPS = 6
 _RANK_TOLERANCE = 1e-10
 # A codeword this far below the mean energy is as good as absent.
 _LEAST_ENERGY = 1e-8
+# Codewords whose log-energies lie within this step are scored as equals.
+_ENERGY_STEP = 0.05
 
 
 @dataclass(frozen=True)
 class Treatment:
     r"""An equivalent problem: ``transform(Y) = codebook @ (sqrt(codeword_energies) * X) + noise``.
+
+    It is differentiable in the codebook that it was made from.
 
     Attributes:
         codebook: With unit-norm codewords, and white if the original was not.
@@ -31,44 +35,49 @@ class Treatment:
 
     codebook: Codebook
     whitener: Tensor | None
-    amplitude: float
+    amplitude: Tensor
     codeword_energies: Tensor
     notice: str
 
     def transform(self, received: Tensor) -> Tensor:
         return (received if self.whitener is None else self.whitener @ received) / self.amplitude
 
+    @property
+    def energy_levels(self) -> Tensor:
+        """The energies in a few steps, so that a likelihood can score many rows together."""
+        return ((self.codeword_energies.detach().log() / _ENERGY_STEP).round() * _ENERGY_STEP).exp()
 
-_known: WeakKeyDictionary[Codebook, dict[float, Treatment | None]] = WeakKeyDictionary()
+
+_known: WeakKeyDictionary[Codebook, tuple[float, Tensor, Treatment | None]] = WeakKeyDictionary()
 
 
 def treatment_for(codebook: Codebook, ridge: float) -> Treatment | None:
     """How to mend one trial's codebook, or nothing if it behaves like a Gaussian one.
 
     Args:
-        codebook: Of one trial. The answer is remembered for as long as this object lives.
+        codebook: Of one trial. The answer is remembered while this object lives unchanged.
         ridge: The noise variance over the mean power of one entry of ``X``. Directions of the
             codebook that are weaker than this hold mostly noise, and are not lifted fully.
     """
-    answers = _known.setdefault(codebook, {})
-    if ridge not in answers:
-        with torch.inference_mode(False), torch.no_grad():
-            answers[ridge] = _treat(codebook.matrix[0].detach(), ridge)
-    return answers[ridge]
+    matrix = codebook.matrix[0]
+    if matrix.requires_grad and torch.is_grad_enabled():
+        return _treat(matrix, ridge)
+    with torch.inference_mode(False), torch.no_grad():
+        fingerprint = _probes(matrix).mT @ matrix
+        known = _known.get(codebook)
+        if known is None or known[0] != ridge or not torch.equal(known[1], fingerprint):
+            known = _known[codebook] = ridge, fingerprint, _treat(matrix, ridge)
+    return known[2]
 
 
 def _treat(matrix: Tensor, ridge: float) -> Treatment | None:
-    blocklength = len(matrix)
     energies = squared_norm(matrix.mT)
-    mean = float(energies.mean())
+    mean = energies.mean()
     if mean == 0:
         raise DataError("codebook is all zero. Give the codebook that the users sent from.")
-    # A Gaussian codeword's log-energy has deviation 1 / sqrt(N), or sqrt(2 / N) if it is real.
-    unequal = float((energies / mean).log().abs().max()) > 7 / math.sqrt(blocklength)
-    unequal |= abs(math.log(mean)) > 0.02 + 6 / math.sqrt(matrix.numel())
     energies = energies.clamp(min=_LEAST_ENERGY * mean)
-    coloured = _is_coloured(matrix, energies)
-    if not unequal and not coloured:
+    coloured = _is_coloured(matrix.detach(), energies.detach())
+    if not coloured and not _is_unequal(energies.detach(), len(matrix)):
         return None
 
     unit, whitener = scale(matrix, energies.rsqrt()), None
@@ -80,23 +89,35 @@ def _treat(matrix: Tensor, ridge: float) -> Treatment | None:
         unit, energies = scale(unit, kept.rsqrt()), energies * kept
         notice = (
             "The codewords are correlated, which makes AMP diverge, so the signal and the "
-            f"codebook were whitened (rank {len(whitener)} of N = {blocklength})."
+            f"codebook were whitened (rank {len(whitener)} of N = {len(matrix)})."
         )
     return Treatment(
         MatrixCodebook(unit.mT.contiguous().mT, well_behaved=True),
         whitener,
-        math.sqrt(energies.mean()),
+        energies.mean().sqrt(),
         energies / energies.mean(),
         f"{notice} Set decoder.conditioning=off to decode it as it is.",
     )
 
 
+def _is_unequal(energies: Tensor, blocklength: int) -> bool:
+    """A Gaussian codeword's log-energy has deviation 1 / sqrt(N), or sqrt(2 / N) if it is real."""
+    mean = float(energies.mean())
+    spread = float((energies / mean).log().abs().max()) > 7 / math.sqrt(blocklength)
+    return spread or abs(math.log(mean)) > 0.02 + 6 / math.sqrt(blocklength * len(energies))
+
+
+def _probes(matrix: Tensor) -> Tensor:
+    """``(N, 4)``, random but always the same."""
+    generator = torch.Generator().manual_seed(0)
+    probes = torch.randn(len(matrix), 4, dtype=matrix.dtype, generator=generator, device="cpu")
+    return probes.to(matrix.device)
+
+
 def _is_coloured(matrix: Tensor, energies: Tensor) -> bool:
     """Whether, with unit codewords, the top eigenvalue lies past the Marchenko-Pastur edge."""
     blocklength, size = matrix.shape
-    generator = torch.Generator().manual_seed(0)
-    probes = torch.randn(blocklength, 4, dtype=matrix.dtype, generator=generator, device="cpu")
-    probes, operator = probes.to(matrix.device)[None], MatrixCodebook(matrix)
+    probes, operator = _probes(matrix)[None], MatrixCodebook(matrix)
     for _ in range(_POWER_STEPS):
         probes = probes / torch.linalg.vector_norm(probes, dim=1, keepdim=True).clamp(min=1e-30)
         probes = operator.superpose(operator.correlate(probes) / energies[:, None])
@@ -105,17 +126,28 @@ def _is_coloured(matrix: Tensor, energies: Tensor) -> bool:
     return float(torch.linalg.vector_norm(probes, dim=1).max()) > slack * edge
 
 
-def _whitener(unit: Tensor, ridge: float) -> Tensor:
-    r""":math:`(C C^H + \rho)^{-1/2}` on the range of ``C``, keeping the mean codeword norm."""
-    wide = unit.to(torch.complex128)
-    if len(wide) <= wide.shape[1]:
-        powers, directions = torch.linalg.eigh(wide @ wide.mH)
+def _whitener(unit: Tensor, ridge: Tensor) -> Tensor:
+    r"""A root of :math:`(C C^H + \rho)^{-1}` on the range of ``C``, keeping the mean norm.
+
+    It is Cholesky's, since eigenvectors have no gradient where eigenvalues meet.
+    """
+    wide = unit.cpu().to(torch.complex128)  # Not every accelerator has this precision.
+    directions = _range_basis(wide.detach())
+    basis = torch.linalg.qr(wide @ (wide.mH @ directions).detach()).Q
+    reduced = basis.mH @ wide
+    gram = reduced @ reduced.mH
+    ridge = torch.minimum(ridge.cpu().double(), gram.diagonal().real.mean() / 4)
+    root = torch.linalg.cholesky(gram + ridge * torch.eye(len(gram), device="cpu"))
+    whitener: Tensor = torch.linalg.solve_triangular(root, basis.mH, upper=False)
+    whitener = whitener * (wide.shape[1] / squared_norm(whitener @ wide).sum()).sqrt()
+    return whitener.to(unit.dtype).to(unit.device)
+
+
+def _range_basis(matrix: Tensor) -> Tensor:
+    if len(matrix) <= matrix.shape[1]:
+        powers, directions = torch.linalg.eigh(matrix @ matrix.mH)
     else:
-        directions, singular, _ = torch.linalg.svd(wide, full_matrices=False)
+        directions, singular, _ = torch.linalg.svd(matrix, full_matrices=False)
         powers = singular.square()
-    kept = powers > _RANK_TOLERANCE * powers.max()
-    powers, directions = powers[kept], directions[:, kept]
-    weights = 1 / (powers + min(ridge, float(powers.mean()) / 4))
-    weights *= wide.shape[1] / (weights * powers).sum()
-    whitener: Tensor = (directions * weights.sqrt()).mT.conj_physical().to(unit.dtype)
-    return whitener
+    basis: Tensor = directions[:, powers > _RANK_TOLERANCE * powers.max()]
+    return basis

@@ -8,38 +8,29 @@ from typing import Any
 from torch import nn
 
 from tumatorch._checks import require_choice, require_integer, require_known_keys, require_number
-from tumatorch.amp.denoiser import ONSAGER_MODES
-from tumatorch.amp.layer import LAYER_SCALARS
+from tumatorch.conf import read_presets
 from tumatorch.errors import ConfigError
-from tumatorch.priors.prior import PARTS
+from tumatorch.nn.denoiser import ONSAGER_MODES
+from tumatorch.nn.layer import LAYER_SCALARS
+from tumatorch.nn.prior import PARTS
 from tumatorch.system.scenario import MAX_SITES, MAX_USERS, Scenario
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
-MODULE_KEYS = (*PARTS, "denoiser")
+MODULE_KEYS = (*PARTS, "denoiser", "layer")
+# These also take a list, with one entry for each layer.
+_PER_LAYER_KEYS = ("denoiser", "layer")
 ModuleSource = nn.Module | Callable[[Scenario], nn.Module] | None
+LayerSource = Callable[..., nn.Module] | None
 
-_JOINT = {
-    "iterations": 10,
-    "samples": 128,
-    "fronthaul": "energies",
-    "decision": "joint",
-    "use_margin": True,
-    "fine_samples": 8000,
-}
-PRESETS: dict[str, dict[str, Any]] = {
-    "centralized": {},
-    "distributed": {"group_size": 1},
-    "amp_da": {},
-    # Not the multiplicity law: MAP undercounts, and the paper's too heavy law offsets that.
-    "learned": {"trainable": ("popularity", "density", *LAYER_SCALARS)},
-    "joint": _JOINT,
-    "distributed_joint": {**_JOINT, "group_size": 1, "bits": 8},
-}
+PRESETS = read_presets(
+    "decoder", "centralized", "distributed", "amp_da", "learned", "joint", "distributed_joint"
+)
 
+_LISTS = (list, tuple, nn.ModuleList)
 _CHOICES = {
     "name": tuple(PRESETS),
     "onsager": ONSAGER_MODES,
-    "kernels": ("fast", "plain"),
+    "kernels": ("fast", "static", "plain"),
     "conditioning": ("auto", "off"),
     "counts": ("known", "estimated"),
     "fronthaul": ("likelihoods", "energies"),
@@ -90,7 +81,8 @@ class DecoderConfig:
     popularity: ModuleSource = None
     multiplicity: ModuleSource = None
     density: ModuleSource = None
-    denoiser: ModuleSource = None
+    denoiser: ModuleSource | Sequence[ModuleSource] = None
+    layer: LayerSource | Sequence[LayerSource] = None
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -105,15 +97,15 @@ class DecoderConfig:
         for name in names:
             require_choice("decoder.trainable", name, TRAINABLE)
         object.__setattr__(self, "trainable", tuple(names))
-        for key in MODULE_KEYS:
-            if getattr(self, key) is not None and not callable(getattr(self, key)):
-                raise ConfigError(f"decoder.{key} must be a module, or in YAML have a _target_.")
+        self._check_modules()
         self._check_combinations()
 
     @classmethod
     def named(cls, preset: str, /, **changes: Any) -> "DecoderConfig":
         require_choice("decoder", preset, PRESETS)
-        return cls.from_dict({"name": preset, **PRESETS[preset], **changes})
+        lists = [v for key in _PER_LAYER_KEYS if isinstance(v := changes.get(key), _LISTS)]
+        changes = {"iterations": len(lists[0]), **changes} if lists and len(lists[0]) else changes
+        return cls.from_dict({**PRESETS[preset], **changes})
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "DecoderConfig":
@@ -123,10 +115,8 @@ class DecoderConfig:
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values. A user's module leaves only its name."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        for key in MODULE_KEYS:
-            if (source := getattr(values[key], "func", values[key])) is not None:
-                values[key] = getattr(source, "__name__", type(source).__name__)
-        return {**values, "trainable": list(self.trainable)}
+        names = {key: _name_of(values[key]) for key in MODULE_KEYS}
+        return values | names | {"trainable": list(self.trainable)}
 
     @property
     def uplink(self) -> str:
@@ -137,6 +127,21 @@ class DecoderConfig:
         """The size and the number of the groups that ``sites`` access points form."""
         size = min(self.group_size or sites, sites)
         return size, -(-sites // size)
+
+    def _check_modules(self) -> None:
+        for key in MODULE_KEYS:
+            sources = [getattr(self, key)]
+            if key in _PER_LAYER_KEYS and isinstance(sources[0], _LISTS):
+                object.__setattr__(self, key, sources := tuple(sources[0]))  # type: ignore[assignment]
+                if len(sources) != self.iterations:
+                    raise ConfigError(
+                        f"decoder.{key} lists {len(sources)} modules for decoder.iterations="
+                        f"{self.iterations}. Give one for each layer, or a single one for all."
+                    )
+            if not all(source is None or callable(source) for source in sources):
+                raise ConfigError(f"decoder.{key} must be a module, or in YAML have a _target_.")
+            if key == "layer" and any(isinstance(source, nn.Module) for source in sources):
+                raise ConfigError("decoder.layer takes a subclass of AMPLayer, not an instance.")
 
     def _check_combinations(self) -> None:
         for key in ("bits", "fine_samples"):
@@ -150,3 +155,10 @@ class DecoderConfig:
                 raise ConfigError(f"decoder.{key} is a guess. Set decoder.counts=estimated too.")
         if self.rounding != "round" and self.name != "amp_da":
             raise ConfigError("decoder.rounding applies only to decoder=amp_da. Remove it.")
+
+
+def _name_of(source: Any) -> Any:
+    if isinstance(source, tuple):
+        return [_name_of(one) for one in source]
+    source = getattr(source, "func", source)
+    return None if source is None else getattr(source, "__name__", type(source).__name__)

@@ -3,20 +3,25 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from tumatorch._checks import require_number
-from tumatorch.decoders.decision import message_count_law
-from tumatorch.decoders.fronthaul import Observation
-from tumatorch.priors.multiplicity import Counts
+from tumatorch._records import Record, joined
+from tumatorch.nn.decisions import message_count_law
+from tumatorch.nn.likelihoods import Observation
+from tumatorch.nn.multiplicity import Counts
 from tumatorch.system.metrics import message_type
 
+# A posterior from finitely many atoms, or from multiplied likelihoods, miscounts with more
+# confidence than it should. Its total is off by about this share beyond its own deviation.
+_TOTAL_BIAS = 0.05
 
-@dataclass(frozen=True)
-class Estimate:
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Record):
     r"""A decoder's result for a batch of blocks.
 
     Attributes:
@@ -28,7 +33,8 @@ class Estimate:
         diverged: ``(trials,)``. If true, AMP ran away and that trial is no result.
         contradicted: ``(trials,)``. If true, the signal does not fit the counts that were given.
         layers: With ``trace=True``, the estimate after each layer.
-        observations: Internal. What the access points saw, for each piece of the batch.
+        observation: What the layers left for the likelihood.
+        told_users: The number of users in each block, if the decoder was told it.
     """
 
     multiplicities: Tensor
@@ -39,7 +45,8 @@ class Estimate:
     diverged: Tensor
     contradicted: Tensor
     layers: tuple["Estimate", ...] = ()
-    observations: tuple[Observation, ...] = dataclasses.field(default=(), repr=False)
+    observation: Observation | None = dataclasses.field(default=None, repr=False)
+    told_users: int | None = None
 
     @property
     def type(self) -> Tensor:
@@ -74,16 +81,38 @@ class Estimate:
         return expected.clamp(max=1).masked_fill(empty, 1).to(self.log_posterior.dtype)
 
     def credible_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """Equal-tailed bounds ``(trials, M)`` on each entry of the type, on the same total."""
+        """Bounds ``(trials, M)`` that hold each entry of the type with at least this chance.
+
+        An entry is a count over the total. The count gets its equal-tailed interval, and the
+        total the range of :meth:`_total_range`, since one user more moves every entry.
+        """
         require_number("level", level, 0, 1)
         below = message_count_law(self.posterior.detach()).cumsum(-1)[..., :-1]
-        low, high = (
-            (below < q).sum(-1) / self._total() for q in ((1 - level) / 2, (1 + level) / 2)
-        )
-        return low.clamp(max=1), high.clamp(max=1)
+        fewest, most = self._total_range(level)
+        low, high = ((below < tail).sum(-1) for tail in ((1 - level) / 2, (1 + level) / 2))
+        return (low / most).clamp(max=1), (high / fewest).clamp(max=1)
+
+    def without_rows(self) -> "Estimate":
+        """Without the channels and their observations, which are most of its size."""
+        nothing = self.channels.new_empty(*self.channels.shape[:-1], 0)
+        return self.replace(channels=nothing, effective=nothing, observation=None)
 
     def _total(self) -> Tensor:
         return self.users.detach().sum(-1, keepdim=True).round().clamp(min=1)
+
+    def _total_range(self, level: float) -> tuple[Tensor, Tensor]:
+        """From the posterior's mean to the total that was told, if the signal bears that out."""
+        posterior, total = self.posterior.detach(), self._total()
+        k = torch.arange(posterior.shape[-1], device=total.device, dtype=total.dtype)
+        variance = (posterior @ k**2 - (posterior @ k) ** 2).sum((-2, -1))[..., None].clamp(min=0)
+        deviation = (variance + (_TOTAL_BIAS * total) ** 2).sqrt()
+        reach = (NormalDist().inv_cdf(min((1 + level) / 2, 1 - 1e-9)) * deviation).round()
+        fewest, most = (total - reach).clamp(min=1), total + reach
+        if self.told_users is None:
+            return fewest, most
+        borne_out = (total - self.told_users).abs() <= 3 * deviation
+        fewest, most = total.where(borne_out, fewest), total.where(borne_out, most)
+        return fewest.clamp(max=self.told_users), most.clamp(min=self.told_users)
 
 
 def concatenate(estimates: Sequence[Estimate]) -> Estimate:
@@ -92,21 +121,16 @@ def concatenate(estimates: Sequence[Estimate]) -> Estimate:
         return estimates[0]
     depth = max(estimate.noise.shape[1] for estimate in estimates)
 
-    def at_depth(estimate: Estimate, layers: int) -> Estimate:
-        held = torch.arange(layers, device=estimate.noise.device).clamp(
-            max=estimate.noise.shape[1] - 1
+    def deepened(estimate: Estimate, layers: int) -> Estimate:
+        held = torch.arange(layers, device=estimate.noise.device)
+        trace = [
+            estimate.layers[min(t, len(estimate.layers) - 1)]
+            for t in range(layers)
+            if estimate.layers
+        ]
+        return estimate.replace(
+            noise=estimate.noise[:, held.clamp(max=estimate.noise.shape[1] - 1)],
+            layers=tuple(deepened(layer, t + 1) for t, layer in enumerate(trace)),
         )
-        return dataclasses.replace(estimate, noise=estimate.noise[:, held])
 
-    def join(parts: Sequence[Estimate], layers: int) -> Estimate:
-        parts = [at_depth(part, layers) for part in parts]
-        tensors: dict[str, Any] = {
-            name: torch.cat([getattr(part, name) for part in parts])
-            for name, value in vars(parts[0]).items()
-            if isinstance(value, Tensor)
-        }
-        return Estimate(**tensors, observations=tuple(o for p in parts for o in p.observations))
-
-    traced = range(depth if estimates[0].layers else 0)
-    layers = [join([e.layers[min(t, len(e.layers) - 1)] for e in estimates], t + 1) for t in traced]
-    return dataclasses.replace(join(estimates, depth), layers=tuple(layers))
+    return joined([deepened(estimate, depth) for estimate in estimates])

@@ -2,7 +2,6 @@
 
 import torch
 
-from tumatorch._tensors import chunk_length
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.system.scenario import Scenario
 
@@ -24,7 +23,8 @@ def fixed_bytes(
     """The prior's samples, and the kernels' working chunks."""
     samples = config.samples + (config.fine_samples or 0)
     gains = scenario.zone_count * samples * largest * (scenario.site_count + 4)
-    return dtype.itemsize * (5 * gains + 6 * chunk_length(1, device)) + _ALLOCATOR_SLACK
+    working = 2**22 if device.type == "cpu" else 2**27
+    return dtype.itemsize * (5 * gains + 6 * working) + _ALLOCATOR_SLACK
 
 
 def trial_bytes(scenario: Scenario, config: DecoderConfig, largest: int, dtype: torch.dtype) -> int:

@@ -1,178 +1,167 @@
 """The decoder that every multisource variant is a configuration of."""
 
-import math
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from tumatorch._tensors import scale, squared_norm
-from tumatorch.amp.layer import AMPState
-from tumatorch.decoders.access_points import AccessPoints
-from tumatorch.decoders.base import Decoder, has_diverged
-from tumatorch.decoders.centre import Centre, Verdict
-from tumatorch.decoders.conditioning import Treatment, treatment_for
+from tumatorch._records import joined
+from tumatorch.decoders import flags, fronthaul
+from tumatorch.decoders.base import Decoder, Trace
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.decoders.estimate import Estimate
-from tumatorch.decoders.fronthaul import Observation
-from tumatorch.errors import warn
-from tumatorch.priors.prior import Prior
+from tumatorch.decoders.estimate import Estimate, concatenate
+from tumatorch.decoders.pieces import Piece, pieces
+from tumatorch.kernels import accelerated
+from tumatorch.nn import AMPLayer, AMPState, Atoms, Observation, Prior, UnrolledAMP, Verdict
+from tumatorch.nn.multiplicity import tilted
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
-# How many times above or below its expected power a signal may lie without a warning.
-_STRONGEST = 30.0
-_WEAKEST = 5.0
+Result = TypeVar("Result")
+_FORMER_LAYER, _FIRST_LAYER = "access_points.network.layer.", "network.layers.0."
 
 
 class MultisourceDecoder(Decoder):
-    """Access points run AMP under a prior and report; the centre fuses and decides."""
+    """``prior`` → ``network`` → ``fusion`` → ``decision``, four modules of ``tumatorch.nn``.
+
+    Attributes:
+        sample_positions: Those that the prior was given in place of its own, if any.
+    """
+
+    sample_positions: Tensor | None = None
 
     def __init__(
         self,
         scenario: Scenario,
         config: DecoderConfig,
         prior: Prior,
-        access_points: AccessPoints,
-        centre: Centre,
+        network: UnrolledAMP,
+        fusion: nn.Module,
+        decision: nn.Module,
     ) -> None:
         super().__init__(scenario, config, prior.users.dtype)
-        self.prior, self.access_points, self.centre = prior, access_points, centre
-        # The median, since the few users next to an access point would rule a mean.
-        gains = prior.samples.gains.mean(-1).median(-1).values.tolist()
-        load = sum(k * gain for k, gain in zip(scenario.users_by_zone, gains, strict=True))
-        self._signal_power = scenario.codeword_energy * load / scenario.blocklength
+        self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
+        self.register_load_state_dict_pre_hook(_rename_former_keys)
 
-    def _pieces(
-        self, received: Tensor, codebook: Codebook, trace: bool
-    ) -> Iterator[Iterator[Estimate]]:
-        return (self._run(*problem, trace) for problem in self._problems(received, codebook))
+    def _decode(
+        self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
+    ) -> Estimate:
+        atoms = self.prior()
+        parts = pieces(self.scenario, self.config, self.prior, (received, codebook), log_odds)
+        run = functools.partial(self._decode_piece, trace=trace)
+        return concatenate([self._accelerated(run, piece, atoms) for piece in parts])
 
-    def observe(self, received: Tensor, codebook: Tensor | Codebook) -> list[Observation]:
-        """Run the layers alone, and return what they leave for :meth:`conclude`, in batches."""
-        observations = []
-        for signal, operator, treatment in self._problems(*self._checked(received, codebook)):
-            for state in self.access_points(signal, operator, self.prior):
-                last = state
-            observations.append(self._observation(last, treatment))
-        if any(observation.codeword_energies is not None for observation in observations):
-            return observations
-        energies, noises = zip(*((one.energies, one.noise) for one in observations), strict=True)
-        return [Observation(torch.cat(energies), torch.cat(noises))]
+    def _decode_piece(
+        self, piece: Piece, codebook: Codebook, atoms: Atoms, trace: Trace
+    ) -> Estimate:
+        noises, layers = [], []
 
-    def conclude(self, observation: Observation) -> Verdict:
-        """Send the access points' message to the centre, and let it decide."""
-        message = self.access_points.report(observation, self.prior)
-        verdict: Verdict = self.centre(message, self.prior, observation.codeword_energies)
-        return verdict
-
-    def statistics(self) -> dict[str, float]:
-        points, prior, size = self.access_points, self.prior, self.anchor.element_size()
-        rows = self.scenario.zone_count * self.scenario.messages
-        if points.groups == 1:  # The layers run at the centre, so the signal itself travels.
-            return _load(points.sites, 2 * size * points.antennas * self.scenario.blocklength)
-        if self.config.fronthaul == "likelihoods":
-            numbers = rows * (prior.max_multiplicity + 1)
-            return _load(points.groups, numbers * size, centre_operations=points.groups * numbers)
-        scored = rows * prior.samples.samples
-        if prior.fine_samples is not None:
-            scored += points.zones * self.centre.candidates * prior.fine_samples.samples
-        each = math.ceil(rows * (self.config.bits or 8 * size) / 8) + size
-        return _load(
-            points.sites, each, centre_operations=scored * prior.max_multiplicity * points.sites
-        )
-
-    def _problems(
-        self, received: Tensor, codebook: Codebook
-    ) -> Iterator[tuple[Tensor, Codebook, Treatment | None]]:
-        """The batch in the pieces that are decoded together, in units of the codeword amplitude."""
-        treatments = self._treatments(codebook)
-        singly = self.access_points.prefers_single_trials(received, codebook)
-        singly |= len(treatments) > 1 and any(treatments)
-        step = 1 if singly else len(received)
-        for start in range(0, len(received), step):
-            piece, treatment = slice(start, start + step), treatments[start % len(treatments)]
-            signal, part = received[piece], codebook.select(piece)
-            if not signal.is_meta:
-                self._check_scale(signal, treatment.amplitude if treatment else 1)
-            if treatment:
-                warn(treatment.notice)
-                signal, part = treatment.transform(signal), treatment.codebook
-            yield signal / math.sqrt(self.scenario.codeword_energy), part, treatment
-
-    def _treatments(self, codebook: Codebook) -> list[Treatment | None]:
-        """One for each trial's codebook, or a single one for all."""
-        if self.config.conditioning == "off" or codebook.well_behaved:
-            return [None]
-        # A treatment is a constant, which would cut a learned codebook off from its gradient.
-        if codebook.matrix.is_meta or (codebook.matrix.requires_grad and torch.is_grad_enabled()):
-            return [None]
-        trials, blocklength, size = codebook.shape
-        ridge = self.scenario.noise_variance * size / (self._signal_power * blocklength)
-        return [treatment_for(codebook.select(slice(t, t + 1)), ridge) for t in range(trials)]
-
-    def _check_scale(self, received: Tensor, amplitude: float) -> None:
-        noise = self.scenario.noise_variance
-        power = float(squared_norm(received.detach()).mean()) / received.shape[-1]
-        signal = amplitude**2 * self._signal_power
-        expected = noise + signal
-        # The noise may be weaker than the scenario says at no cost, since τ is measured.
-        if not signal / _WEAKEST <= power <= _STRONGEST * expected:
-            amount = "none of the power that"
-            if power:  # Rounded, so that a long capture draws the same warning just once.
-                decibels = 10 * abs(round(math.log10(power / expected)))
-                amount = f"about {decibels} dB {'more' if power > expected else 'less'} power than"
-            warn(
-                f"received has {amount} the scenario implies. Rescale it, "
-                "or set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
-            )
-
-    def _run(
-        self, received: Tensor, codebook: Codebook, treatment: Treatment | None, trace: bool
-    ) -> Iterator[Estimate]:
-        noises = []
-        for state in self.access_points(received, codebook, self.prior):
-            noises.append(state.noise[:, : self.access_points.sites])
+        def watch(state: AMPState) -> None:
+            noises.append(state.noise)
             if trace:
-                yield self._estimate(state, noises, treatment)
-        if not trace:
-            yield self._estimate(state, noises, treatment)
+                layers.append(trace(self._estimate(piece, state, noises, atoms)))
 
-    def _observation(self, state: AMPState, treatment: Treatment | None) -> Observation:
-        if treatment is None:
-            return self.access_points.observe(state)
-        by_zone = treatment.codeword_energies.view(self.scenario.zone_count, -1)
-        return self.access_points.observe(state, by_zone)
+        state = self._run_layers(piece, codebook, atoms, watch)
+        return self._estimate(piece, state, noises, atoms).replace(layers=tuple(layers))
+
+    def _run_layers(
+        self,
+        piece: Piece,
+        codebook: Codebook,
+        atoms: Atoms,
+        watch: Callable[..., None] | None = None,
+    ) -> AMPState:
+        log_odds = None if piece.log_odds is None else piece.log_odds[:, None]
+
+        def refit(posterior: Tensor) -> Tensor:
+            return tilted(self.prior.refitted(posterior), log_odds)
+
+        estimated = self.config.counts == "estimated"
+        state: AMPState = self.network(
+            piece.received, codebook, atoms, refit=refit if estimated else None, watch=watch
+        )
+        return state
 
     def _estimate(
-        self, state: AMPState, noises: list[Tensor], treatment: Treatment | None
+        self, piece: Piece, state: AMPState, noises: list[Tensor], atoms: Atoms
     ) -> Estimate:
-        scenario = self.scenario
-        observation = self._observation(state, treatment)
-        verdict = self.conclude(observation)
-        noise = torch.stack(noises, 1) * scenario.codeword_energy
-
-        def by_zone(rows: Tensor) -> Tensor:
-            rows = scale(rows, treatment.codeword_energies.rsqrt()[:, None]) if treatment else rows
-            return rows[..., : scenario.site_count * scenario.antennas].unflatten(
-                1, (scenario.zone_count, -1)
-            )
-
+        observation = piece.observation(state)
+        verdict = self._decide(self.fusion(observation, atoms), atoms, piece.log_odds)
+        noise = piece.original_noise(torch.stack(noises, 1))
         return Estimate(
             multiplicities=verdict.multiplicities,
             log_posterior=verdict.log_posterior,
-            channels=by_zone(state.channels),
-            effective=by_zone(state.effective),
-            noise=noise * treatment.amplitude**2 if treatment else noise,
-            diverged=has_diverged(noise),
-            contradicted=verdict.contradicted,
-            observations=(observation,),
+            channels=piece.original_rows(state.channels),
+            effective=piece.original_rows(state.effective),
+            noise=noise,
+            diverged=flags.has_diverged(noise),
+            contradicted=flags.is_contradicted(verdict),
+            observation=observation,
+            told_users=self._told_users(),
         )
 
+    def _decide(self, log_likelihood: Tensor, atoms: Atoms, log_odds: Tensor | None) -> Verdict:
+        estimated = self.config.counts == "estimated"
+        log_prior = self.prior.fitted(log_likelihood, log_odds) if estimated else atoms.log_prior
+        verdict: Verdict = self.decision(log_likelihood, log_prior)
+        return verdict
 
-def _load(senders: int, bytes_each: int, **work: int) -> dict[str, float]:
-    return {
-        "fronthaul_bytes": senders * bytes_each,
-        "fronthaul_bytes_per_sender": bytes_each,
-        **work,
-    }
+    def observe(self, received: Tensor, codebook: Tensor | Codebook) -> Observation:
+        """Run the layers alone, and return what they leave for :meth:`conclude`."""
+
+        def run(piece: Piece, codebook: Codebook, atoms: Atoms) -> Observation:
+            return piece.observation(self._run_layers(piece, codebook, atoms))
+
+        atoms = self.prior()
+        parts = pieces(self.scenario, self.config, self.prior, self._checked(received, codebook))
+        return joined([self._accelerated(run, piece, atoms) for piece in parts])
+
+    def log_likelihood(self, observation: Observation, atoms: Atoms) -> Tensor:
+        """What the centre makes of an observation, ``(trials, U, M, K + 1)``."""
+        workload = self._workload(atoms, observation.energies)
+        return accelerated(
+            lambda _, atoms: self.fusion(observation, atoms), None, atoms, **workload
+        )  # type: ignore[no-any-return]
+
+    def conclude(self, observation: Observation) -> Verdict:
+        """Decide from an observation."""
+        atoms = self.prior()
+        return self._decide(self.log_likelihood(observation, atoms), atoms, None)
+
+    def statistics(self) -> dict[str, float]:
+        return fronthaul.load(self.scenario, self.config, self.prior)
+
+    def _accelerated(
+        self, run: Callable[[Piece, Codebook, Atoms], Result], piece: Piece, atoms: Atoms
+    ) -> Result:
+        atoms = atoms.tilted(piece.log_odds)
+        workload = self._workload(atoms, piece.received, *piece.codebook.tensors())
+        return accelerated(functools.partial(run, piece), piece.codebook, atoms, **workload)
+
+    def _workload(self, atoms: Atoms, *signals: Tensor) -> dict[str, Any]:
+        """What the choice of kernels depends on."""
+        scenario, config, network = self.scenario, self.config, self.network
+        sources = (*signals, *atoms.tensors(), *network.parameters())
+        return {
+            "kernels": config.kernels,
+            "gradients": torch.is_grad_enabled() and any(x.requires_grad for x in sources),
+            "trials": len(signals[0]),
+            "blocklength": scenario.blocklength,
+            "antennas": scenario.antennas,
+            "group_size": config.grouping(scenario.site_count)[0],
+            "active": scenario.active_by_zone,
+            "log_gain_span": self.prior.samples.log_gain_span,
+            "onsager": config.onsager,
+            "refits": config.counts == "estimated",
+            "quantised": config.bits is not None,
+            "own_layers": any(type(layer) is not AMPLayer for layer in network.layers),
+            "own_denoiser": config.denoiser is not None,
+        }
+
+
+def _rename_former_keys(_: nn.Module, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    """Lets a ``state_dict`` of the first release load."""
+    for key in [key for key in state if key.startswith(prefix + _FORMER_LAYER)]:
+        state[key.replace(_FORMER_LAYER, _FIRST_LAYER, 1)] = state.pop(key)

@@ -12,7 +12,6 @@ from torch import Tensor
 from tqdm import tqdm
 
 from tumatorch._checks import require_integer
-from tumatorch.amp.state_evolution import DecoupledChannel
 from tumatorch.decoders.build import assemble, max_multiplicity
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.memory import fixed_bytes
@@ -20,6 +19,7 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
+from tumatorch.evaluation.state_evolution import DecoupledChannel
 from tumatorch.evaluation.statistics import summarise_tv
 from tumatorch.io import runs
 from tumatorch.io.files import write_json

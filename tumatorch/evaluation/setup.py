@@ -86,6 +86,8 @@ class Setup:
         }
 
     def build_decoder(self, sample_positions: Tensor | None = None) -> Decoder:
+        if sample_positions is None and self.checkpoint is not None:
+            sample_positions = self.checkpoint.positions_for(self.decoder)
         with torch.random.fork_rng(devices=[]):  # A user's module may start from random weights.
             torch.default_generator.manual_seed(self.decoder.seed)
             decoder = assemble(self.scenario, self.decoder, self.dtype, sample_positions)

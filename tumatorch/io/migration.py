@@ -5,7 +5,9 @@ from typing import Any
 
 # Each key that format 1 lacks, by its dotted name, with the value that gives the behaviour from
 # before the key existed. That need not be its default. Values are as JSON holds them.
-ADDED_KEYS: dict[str, Any] = {}
+ADDED_KEYS: dict[str, Any] = {
+    "decoder.layer": None,
+}
 # Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
 ADDED_GROUPS = ("arrays.", "columns.")
 # Each column of trials.csv that format 1 lacks, with its value in the rows written without it.

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from tumatorch.decoders.checkpoints import Checkpoint, load_decoder
 from tumatorch.decoders.config import MODULE_KEYS
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.nn.samples import to_unit_square
 from tumatorch.plots import drawing
 from tumatorch.plots.drawing import picture
 from tumatorch.plots.results import Names, draw_layout
-from tumatorch.priors.samples import to_unit_square
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.system.topology import interior

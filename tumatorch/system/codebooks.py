@@ -3,14 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from tumatorch._records import Record
+
 ENSEMBLES = ("gaussian", "unit_norm", "binary", "dft")
 
 
-class Codebook(ABC):
+class Codebook(Record, ABC):
     """``C``, of shape ``(trials, N, U * M)``. With one trial, it is shared by all.
 
     Attributes:
@@ -44,45 +47,38 @@ class Codebook(ABC):
     def select(self, trials: slice) -> "Codebook":
         """The codebook of some of the trials."""
 
-    @abstractmethod
-    def to(self, device: torch.device | str) -> "Codebook":
-        """A copy on ``device``."""
 
-
+@dataclass(frozen=True, eq=False)
 class MatrixCodebook(Codebook):
     """A codebook stored as a complex ``(N, U * M)`` or ``(trials, N, U * M)`` matrix."""
 
-    def __init__(self, matrix: Tensor, *, well_behaved: bool = False) -> None:
-        self._matrix = matrix[None] if matrix.ndim == 2 else matrix
-        self.well_behaved = well_behaved
+    entries: Tensor
+    well_behaved: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        trials, blocklength, size = self._matrix.shape
+        trials, blocklength, size = self.matrix.shape
         return trials, blocklength, size
 
     @property
     def matrix(self) -> Tensor:
-        return self._matrix
+        return self.entries[None] if self.entries.ndim == 2 else self.entries
 
     def correlate(self, signal: Tensor) -> Tensor:
         # Conjugating the thin factors spares the codebook a copy or a lazy conjugate.
-        return _product(self._matrix.mT, signal.conj_physical()).conj_physical()
+        return _product(self.matrix.mT, signal.conj_physical()).conj_physical()
 
     def superpose(self, channels: Tensor) -> Tensor:
-        return _product(self._matrix, channels)
+        return _product(self.matrix, channels)
 
     def columns(self, index: Tensor) -> Tensor:
-        trial = torch.arange(len(self._matrix), device=index.device)[:, None]
-        return self._matrix.mT[trial, index].mT
+        trial = torch.arange(len(self.matrix), device=index.device)[:, None]
+        return self.matrix.mT[trial, index].mT
 
     def select(self, trials: slice) -> "MatrixCodebook":
-        if len(self._matrix) == 1:
+        if len(self.matrix) == 1:
             return self
-        return MatrixCodebook(self._matrix[trials], well_behaved=self.well_behaved)
-
-    def to(self, device: torch.device | str) -> "MatrixCodebook":
-        return MatrixCodebook(self._matrix.to(device), well_behaved=self.well_behaved)
+        return MatrixCodebook(self.matrix[trials], well_behaved=self.well_behaved)
 
 
 def _product(matrix: Tensor, operand: Tensor) -> Tensor:
@@ -94,53 +90,54 @@ def _product(matrix: Tensor, operand: Tensor) -> Tensor:
     return wide.unflatten(1, (len(operand), -1)).transpose(0, 1)
 
 
+@dataclass(frozen=True, eq=False)
 class FourierCodebook(Codebook):
     """Some rows of a DFT matrix, with unit-norm columns, applied by FFT.
 
-    Args:
+    Attributes:
         frequencies: ``(trials, N)`` distinct rows of the DFT of length ``max(N, size)``.
         size: ``U * M``.
-        dtype: The complex type of :attr:`matrix`.
+        amplitude: ``1 / sqrt(N)``, a scalar whose precision is that of :attr:`matrix`.
     """
+
+    frequencies: Tensor
+    size: int
+    amplitude: Tensor
 
     well_behaved = True
 
-    def __init__(self, frequencies: Tensor, size: int, dtype: torch.dtype) -> None:
-        self.frequencies, self._size, self._dtype = frequencies, size, dtype
-        self._length = max(frequencies.shape[-1], size)
-        self._scale = frequencies.shape[-1] ** -0.5
+    @property
+    def _length(self) -> int:
+        return max(self.shape[1:])
 
     @property
     def shape(self) -> tuple[int, int, int]:
         trials, blocklength = self.frequencies.shape
-        return trials, blocklength, self._size
+        return trials, blocklength, self.size
 
     @property
     def matrix(self) -> Tensor:
-        return self.columns(torch.arange(self._size, device=self.frequencies.device)[None])
+        return self.columns(torch.arange(self.size, device=self.frequencies.device)[None])
 
     def correlate(self, signal: Tensor) -> Tensor:
         spectrum = signal.new_zeros(len(signal), self._length, signal.shape[-1])
         spectrum = spectrum.scatter(1, self.frequencies[..., None].expand_as(signal), signal)
-        return self._scale * torch.fft.ifft(spectrum, dim=1, norm="forward")[:, : self._size]
+        return self.amplitude * torch.fft.ifft(spectrum, dim=1, norm="forward")[:, : self.size]
 
     def superpose(self, channels: Tensor) -> Tensor:
         spectrum = torch.fft.fft(channels, n=self._length, dim=1)
         index = self.frequencies[..., None].expand(len(channels), -1, channels.shape[-1])
-        return self._scale * spectrum.gather(1, index)
+        return self.amplitude * spectrum.gather(1, index)
 
     def columns(self, index: Tensor) -> Tensor:
         steps = self.frequencies[..., None] * index[:, None] % self._length
-        angle = steps.to(self._dtype.to_real()) * (-2 * math.pi / self._length)
-        return self._scale * torch.complex(angle.cos(), angle.sin())
+        angle = steps.to(self.amplitude.dtype) * (-2 * math.pi / self._length)
+        return self.amplitude * torch.complex(angle.cos(), angle.sin())
 
     def select(self, trials: slice) -> "FourierCodebook":
         if len(self.frequencies) == 1:
             return self
-        return FourierCodebook(self.frequencies[trials], self._size, self._dtype)
-
-    def to(self, device: torch.device | str) -> "FourierCodebook":
-        return FourierCodebook(self.frequencies.to(device), self._size, self._dtype)
+        return FourierCodebook(self.frequencies[trials], self.size, self.amplitude)
 
 
 def draw_codebooks(
@@ -155,7 +152,8 @@ def draw_codebooks(
     if ensemble == "dft":
         length = max(blocklength, size)
         rows = [torch.randperm(length, generator=g, device=device) for g in generators]
-        return FourierCodebook(torch.stack(rows)[:, :blocklength], size, dtype)
+        amplitude = torch.full((), blocklength**-0.5, device=device, dtype=dtype.to_real())
+        return FourierCodebook(torch.stack(rows)[:, :blocklength], size, amplitude)
     # Codewords are contiguous in memory, since the fast kernels pick out a few at a time.
     parts = torch.empty(len(generators), size, blocklength, 2, device=device, dtype=torch.float32)
     for trial, generator in zip(parts, generators, strict=True):

@@ -12,18 +12,14 @@ import torch
 from torch import Tensor
 
 from tumatorch._checks import require_choice, require_integer, require_known_keys, require_number
+from tumatorch.conf import read_presets
 from tumatorch.errors import ConfigError
 from tumatorch.system import topology
 from tumatorch.system.codebooks import ENSEMBLES
 from tumatorch.system.path_loss import PathLoss, gains_to_sites, power_law, urban_micro
 from tumatorch.system.topology import Points
 
-_AS_WRITTEN = {"max_multiplicity": None, "margin": 0.0}
-PRESETS: dict[str, dict[str, Any]] = {
-    "published": {},
-    "as_written": _AS_WRITTEN,
-    "hotspots": {**_AS_WRITTEN, "spots": 3, "zipf": 1.2},
-}
+PRESETS = read_presets("scenario", "published", "as_written", "hotspots")
 MAX_ZONES = 4096
 MAX_SITES = 16384
 MAX_USERS = 4096

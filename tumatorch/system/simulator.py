@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from tumatorch._checks import require_choice, require_integer
-from tumatorch._tensors import full_precision, scale
+from tumatorch._records import Record
+from tumatorch._tensors import as_tensor, full_precision, scale
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
 from tumatorch.system.devices import require_memory, resolve_device, signal_bytes
@@ -20,8 +21,8 @@ from tumatorch.system.traffic import Traffic, Users, draw_each
 UPLINKS = ("fading", "inverted")
 
 
-@dataclass(frozen=True)
-class Blocks:
+@dataclass(frozen=True, eq=False)
+class Blocks(Record):
     """Simulated blocks. A decoder gets ``received`` and ``codebook``; the rest is the truth.
 
     Attributes:
@@ -121,6 +122,7 @@ class Simulator:
         return torch.view_as_complex(parts * math.sqrt(0.5))
 
     def _adopt(self, codebook: Tensor) -> Codebook:
+        codebook = as_tensor("codebook", codebook, self.device, self.dtype.to_complex())
         expected = (self.scenario.blocklength, self.size)
         if tuple(codebook.shape) != expected:
             raise DataError(

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from tumatorch.decoders.fronthaul import Observation
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import DataError
 from tumatorch.io.captures import Capture
+from tumatorch.nn.likelihoods import Observation
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.simulator import Simulator
@@ -82,7 +82,7 @@ class BlockData(lightning.LightningDataModule):
         device = self.trainer.strategy.root_device
         self.baseline.to(device)
         if not self.through_layers:
-            self.baseline.access_points.network.tolerance = _OBSERVING_TOLERANCE
+            self.baseline.network.tolerance = _OBSERVING_TOLERANCE
         if isinstance(simulator := self.source, Simulator) and simulator.device != device:
             codebook = simulator.codebook.matrix[0] if simulator.codebook else None
             self.source = Simulator(
@@ -160,7 +160,7 @@ class BlockData(lightning.LightningDataModule):
         validating = stream == Stream.VALIDATION
         observations, loss, tv = [], 0.0, 0.0
         if validating or not self.through_layers:
-            observations = self.baseline.observe(*signals)
+            observations = [self.baseline.observe(*signals)]
         for observation, part in with_truth(observations, truth):
             if not self.through_layers:
                 loss += float(

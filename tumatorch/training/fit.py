@@ -80,8 +80,8 @@ def fit(
     data = BlockData(source, decoder, settings, seed, supervised=supervised)
     data.through_layers = _choose_route(decoder, data, settings)
     if not data.through_layers:
-        decoder.access_points.requires_grad_(False)
-    decoder.access_points.network.recompute = settings.gradient_checkpointing
+        decoder.network.requires_grad_(False)
+    decoder.network.recompute = settings.gradient_checkpointing
     _require_room(decoder, settings, data.through_layers, memory_budget)
 
     # Through the layers the loss is ruled by a few surprises, so the TV itself picks the best.
@@ -100,8 +100,7 @@ def fit(
 def _choose_route(decoder: MultisourceDecoder, data: BlockData, settings: TrainerConfig) -> bool:
     """Whether gradients go through the layers, which costs far more than training a prior."""
     in_prior, in_layers = (
-        any(p.requires_grad for p in part.parameters())
-        for part in (decoder.prior, decoder.access_points)
+        any(p.requires_grad for p in part.parameters()) for part in (decoder.prior, decoder.network)
     )
     through = settings.through_layers
     if through is None:
@@ -136,7 +135,7 @@ def _require_room(
     layers = (1 if settings.gradient_checkpointing else decoder.config.iterations) * through_layers
     need = (
         settings.batch_size
-        * decoder.access_points.groups
+        * decoder.config.grouping(scenario.site_count)[1]
         * scores
         * decoder.anchor.element_size()
         * (3 + 6 * layers)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from tumatorch.decoders.fronthaul import Observation
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.nn.likelihoods import Observation
 
 
 def cross_entropy(log_probabilities: Tensor, truth: Tensor) -> Tensor:
@@ -17,10 +17,8 @@ def decoupled_loss(
     decoder: MultisourceDecoder, observation: Observation, truth: Tensor | None
 ) -> Tensor:
     r""":math:`-\log p(r, k)` under the prior, or with no truth the marginal :math:`-\log p(r)`."""
-    prior = decoder.prior
-    message = decoder.access_points.report(observation, prior)
-    likelihood = decoder.centre.fuse(message, prior, observation.codeword_energies)
-    joint = likelihood + prior.log_probabilities(prior.counts)
+    atoms = decoder.prior(steady=True)
+    joint = decoder.log_likelihood(observation, atoms) + atoms.log_prior
     return (
         -joint.logsumexp(-1).sum(dtype=torch.float64)
         if truth is None

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from tumatorch.decoders import checkpoints
 from tumatorch.decoders.estimate import Estimate
-from tumatorch.decoders.fronthaul import Observation
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import TrainingError
+from tumatorch.nn.likelihoods import Observation
 from tumatorch.system.metrics import tv_of
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.data import Batch, with_truth
@@ -45,7 +45,8 @@ class DecoderTraining(lightning.LightningModule):
         self._add(train_loss=weight * loss.item(), train_blocks=weight * batch.size)
         if estimate is not None and self.decoder.prior.parts:
             # Cross-entropy hears only from the few doubtful rows, which is too little for a prior.
-            loss = loss + self._decoupled_loss(estimate.observations, batch.truth)
+            assert estimate.observation is not None
+            loss = loss + self._decoupled_loss([estimate.observation], batch.truth)
         return weight * loss / batch.size
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

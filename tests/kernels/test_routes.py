@@ -1,0 +1,124 @@
+"""Whole decoders on each route, against float64."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from support import ROOT, relative_error, small
+
+from tumatorch import Scenario, build_decoder, simulate
+from tumatorch.kernels.static import StaticRoute
+
+pytestmark = pytest.mark.filterwarnings("ignore:AMP diverged", "ignore:The signal contra")
+BUSY = small(blocklength=512, messages=256, users=20, active_messages=13)
+
+
+@pytest.fixture
+def fallbacks(monkeypatch):
+    """Whether each call's first route was given up."""
+    verdicts, strayed = [], StaticRoute.strayed
+    monkeypatch.setattr(
+        StaticRoute, "strayed", lambda r: verdicts.append(strayed(r)) or verdicts[-1]
+    )
+    return verdicts
+
+
+@torch.no_grad()
+def assert_within_tolerance(scenario, name, seed=1, **settings):
+    """1e-4 and 1e-3, or three times the error of plain float32 where that misses them."""
+    blocks = simulate(scenario, seed=seed)
+    wide = blocks.to(torch.float64)
+    exact = build_decoder(scenario, name, dtype=torch.float64, **settings)(
+        wide.received, wide.codebook
+    )
+
+    def errors(kernels):
+        decoder = build_decoder(scenario, name, kernels=kernels, **settings)
+        estimate = decoder(blocks.received, blocks.codebook)
+        channels = relative_error(estimate.channels, exact.channels)
+        return torch.tensor(
+            [channels / 1e-4, (estimate.posterior - exact.posterior).abs().max() / 1e-3]
+        )
+
+    for kernels in ("fast", "static"):
+        found = errors(kernels)
+        print(name, scenario.snr_db, kernels, "shares of the tolerances:", found.tolist())
+        assert (found < 1).all() or (found <= (3 * errors("plain")).clamp(min=1)).all()
+
+
+@pytest.mark.parametrize("snr_db", [-35, -20, 10])
+@pytest.mark.parametrize("name", ["centralized", "distributed"])
+def test_the_shortcuts_hold_at_an_ordinary_load(name, snr_db, fallbacks):
+    assert_within_tolerance(BUSY.replace(snr_db=snr_db), name, samples=60, iterations=12)
+    assert fallbacks == [False, False]
+
+
+@pytest.mark.parametrize("group_size", [None, 5, 1])
+def test_an_overloaded_system_is_decoded_plainly(group_size, fallbacks):
+    scenario = BUSY.replace(blocklength=10, messages=64, snr_db=10)
+    assert_within_tolerance(scenario, "centralized", samples=30, group_size=group_size)
+    assert fallbacks == [True, True]
+
+
+def test_no_covariance_is_left_out_before_a_quantiser():
+    blocks, settings = simulate(BUSY), {"group_size": 5, "samples": 20, "fine_samples": 50}
+    fast, plain = (
+        build_decoder(BUSY, "distributed_joint", kernels=kernels, **settings)(
+            blocks.received, blocks.codebook
+        )
+        for kernels in ("fast", "plain")
+    )
+    assert fast == plain
+
+
+def test_estimated_counts_hold_on_the_shortcuts(fallbacks):
+    assert_within_tolerance(BUSY, "centralized", samples=40, counts="estimated", initial_users=60)
+    assert not any(fallbacks)
+
+
+def test_a_codebook_taken_in_chunks_stays_within_tolerance():
+    scenario = small(cols=1, antennas=1, blocklength=1024, messages=4500, snr_db=-25)
+    assert_within_tolerance(scenario, "centralized", samples=400, iterations=4)
+
+
+def test_the_static_routes_gradients_are_the_plain_ones():
+    blocks, gradients = simulate(BUSY.replace(snr_db=-20)), []
+    for kernels in ("static", "plain"):
+        decoder = build_decoder(
+            BUSY.replace(snr_db=-20), "learned", samples=30, iterations=3, kernels=kernels
+        )
+        (decoder(blocks.received, blocks.codebook).channels - blocks.channels).norm().backward()
+        gradients.append(torch.cat([p.grad.flatten() for p in decoder.parameters()]))
+    assert relative_error(*gradients) < 2e-3
+
+
+@pytest.mark.examples
+def test_every_decoder_gives_its_result_with_no_kernels():
+    code = """
+import sys, types
+sys.modules["tumatorch.kernels"] = types.SimpleNamespace(
+    accelerated=lambda compute, codebook, atoms, **workload: compute(codebook, atoms)
+)
+import test_release
+test_release.test_a_released_program_gives_the_same_numbers()
+assert not [name for name in sys.modules if name.startswith("tumatorch.kernels.")]
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT / "tests", check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("snr_db", [-40, -30, -20, -10, 0, 10])
+@pytest.mark.parametrize("name", ["centralized", "distributed"])
+def test_float32_stays_within_tolerance_at_full_size(name, snr_db, fallbacks):
+    assert_within_tolerance(Scenario(snr_db=snr_db), name)
+    assert not any(fallbacks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group_size", [None, 5])
+@pytest.mark.parametrize("snr_db", [-20, 0])
+@pytest.mark.parametrize("blocklength", [32, 48, 64, 128])
+def test_float32_stays_within_tolerance_under_overload(blocklength, snr_db, group_size):
+    scenario = Scenario(blocklength=blocklength, snr_db=snr_db)
+    assert_within_tolerance(scenario, "centralized", samples=100, group_size=group_size)

@@ -1,0 +1,82 @@
+"""Frozen dataclasses of tensors that move, compare and pass through torch's transforms."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+Batch = TypeVar("Batch", bound="Record")
+
+
+class Record:
+    """Base of a ``@dataclass(frozen=True, eq=False)`` whose fields are mostly tensors."""
+
+    def __init_subclass__(cls) -> None:
+        pytree.register_pytree_node(
+            cls,
+            lambda record: _flatten(record, lambda _, value: value),
+            lambda values, context: cls(**dict(zip(context[0], values, strict=True)), **context[1]),
+            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            flatten_with_keys_fn=lambda record: _flatten(
+                record, lambda name, value: (pytree.GetAttrKey(name), value)
+            ),
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def tensors(self) -> list[Tensor]:
+        """Every tensor that it holds."""
+        return pytree.tree_leaves(self)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """A copy with ``function`` applied to every tensor."""
+        mapped: Self = pytree.tree_map_only(Tensor, function, self)
+        return mapped
+
+    def detach(self) -> Self:
+        """A copy that carries no gradient."""
+        return self.map(Tensor.detach)
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As ``Tensor.to``. A dtype sets the precision: complex stays complex, and counts whole."""
+        return self.map(lambda tensor: _moved(tensor, arguments, options))
+
+    def __eq__(self, other: object) -> bool:
+        (ours, shape), (theirs, other_shape) = map(pytree.tree_flatten, (self, other))
+        return shape == other_shape and all(map(_equal, ours, theirs))
+
+    __hash__ = object.__hash__
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Records of one kind, with their tensors joined along the first axis."""
+    whole: Batch = pytree.tree_map(lambda *parts: torch.cat(parts), *batches)
+    return whole
+
+
+def _flatten(record: Any, entry: Callable[[str, Any], Any]) -> tuple[list[Any], Any]:
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    nested = [name for name, value in fields.items() if isinstance(value, Tensor | Record | tuple)]
+    return [entry(name, fields.pop(name)) for name in nested], [nested, fields]
+
+
+def _moved(tensor: Tensor, arguments: Any, options: Any) -> Tensor:
+    whole = not (tensor.is_floating_point() or tensor.is_complex())
+    real = torch.float32 if whole else tensor.dtype.to_real()
+    target = tensor.new_empty(0, dtype=real).to(*arguments, **options)
+    dtype = target.dtype.to_complex() if tensor.is_complex() else target.dtype.to_real()
+    kept = {key: options[key] for key in ("non_blocking", "copy") if key in options}
+    return tensor.to(target.device, tensor.dtype if whole else dtype, **kept)
+
+
+def _equal(ours: Tensor, theirs: Tensor) -> bool:
+    """NaN marks an empty seat, so it equals itself."""
+    alike = (ours.shape, ours.dtype, ours.device) == (theirs.shape, theirs.dtype, theirs.device)
+    return alike and (
+        torch.equal(ours, theirs) or torch.allclose(ours, theirs, rtol=0, atol=0, equal_nan=True)
+    )

@@ -1,1 +1,0 @@
-"""Multisource AMP: the denoiser, its Onsager term, the layer and the unrolled network."""

@@ -1,0 +1,72 @@
+"""Notices what went wrong in a decoding, and says so."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tumatorch._tensors import squared_norm
+from tumatorch.decoders.estimate import Estimate
+from tumatorch.errors import warn
+from tumatorch.nn.decisions import Verdict
+
+# AMP has diverged when τ ends this many times above its lowest.
+_RUNAWAY = 3.0
+# It has found nothing when τ keeps this share of its first value, this far above the noise.
+_STALLED, _FAR_ABOVE_NOISE = 0.8, 10.0
+# Counts to which the rows alone give a log-probability below this are plainly wrong.
+_CONTRADICTION = -25.0
+# How many times above or below its expected power a signal may lie without a warning.
+_STRONGEST, _WEAKEST = 30.0, 5.0
+
+
+def is_contradicted(verdict: Verdict) -> Tensor:
+    """``(trials,)``: the signal belies the counts that the decision enforced."""
+    if verdict.log_evidence is None:
+        return verdict.multiplicities.new_zeros(len(verdict.multiplicities), dtype=torch.bool)
+    return (verdict.log_evidence < _CONTRADICTION).any(-1)
+
+
+def has_diverged(noise: Tensor) -> Tensor:
+    """``(trials,)`` from ``(trials, layers, B)``: τ has left its lowest far behind, or is NaN."""
+    noise = noise.detach()
+    rise = noise / noise.cummin(1).values
+    return ~(rise[:, -2:].amax((1, 2)) <= _RUNAWAY)
+
+
+def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) -> None:
+    power = float(squared_norm(received.detach()).mean()) / received.shape[-1]
+    expected = noise_variance + signal_power
+    # The noise may be weaker than the scenario says at no cost, since τ is measured.
+    if not signal_power / _WEAKEST <= power <= _STRONGEST * expected:
+        amount = "none of the power that"
+        if power:  # Rounded, so that a long capture draws the same warning just once.
+            decibels = 10 * abs(round(math.log10(power / expected)))
+            amount = f"about {decibels} dB {'more' if power > expected else 'less'} power than"
+        warn(
+            f"received has {amount} the scenario implies. Rescale it, "
+            "or set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
+        )
+
+
+def warn_of_flags(estimate: Estimate, noise_variance: float) -> None:
+    tau = estimate.noise.detach().mean(-1)
+    stalled = (tau[:, -1] > _STALLED * tau[:, 0]) & (tau[:, -1] > _FAR_ABOVE_NOISE * noise_variance)
+    stalled &= ~estimate.diverged & (tau.shape[1] > 2)
+    flags = torch.stack([estimate.diverged, estimate.contradicted, stalled])
+    diverged, contradicted, unexplained = flags.any(-1).tolist()
+    if unexplained:
+        warn(
+            "The codebook explains almost none of a signal that is far above the noise. Check "
+            "that the two belong together, that neither is conjugated, and scenario.snr_db."
+        )
+    if diverged:
+        warn(
+            "AMP diverged, so the trials flagged as diverged are no result. "
+            "Check the codebook and decoder.conditioning, or raise scenario.blocklength."
+        )
+    if contradicted:
+        warn(
+            "The signal contradicts scenario.users or scenario.active_messages, which this "
+            "decoder enforces. Correct them, or set decoder.counts=estimated."
+        )

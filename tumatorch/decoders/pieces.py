@@ -1,0 +1,96 @@
+"""Cuts a batch into the pieces that are decoded together, in the units of the layers."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from tumatorch._tensors import scale
+from tumatorch.decoders.conditioning import Treatment, treatment_for
+from tumatorch.decoders.config import DecoderConfig
+from tumatorch.decoders.flags import warn_of_scale
+from tumatorch.errors import warn
+from tumatorch.nn.layer import AMPState
+from tumatorch.nn.likelihoods import Observation
+from tumatorch.nn.prior import Prior
+from tumatorch.system.codebooks import Codebook
+from tumatorch.system.scenario import Scenario
+
+# A CPU gains nothing from a batch once one trial's codebook, or its scores, are this large.
+_LARGE_CODEBOOK, _MANY_SCORES = 2**18, 2**20
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some trials, with a signal in units of the codeword amplitude and a codebook that suits AMP.
+
+    Attributes:
+        unequal: Whether any piece of the batch has codewords of unequal energy.
+    """
+
+    scenario: Scenario
+    received: Tensor
+    codebook: Codebook
+    log_odds: Tensor | None
+    treatment: Treatment | None
+    unequal: bool
+
+    def observation(self, state: AMPState) -> Observation:
+        seen = Observation.of(state, self.scenario.zone_count)
+        shape = seen.energies.shape[:-1]
+        if self.treatment:
+            return seen.replace(
+                codeword_energies=self.treatment.energy_levels.view(shape[1:]).expand(shape)
+            )
+        return seen.replace(codeword_energies=seen.noise.new_ones(shape)) if self.unequal else seen
+
+    def original_rows(self, rows: Tensor) -> Tensor:
+        """``(trials, U * M, F)`` as channels of the codebook as given, ``(trials, U, M, F)``."""
+        if self.treatment:
+            rows = scale(rows, self.treatment.codeword_energies.rsqrt()[:, None])
+        return rows.unflatten(1, (self.scenario.zone_count, -1))
+
+    def original_noise(self, noise: Tensor) -> Tensor:
+        """τ in the units of the signal as given."""
+        noise = noise * self.scenario.codeword_energy
+        return noise * self.treatment.amplitude**2 if self.treatment else noise
+
+
+def pieces(
+    scenario: Scenario,
+    config: DecoderConfig,
+    prior: Prior,
+    signals: tuple[Tensor, Codebook],
+    log_odds: Tensor | None = None,
+) -> Iterator[Piece]:
+    (received, codebook), power = signals, _signal_power(scenario, prior)
+    trials, blocklength, size = codebook.shape
+    treatments: list[Treatment | None] = [None]
+    if config.conditioning == "auto" and not codebook.well_behaved and not received.is_meta:
+        ridge = scenario.noise_variance * size / (power * blocklength)
+        treatments = [treatment_for(codebook.select(slice(t, t + 1)), ridge) for t in range(trials)]
+    scores = size * prior.samples.samples * prior.max_multiplicity
+    large = blocklength * size >= _LARGE_CODEBOOK or scores >= _MANY_SCORES
+    singly = (received.is_cpu and large and config.kernels != "static") or (
+        trials > 1 and any(treatments)
+    )
+    step = 1 if singly else len(received)
+    for start in range(0, len(received), step):
+        some, treatment = slice(start, start + step), treatments[start % len(treatments)]
+        signal, part = received[some], codebook.select(some)
+        if not signal.is_meta:
+            gain = float(treatment.amplitude.detach()) ** 2 if treatment else 1
+            warn_of_scale(signal, gain * power, scenario.noise_variance)
+        if treatment:
+            warn(treatment.notice)
+            signal, part = treatment.transform(signal), treatment.codebook
+        odds = None if log_odds is None else log_odds[some]
+        signal = signal / math.sqrt(scenario.codeword_energy)
+        yield Piece(scenario, signal, part, odds, treatment, any(treatments))
+
+
+def _signal_power(scenario: Scenario, prior: Prior) -> float:
+    """By each zone's median gain, since the few users next to an access point would rule a mean."""
+    by_zone = zip(scenario.users_by_zone, prior.samples.typical, strict=True)
+    return scenario.codeword_energy * sum(k * gain for k, gain in by_zone) / scenario.blocklength

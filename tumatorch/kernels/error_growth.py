@@ -1,0 +1,42 @@
+r"""Estimates how far a route's shortcuts have moved the result.
+
+AMP usually forgets a small error within a few layers, but an overloaded system amplifies it
+without limit. To first order, a layer turns an error of power :math:`P_b` an entry into
+
+$$P'_b = \frac{\tau_b}{N A} \sum_m \Big[ (A g_{mb}^2 + 2 g_{mb} u_{mb}) \frac{P_b}{\tau_b}
++ 2 u_{mb} \sum_c u_{mc} \frac{P_c}{\tau_c} + \frac{o_{mb}}{N} \sum_c o_{mc} \Big],$$
+
+where ``g`` is a row's gain, ``u`` its doubt, and ``o`` the doubt whose covariances were left out.
+Each covariance is taken at its largest, the product of the two standard deviations.
+"""
+
+import torch
+from torch import Tensor
+
+# With few channel uses, errors grow faster in some directions than on average.
+_MARGIN = 1.3
+
+
+def final_error(
+    noises: Tensor, products: Tensor, blocklength: int, antennas: int, allowance: float
+) -> float:
+    """The largest error of the last effective observation, in standard deviations of its noise.
+
+    Args:
+        noises: ``(layers, ..., B)``.
+        products: ``(layers, ..., 3 B, 3 B)``, as :func:`kernels.denoiser.denoise` gives them.
+        blocklength: ``N``.
+        antennas: ``A``.
+        allowance: The error that rounding and the other shortcuts add in every layer.
+    """
+    blocks = products.unflatten(-1, (3, -1)).unflatten(-3, (3, -1)).movedim((-4, -2), (0, 1))
+    own = (antennas * blocks[0, 0] + 2 * blocks[0, 1]).diagonal(dim1=-2, dim2=-1)
+    growth = _MARGIN * (own.diag_embed() + 2 * blocks[1, 1])
+    omitted = blocks[2, 2].sum(-1) / blocklength
+    power = relative = torch.zeros((), dtype=torch.float64, device="cpu")
+    for noise, matrix, added in zip(
+        *(x.cpu().double() for x in (noises, growth, omitted)), strict=True
+    ):
+        relative = power / noise + allowance**2
+        power = noise * ((matrix @ relative[..., None])[..., 0] + added) / (blocklength * antennas)
+    return float(relative.max().sqrt())

@@ -1,0 +1,126 @@
+"""The plain route: the definitions of ``tumatorch.nn``, a slice of rows at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from tumatorch._tensors import log_sum
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.denoiser import Denoised, posterior_mean
+from tumatorch.nn.likelihoods import log_likelihoods
+from tumatorch.system.codebooks import Codebook
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """What a route knows of its decoder.
+
+    Attributes:
+        kernels: The setting ``decoder.kernels``.
+        active: The active messages that each zone is expected to have.
+        log_gain_span: The most that two atoms' log-gains differ at one access point.
+        refits: Whether the prior's counts change from layer to layer.
+        own_layers: Whether the layers are a user's, and so may do anything between the calls.
+    """
+
+    kernels: str
+    gradients: bool
+    trials: int
+    blocklength: int
+    antennas: int
+    group_size: int
+    active: tuple[int, ...]
+    log_gain_span: float
+    onsager: str
+    refits: bool
+    quantised: bool
+    own_layers: bool
+    own_denoiser: bool
+
+
+class Route:
+    """Leaves nothing out, and only bounds the memory."""
+
+    def __init__(self, work: Workload) -> None:
+        self.work = work
+
+    def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
+        """The codebook and the atoms to call the modules with."""
+        fine = atoms.fine and RoutedAtoms(**vars(atoms.fine), route=self)
+        return codebook, RoutedAtoms(**vars(atoms.replace(fine=fine)), route=self)
+
+    def strayed(self) -> bool:
+        """Whether the result may be outside the tolerances, and must be computed plainly."""
+        return False
+
+    def shortened(self, grouped: Atoms) -> Atoms:
+        """Fewer atoms that give the same, where there are such."""
+        return grouped
+
+    def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+        plain = posterior_mean.dispatch(Atoms)
+        slices = self.slices(atoms, rows)
+        return joined([plain(prior, some, noise, onsager) for prior, some in slices])
+
+    def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
+        """One multiplicity at a time, since fine atoms are many."""
+        step = self.rows_at_once(energies.shape[:-2], atoms.samples, energies.device)
+        columns = [-(energies / noise[..., None, None, :]).sum(-1)]
+        levels = zip(
+            atoms.gains[..., 1:, :].split(atoms.samples, -2),
+            atoms.log_weights[..., 1:].split(atoms.samples, -1),
+            strict=True,
+        )
+        for gains, log_weights in levels:
+            level = atoms.replace(gains=gains, log_weights=log_weights)
+            scores = (level.scores(some, noise, size) for some in energies.split(step, -2))
+            columns.append(torch.cat([log_sum(some, -1) for some in scores], -1))
+        return torch.stack(columns, -1)
+
+    def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
+        """For rows whose leading axes are ``batch``."""
+        return max(1, (2**23 if device.type == "cpu" else 2**27) // (math.prod(batch) * atoms))
+
+    def slices(self, atoms: Atoms, rows: Tensor) -> Iterator[tuple[Atoms, Tensor]]:
+        """Rows ``(..., U, M, B, A)`` in slices of messages, each with its share of the prior."""
+        width = max(atoms.gains.shape[-2], 2 * math.prod(rows.shape[-2:]))
+        step = self.rows_at_once(rows.shape[:-3], width, rows.device)
+        by_message = atoms.log_prior.shape[-2] > 1
+        for start in range(0, rows.shape[-3], step):
+            some = slice(start, start + step)
+            prior = atoms.replace(log_prior=atoms.log_prior[..., some, :]) if by_message else atoms
+            yield prior, rows[..., some, :, :]
+
+
+def joined(parts: list[Denoised]) -> Denoised:
+    """The result for all rows, from those of their slices."""
+    if len(parts) == 1:
+        return parts[0]
+    return Denoised(
+        torch.cat([part.mean for part in parts], -2),
+        sum((part.jacobian for part in parts[1:]), parts[0].jacobian),
+        torch.cat([part.posterior for part in parts if part.posterior is not None], -2),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class RoutedAtoms(Atoms):
+    """Atoms that take the denoiser and the likelihood to their route."""
+
+    route: Route = field(kw_only=True, repr=False)
+
+    def grouped(self, size: int) -> Atoms:
+        return self.route.shortened(super().grouped(size))
+
+
+@posterior_mean.register
+def _(atoms: RoutedAtoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+    return atoms.route.posterior_mean(atoms, rows, noise, onsager)
+
+
+@log_likelihoods.register
+def _(atoms: RoutedAtoms, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
+    return atoms.route.log_likelihoods(atoms, energies, noise, antennas)

@@ -1,0 +1,45 @@
+"""The algorithm, as modules to recombine and train. Data goes through them in this order:
+
+1. A :class:`Prior` gives :class:`Atoms`.
+2. :class:`UnrolledAMP` runs :class:`AMPLayer` s, each around a denoiser, to an :class:`AMPState`.
+3. A likelihood scores each row's :class:`Observation`, behind a fusion if APs work apart.
+4. A decision turns likelihoods and prior into a :class:`Verdict`.
+
+No module remembers anything: its output follows from its arguments, parameters and buffers.
+Signals are in units of the codeword amplitude, so divide ``received`` by ``sqrt(E)``.
+"""
+
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.autograd import AutogradDenoiser
+from tumatorch.nn.decisions import JointDecision, LeastTVDecision, MAPDecision, Verdict
+from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.nn.fusions import EnergyFusion, ProductFusion, Quantiser
+from tumatorch.nn.layer import AMPLayer, AMPState
+from tumatorch.nn.likelihoods import AtomLikelihood, Observation, RefinedLikelihood
+from tumatorch.nn.network import UnrolledAMP
+from tumatorch.nn.parts import MultiplicityLaw, Popularity, PositionDensity
+from tumatorch.nn.prior import Prior
+
+__all__ = [
+    "AMPLayer",
+    "AMPState",
+    "AtomLikelihood",
+    "Atoms",
+    "AutogradDenoiser",
+    "Denoised",
+    "EnergyFusion",
+    "JointDecision",
+    "LeastTVDecision",
+    "MAPDecision",
+    "MultiplicityLaw",
+    "Observation",
+    "Popularity",
+    "PositionDensity",
+    "PosteriorMeanDenoiser",
+    "Prior",
+    "ProductFusion",
+    "Quantiser",
+    "RefinedLikelihood",
+    "UnrolledAMP",
+    "Verdict",
+]

@@ -1,0 +1,96 @@
+"""A prior as the denoiser and the likelihood see it: atoms and their log-weights."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tumatorch._records import Record
+from tumatorch.nn.multiplicity import tilted
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms(Record):
+    r"""A mixture over the summed gains ``g`` of one codeword's users.
+
+    Given an atom, the codeword's channel at AP ``b`` is :math:`\mathcal{CN}(0, g_b I_A)`.
+    Atom 0 is silence. Then come ``S`` atoms for each multiplicity ``1..K``, so ``n = 1 + K * S``.
+    The leading axes, such as groups of access points, broadcast.
+
+    Attributes:
+        gains: ``(..., U, n, B)``, the gains to each access point, summed over the users.
+        log_weights: ``(..., U, n)``, normalised within each multiplicity.
+        log_prior: ``(..., U, M or 1, K + 1)``, the log-probability of each multiplicity.
+        fine: The same prior with more atoms, for a :class:`RefinedLikelihood`.
+    """
+
+    gains: Tensor
+    log_weights: Tensor
+    log_prior: Tensor
+    fine: "Atoms | None" = None
+
+    @property
+    def max_multiplicity(self) -> int:
+        """``K``."""
+        return self.log_prior.shape[-1] - 1
+
+    @property
+    def samples(self) -> int:
+        """``S``."""
+        return (self.gains.shape[-2] - 1) // self.max_multiplicity
+
+    @property
+    def membership(self) -> Tensor:
+        """``(n, K + 1)``, one where an atom has that multiplicity."""
+        units = torch.eye(self.max_multiplicity + 1, device=self.gains.device)
+        return units.to(self.gains.dtype).repeat_interleave(self.samples, 0)[self.samples - 1 :]
+
+    def shares(self, noise: Tensor) -> Tensor:
+        r"""The noise's share :math:`d = \tau / (\tau + g)`, ``(..., U, n, B)``, of each atom.
+
+        Working in ``d``, and not in the gain ``1 - d``, keeps float32 accurate at high SNR.
+        """
+        noise = noise[..., None, None, :]
+        return noise / (noise + self.gains)
+
+    def scores(self, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
+        r"""Each atom's log-weight and log-likelihood, up to a term that no atom changes.
+
+        $$s_n = \log w_n + \sum_b \big(A \log d_{n,b} - d_{n,b}\, e_b / \tau_b\big)$$
+
+        Args:
+            energies: ``(..., U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
+            noise: ``(..., B)``, :math:`\tau`.
+            antennas: ``A``.
+
+        Returns:
+            ``(..., U, M, n)``.
+        """
+        shares = self.shares(noise)
+        constant = self.log_weights + antennas * shares.log().sum(-1)
+        return constant[..., None, :] - (energies / noise[..., None, None, :]) @ shares.mT
+
+    def tilted(self, log_odds: Tensor | None) -> "Atoms":
+        """With ``log_odds`` ``(trials, U, M)`` added to each message's log-odds of being active."""
+        return self.replace(log_prior=tilted(self.log_prior, log_odds))
+
+    def grouped(self, size: int) -> "Atoms":
+        """With the access points in groups on a new axis: gains ``(G, U, n, size)``.
+
+        A last, smaller group is filled with access points that hear nothing.
+        """
+        gains = pad(self.gains, (0, -self.gains.shape[-1] % size)).unflatten(-1, (-1, size))
+        by_trial = self.log_prior.ndim > 3
+        log_prior = self.log_prior[:, None] if by_trial else self.log_prior
+        return self.replace(gains=gains.movedim(-2, 0), log_prior=log_prior, fine=None)
+
+
+def with_silent_atom(gains: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Gains ``(..., K, S, B)`` and log-weights ``(..., K, S)``, laid out as in :class:`Atoms`."""
+    return pad(gains.flatten(-3, -2), (0, 0, 1, 0)), pad(log_weights.flatten(-2), (1, 0))
+
+
+def split_groups(rows: Tensor, groups: int) -> Tensor:
+    """View ``(trials, U, M, c)`` as ``(trials, G, U, M, c / G)``."""
+    return rows.unflatten(-1, (groups, -1)).movedim(-2, -4)

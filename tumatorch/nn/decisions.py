@@ -1,0 +1,125 @@
+"""From likelihoods and a prior to a posterior, and from that to counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from tumatorch._records import Record
+from tumatorch._tensors import IMPOSSIBLE
+from tumatorch.nn.counts import condition_on_counts
+from tumatorch.nn.multiplicity import Counts
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict(Record):
+    """What a decision returns.
+
+    Attributes:
+        multiplicities: ``(trials, U, M)``.
+        log_posterior: ``(trials, U, M, K + 1)``.
+        log_evidence: ``(trials, U)``, the log-probability that the rows, each on its own, gave
+            to the counts that were enforced, if any were.
+    """
+
+    multiplicities: Tensor
+    log_posterior: Tensor
+    log_evidence: Tensor | None = None
+
+
+class MAPDecision(nn.Module):
+    r"""The paper's decision, for each codeword alone: :math:`\arg\max_k p(r \mid k)\, p(k)`."""
+
+    def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
+        """Decide from ``(trials, U, M, K + 1)`` and ``(..., U, M or 1, K + 1)``."""
+        log_posterior = (log_likelihood + log_prior).log_softmax(-1)
+        return Verdict(_finite(log_posterior).argmax(-1), log_posterior)
+
+
+class LeastTVDecision(nn.Module):
+    r"""The type that minimises :math:`\mathbb{E} \sum_m |t_m - \hat t_m|` under the posterior.
+
+    It has as many users as the posterior expects.
+    """
+
+    def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
+        """Decide from ``(trials, U, M, K + 1)`` and ``(..., U, M or 1, K + 1)``."""
+        return _least_tv((log_likelihood + log_prior).log_softmax(-1))
+
+
+class JointDecision(nn.Module):
+    r"""The type of least expected TV, given each zone's counts.
+
+    $$p(k_u \mid r) \propto [\textstyle\sum_m k_{u,m} = K_u]\,
+    [\textstyle\sum_m \min(k_{u,m}, 1) = M_a] \prod_m p(r_m \mid k_{u,m})\, p(k_{u,m})$$
+
+    Under a prior with the Poisson law, that is the traffic's exact posterior.
+
+    Args:
+        users: ``K_u`` for each zone.
+        active_messages: ``M_a`` for each zone.
+    """
+
+    users: Tensor
+    active_messages: Tensor
+
+    def __init__(self, users: Sequence[int], active_messages: Sequence[int]) -> None:
+        super().__init__()
+        self.most_active = max(active_messages)
+        self.most_extra = max(k - m for k, m in zip(users, active_messages, strict=True))
+        self.register_buffer("users", torch.tensor(users), persistent=False)
+        self.register_buffer("active_messages", torch.tensor(active_messages), persistent=False)
+
+    def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
+        """Decide from ``(trials, U, M, K + 1)`` and ``(..., U, M or 1, K + 1)``."""
+        alone = (log_likelihood + log_prior).log_softmax(-1)
+        log_posterior, log_evidence = condition_on_counts(
+            alone, self.users, self.active_messages, self.most_active, self.most_extra
+        )
+        return _least_tv(log_posterior).replace(log_evidence=log_evidence)
+
+
+def _least_tv(log_posterior: Tensor) -> Verdict:
+    posterior = _finite(log_posterior).exp()
+    users = Counts.expected(posterior).users.sum(-1).round()
+    return Verdict(least_expected_tv(posterior, users), log_posterior)
+
+
+def _finite(log_posterior: Tensor) -> Tensor:
+    return log_posterior.detach().nan_to_num(IMPOSSIBLE)
+
+
+def message_count_law(posterior: Tensor) -> Tensor:
+    """``(..., M, U * K + 1)``: the law of a message's users over all zones, by convolution."""
+    zones, _, levels = posterior.shape[-3:]
+    size = zones * (levels - 1) + 1
+    spectra = torch.fft.rfft(posterior, n=size).unbind(-3)
+    product = spectra[0]
+    for spectrum in spectra[1:]:
+        product = product * spectrum
+    law: Tensor = torch.fft.irfft(product, n=size)
+    return law.clamp(min=0)
+
+
+def least_expected_tv(posterior: Tensor, users: Tensor) -> Tensor:
+    """Multiplicities ``(..., U, M)`` of ``users`` ``(...)`` in all, with the least expected TV.
+
+    Giving a message its ``j``-th user lowers the expected TV in step with ``P(count >= j)``, so
+    the largest such tails win. Each message's users then go to the likeliest zones alike.
+    """
+    tails = _tails(message_count_law(posterior))
+    counts = _largest(tails.flatten(-2), users).view(tails.shape).sum(-1)
+    zonal = _tails(posterior).transpose(-3, -2)
+    return _largest(zonal.flatten(-2), counts).view(zonal.shape).sum(-1).mT
+
+
+def _tails(law: Tensor) -> Tensor:
+    return law[..., 1:].flip(-1).cumsum(-1).flip(-1)
+
+
+def _largest(values: Tensor, count: Tensor) -> Tensor:
+    """A mask of the ``count`` ``(...)`` largest of ``values`` ``(..., n)``."""
+    order = values.argsort(dim=-1, descending=True, stable=True)
+    chosen = torch.arange(values.shape[-1], device=values.device) < count[..., None]
+    return torch.zeros_like(order).scatter(-1, order, chosen.long().expand_as(order))

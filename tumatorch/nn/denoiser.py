@@ -1,0 +1,85 @@
+"""The Monte Carlo posterior-mean denoiser."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from tumatorch._checks import require_choice
+from tumatorch._records import Record
+from tumatorch._tensors import scale, softmax, squared_norm
+from tumatorch.nn.atoms import Atoms
+
+ONSAGER_MODES = ("full", "diagonal", "none")
+
+
+@dataclass(frozen=True, eq=False)
+class Denoised(Record):
+    r"""What a denoiser returns.
+
+    Attributes:
+        mean: ``(..., U, M, F)``, the estimate :math:`\eta(r)` of each row.
+        jacobian: ``(..., F, F)``, the Wirtinger derivative :math:`\partial \eta_j / \partial r_i`
+            at ``[i, j]``, summed over all rows.
+        posterior: ``(..., U, M, K + 1)`` over multiplicities, if the denoiser has one.
+    """
+
+    mean: Tensor
+    jacobian: Tensor
+    posterior: Tensor | None = None
+
+
+class PosteriorMeanDenoiser(nn.Module):
+    r"""The mean of ``x`` given :math:`r = x + \mathcal{CN}(0, \tau)` under a prior of atoms.
+
+    With ``w`` the posterior over atoms and :math:`d = \tau / (\tau + g)`,
+
+    $$\eta(r) = r (1 - \mathbb{E}_w d), \qquad
+    \partial \eta_j / \partial r_i = \delta_{ij} (1 - \mathbb{E}_w d_j)
+    + \bar r_i r_j \mathrm{Cov}_w(d_i, d_j) / \tau_i.$$
+
+    Args:
+        onsager: Return the ``full`` Jacobian, its ``diagonal``, or ``none`` of it.
+    """
+
+    def __init__(self, onsager: str = "full") -> None:
+        super().__init__()
+        require_choice("decoder.onsager", onsager, ONSAGER_MODES)
+        self.onsager = onsager
+
+    def forward(self, effective: Tensor, noise: Tensor, atoms: Atoms) -> Denoised:
+        """Denoise ``effective`` ``(..., U, M, F)``, complex, given ``noise`` ``(..., B)``."""
+        rows = effective.resolve_conj().unflatten(-1, (noise.shape[-1], -1))
+        return posterior_mean(atoms, rows, noise, self.onsager)
+
+
+@functools.singledispatch
+def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+    """The definition, for rows ``(..., U, M, B, A)``. Faster kernels register behind it."""
+    antennas, membership, shares = rows.shape[-1], atoms.membership, atoms.shares(noise)
+    scores = atoms.scores(squared_norm(rows), noise, antennas) + atoms.log_prior @ membership.mT
+    weights = softmax(scores)
+    mean_share = weights @ shares
+    gain = 1 - mean_share
+
+    def jacobian_strip(site: int) -> Tensor:
+        """``(..., A, F)``: the covariance terms of one access point's antennas."""
+        own = slice(site, site + 1)
+        covariance = weights @ (shares[..., own] * shares) - mean_share[..., own] * mean_share
+        left, right = rows[..., site, :], scale(rows, covariance[..., None]).flatten(-2)
+        return left.flatten(-3, -2).mH @ right.flatten(-3, -2) / noise[..., own, None]
+
+    jacobian = gain.sum((-3, -2)).repeat_interleave(antennas, -1).diag_embed().to(rows.dtype)
+    if onsager != "none":
+        jacobian = jacobian + torch.cat([jacobian_strip(b) for b in range(noise.shape[-1])], -2)
+    mean = scale(rows, gain[..., None]).flatten(-2)
+    return Denoised(mean, restrict(jacobian, onsager), weights @ membership)
+
+
+def restrict(jacobian: Tensor, onsager: str) -> Tensor:
+    """The Jacobian as that kind of Onsager term uses it."""
+    if onsager == "full":
+        return jacobian
+    diagonal = jacobian.diagonal(dim1=-2, dim2=-1).diag_embed()
+    return diagonal if onsager == "diagonal" else torch.zeros_like(jacobian)

@@ -1,0 +1,145 @@
+"""The prior module: position samples and a multiplicity law, with optional learned parts."""
+
+import torch
+from torch import Tensor, nn
+
+from tumatorch._checks import require_choice, require_integer
+from tumatorch.errors import ConfigError
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.multiplicity import (
+    Counts,
+    binomial_law,
+    default_max_multiplicity,
+    poisson_law,
+    tilted,
+    with_silence,
+)
+from tumatorch.nn.samples import PositionSamples, draw_positions
+from tumatorch.system.scenario import Scenario
+
+PARTS = ("popularity", "multiplicity", "density")
+_LAWS = {"binomial": binomial_law, "poisson": poisson_law}
+_EM_STEPS = 12
+
+
+class Prior(nn.Module):
+    r"""What a decoder believes about one codeword before it sees the signal.
+
+    $$p(x) = p(0)\, \delta(x) + \sum_{k=1}^{K} p(k) \sum_{s=1}^{S} w_{k,s}\,
+    \mathcal{CN}\big(x; 0, \textstyle\sum_{j \le k} g(\rho_{s,j})\big)$$
+
+    Here the :math:`\rho` are sampled positions. With the defaults this is the paper's prior. Each
+    of the three parts is a module whose log-weights, known up to a constant, tilt it.
+
+    Args:
+        scenario: Gives the layout, ``M`` and the counts.
+        samples: ``S``.
+        max_multiplicity: ``K``; by default the largest that the scenario makes likely.
+        law: Of an active message's users: the paper's ``binomial``, or ``poisson``.
+        use_margin: Keep the samples inside the scenario's margin.
+        fine_samples: Also give atoms from so many quasi-random samples.
+        seed: Of the samples.
+        positions: ``(U, S, K, 2)`` in metres, in place of all samples.
+        counts: ``K_u`` and ``M_a``, two ``(U,)`` tensors, in place of the scenario's.
+        popularity: ``() -> (U, M)``, on each message's log-odds of being active.
+        multiplicity: ``(K,) -> (U, K)``, on the multiplicities ``1..K``.
+        density: ``(U, n, 2) -> (U, n)``, on points scaled so that each zone spans -1 to 1.
+        dtype: Of the buffers and the parts.
+    """
+
+    users: Tensor
+    active_messages: Tensor
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        samples: int = 500,
+        *,
+        max_multiplicity: int | None = None,
+        law: str = "binomial",
+        use_margin: bool = False,
+        fine_samples: int | None = None,
+        seed: int = 0,
+        positions: Tensor | None = None,
+        counts: tuple[Tensor, Tensor] | None = None,
+        popularity: nn.Module | None = None,
+        multiplicity: nn.Module | None = None,
+        density: nn.Module | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__()
+        require_choice("law", law, _LAWS)
+        require_integer("samples", samples, 1)
+        self.messages, self.law = scenario.messages, _LAWS[law]
+        parts = zip(PARTS, (popularity, multiplicity, density), strict=True)
+        self.parts = nn.ModuleDict({name: part for name, part in parts if part is not None}).to(
+            dtype
+        )
+
+        fine, weighted = None, density is not None
+        if positions is None:
+            largest = max_multiplicity or default_max_multiplicity(scenario)
+            draw = (largest, seed, scenario.margin if use_margin else 0.0)
+            positions = draw_positions(scenario, samples, *draw)
+            fine = (
+                draw_positions(scenario, fine_samples, *draw, sobol=True) if fine_samples else None
+            )
+        self.max_multiplicity = positions.shape[2]
+        self.samples = PositionSamples(scenario, positions, dtype, weighted=weighted)
+        self.fine_samples = (
+            None if fine is None else PositionSamples(scenario, fine, dtype, weighted=weighted)
+        )
+        given = counts or (scenario.users_by_zone, scenario.active_by_zone)
+        for name, values in zip(("users", "active_messages"), given, strict=True):
+            self.register_buffer(name, torch.as_tensor(values, dtype=dtype), persistent=False)
+
+    def forward(self, *, steady: bool = False) -> Atoms:
+        """The atoms: gains ``(U, n, B)``, log-weights ``(U, n)``, log-prior ``(U, M or 1, K + 1)``.
+
+        Args:
+            steady: The samples follow a density as it changes, by jumps, which leaves its
+                gradient only a small part of its effect. With this they hold still under small
+                changes, and their weights carry all of it. Use it to train a density.
+        """
+        log_prior = self.log_probabilities(Counts(self.users, self.active_messages))
+
+        def atoms(samples: PositionSamples, fine: Atoms | None = None) -> Atoms:
+            density = None
+            if "density" in self.parts:
+                density = self._part("density", samples.points.shape[:2], samples.points)
+            gains, log_weights = samples(density, steady=steady)
+            return Atoms(gains, log_weights, log_prior, fine)
+
+        return atoms(self.samples, self.fine_samples and atoms(self.fine_samples))
+
+    def log_probabilities(self, counts: Counts) -> Tensor:
+        """``(..., U, M or 1, K + 1)``, the log-prior of each multiplicity given the counts."""
+        zones, largest = len(self.users), self.max_multiplicity
+        law, popularity = self.law(counts, largest), None
+        if "multiplicity" in self.parts:
+            k = torch.arange(1, largest + 1, device=law.device)
+            tilt = self._part("multiplicity", (zones, largest), k)
+            law = (law + tilt).log_softmax(-1) + law.logsumexp(-1, keepdim=True)
+        if "popularity" in self.parts:
+            popularity = self._part("popularity", (zones, self.messages))
+        return with_silence(law, counts, self.messages, popularity)
+
+    def refitted(self, posterior: Tensor) -> Tensor:
+        """The log-prior after an EM step on the counts, from a posterior ``(..., U, M, K + 1)``."""
+        return self.log_probabilities(Counts.expected(posterior).regularised(self.messages))
+
+    def fitted(self, log_likelihood: Tensor, log_odds: Tensor | None = None) -> Tensor:
+        """The log-prior whose counts EM fits to log-likelihoods ``(trials, U, M, K + 1)``."""
+        log_prior = self.log_probabilities(Counts(self.users, self.active_messages))
+        for _ in range(_EM_STEPS):
+            log_prior = self.refitted((log_likelihood + tilted(log_prior, log_odds)).softmax(-1))
+        return tilted(log_prior, log_odds)
+
+    def _part(self, name: str, shape: tuple[int, ...], *inputs: Tensor) -> Tensor:
+        values: Tensor = self.parts[name](*inputs)
+        if values.shape not in (shape, shape[1:], (1, *shape[1:])):
+            raise ConfigError(
+                f"decoder.{name} returned shape {tuple(values.shape)}. "
+                f"It must return log-weights of shape {tuple(shape)}."
+            )
+        return values.to(self.users.dtype).expand(shape)

@@ -1,0 +1,121 @@
+"""Monte Carlo samples of user positions, and their gains."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from tumatorch._tensors import take_rows
+from tumatorch.nn.atoms import with_silent_atom
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.streams import Stream, make_generator, stream_seed
+from tumatorch.system.topology import Region
+
+# The share of draws left uniform, so that gradients still reach where the density is low.
+_DEFENSIVE_SHARE = 0.1
+# For training, points are drawn from the log-density rounded to steps of this size.
+_PROPOSAL_STEP = 0.25
+
+
+def draw_positions(
+    scenario: Scenario, samples: int, users: int, seed: int, margin: float, *, sobol: bool = False
+) -> Tensor:
+    """``(U, samples, users, 2)`` positions, uniform in each zone, in float64."""
+    shape = (scenario.zone_count, samples * users, 2)
+    if sobol:
+        engine = torch.quasirandom.SobolEngine(
+            2 * users, scramble=True, seed=stream_seed(seed, Stream.DECODER, 1)
+        )
+        uniforms = engine.draw(samples, dtype=torch.float64).view(-1, 2).expand(shape)
+    else:
+        generator = make_generator(seed, Stream.DECODER)
+        uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+    return Region(scenario.zone_outlines, margin).points(uniforms).unflatten(1, (samples, users))
+
+
+def to_unit_square(scenario: Scenario, positions: Tensor) -> Tensor:
+    """Positions ``(U, n, 2)`` scaled so that each zone's bounding box spans -1 to 1."""
+    outlines = [positions.new_tensor(outline) for outline in scenario.zone_outlines]
+    low = torch.stack([outline.amin(0) for outline in outlines])[:, None]
+    high = torch.stack([outline.amax(0) for outline in outlines])[:, None]
+    return 2 * (positions - low) / (high - low) - 1
+
+
+class PositionSamples(nn.Module):
+    """``S`` samples of ``K`` positions a zone. Multiplicity ``k`` takes a sample's first ``k``.
+
+    The samples follow from a seed, so they stay out of the ``state_dict``.
+
+    Args:
+        scenario: Gives the gains.
+        positions: ``(U, S, K, 2)``, uniform in each zone.
+        dtype: Of the buffers.
+        weighted: Whether ``forward`` will be given a density.
+
+    Attributes:
+        strongest: The largest gain of any position.
+        typical: For each zone, the median over its positions of their mean gain.
+        log_gain_span: The most that two atoms' log-gains differ at one access point.
+    """
+
+    gains: Tensor
+    log_weights: Tensor
+    points: Tensor
+    shuffle: Tensor
+
+    def __init__(
+        self, scenario: Scenario, positions: Tensor, dtype: torch.dtype, *, weighted: bool
+    ) -> None:
+        super().__init__()
+        self.samples, self.users = positions.shape[1:3]
+        pool = positions.detach().to("cpu", torch.float64).flatten(1, 2)
+        gains = torch.cat([scenario.gains(part).to(dtype) for part in pool.split(1024, 1)], 1)
+        low, high = gains.clamp(min=1e-30).aminmax(dim=1)
+        self.strongest, self.typical = float(high.max()), gains.mean(-1).median(-1).values.tolist()
+        self.log_gain_span = float((self.users * high / low).log().max())
+        if weighted:
+            shuffle = torch.randperm(pool.shape[1], generator=make_generator(0, Stream.DECODER, 2))
+            points = to_unit_square(scenario, pool).to(dtype)
+            buffers = {"gains": gains, "points": points, "shuffle": shuffle}
+        else:
+            gains, log_weights = self._summed(gains, gains.new_zeros(gains.shape[:2]))
+            buffers = {"gains": gains, "log_weights": log_weights}
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=False)
+
+    def forward(
+        self, log_density: Tensor | None = None, *, steady: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The atoms' gains ``(U, n, B)`` and log-weights ``(U, n)``.
+
+        Args:
+            log_density: ``(U, S * K)`` at ``points``, up to a constant.
+            steady: See :meth:`Prior.forward`.
+        """
+        if log_density is None:
+            return self.gains, self.log_weights
+        count = log_density.shape[-1]
+        log_target = followed = log_density.log_softmax(-1)
+        if steady:
+            steps = ((log_target.detach() + math.log(count)) / _PROPOSAL_STEP).round()
+            followed = (_PROPOSAL_STEP * steps).log_softmax(-1)
+        proposal = (1 - _DEFENSIVE_SHARE) * followed.exp() + _DEFENSIVE_SHARE / count
+        picked = self._redraw(proposal.detach())
+        log_weights = (log_target - proposal.log()).gather(-1, picked)
+        return self._summed(take_rows(self.gains, picked), log_weights)
+
+    def _redraw(self, proposal: Tensor) -> Tensor:
+        """Systematic resampling, which keeps every point in place under a uniform ``proposal``.
+
+        Weights alone would leave almost no sample with all ``k`` users in a density's peak.
+        """
+        count = proposal.shape[-1]
+        levels = ((self.shuffle.argsort().to(proposal) + 0.5) / count).expand_as(proposal)
+        ranks = torch.searchsorted(proposal[:, self.shuffle].cumsum(-1), levels.contiguous())
+        return self.shuffle[ranks.clamp(max=count - 1)]
+
+    def _summed(self, gains: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        def accumulate(values: Tensor) -> Tensor:
+            return values.unflatten(1, (self.samples, self.users)).transpose(1, 2).cumsum(1)
+
+        return with_silent_atom(accumulate(gains), accumulate(log_weights).log_softmax(-1))

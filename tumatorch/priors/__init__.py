@@ -1,1 +1,0 @@
-"""Priors on multiplicities and positions, as atoms with log-weights."""

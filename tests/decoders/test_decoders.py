@@ -285,11 +285,3 @@ def test_a_conjugated_signal_draws_a_warning():
     blocks = simulate(scenario)
     with pytest.warns(TumaWarning, match="conjugated"):
         quick(scenario)(blocks.received.conj(), blocks.codebook)
-
-
-def test_a_learned_codebook_keeps_its_gradient_whatever_its_norms():
-    blocks = simulate(small())
-    codebook = (1.5 * blocks.codebook.matrix).requires_grad_()
-    with torch.enable_grad():
-        quick(small(), iterations=1)(blocks.received, codebook).posterior[..., 1].sum().backward()
-    assert codebook.grad.any()

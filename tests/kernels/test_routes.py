@@ -56,7 +56,7 @@ def test_the_shortcuts_hold_at_an_ordinary_load(name, snr_db, fallbacks):
 
 @pytest.mark.parametrize("group_size", [None, 5, 1])
 def test_an_overloaded_system_is_decoded_plainly(group_size, fallbacks):
-    scenario = BUSY.replace(blocklength=10, messages=64, snr_db=10)
+    scenario = BUSY.replace(blocklength=4, messages=64, antennas=8, snr_db=10)
     assert_within_tolerance(scenario, "centralized", samples=30, group_size=group_size)
     assert fallbacks == [True, True]
 

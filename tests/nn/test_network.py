@@ -1,4 +1,3 @@
-
 import pytest
 import torch
 from support import relative_error, small

@@ -123,7 +123,7 @@ class MultisourceDecoder(Decoder):
         workload = self._workload(atoms, observation.energies)
         return accelerated(
             lambda _, atoms: self.fusion(observation, atoms), None, atoms, **workload
-        )  # type: ignore[no-any-return]
+        )
 
     def conclude(self, observation: Observation) -> Verdict:
         """Decide from an observation."""

@@ -55,7 +55,7 @@ class CpuRoute(StaticRoute):
         threshold = self.allowance * self.work.blocklength
         most = self.work.antennas * (_OMITTED * threshold) ** 2
         while True:
-            omitted = doubt * (doubt <= threshold)
+            omitted = doubt.clamp(min=0) * (doubt <= threshold)  # Rounding makes some negative.
             if not (omitted * omitted.sum(-1, keepdim=True)).sum((-3, -2)).max() > most:
                 return max(int((doubt > threshold).sum((-2, -1)).max()), 1)
             threshold /= 2
@@ -69,7 +69,7 @@ class CpuRoute(StaticRoute):
         old_rows, old_noise, old_prior, _ = self._last
         return (
             torch.allclose(noise, old_noise, rtol=self.allowance, atol=0)
-            and torch.allclose(*torch.broadcast_tensors(log_prior, old_prior), rtol=0, atol=1e-5)
+            and torch.allclose(log_prior, old_prior, rtol=0, atol=1e-5)
             and bool(
                 (
                     energy_ratios(rows - old_rows, noise)

@@ -110,7 +110,7 @@ class Prior(nn.Module):
             gains, log_weights = samples(density, steady=steady)
             return Atoms(gains, log_weights, log_prior, fine)
 
-        return atoms(self.samples, self.fine_samples and atoms(self.fine_samples))
+        return atoms(self.samples, atoms(self.fine_samples) if self.fine_samples else None)
 
     def log_probabilities(self, counts: Counts) -> Tensor:
         """``(..., U, M or 1, K + 1)``, the log-prior of each multiplicity given the counts."""

@@ -104,4 +104,4 @@ def test_incremental_products_equal_the_plain_ones(damping, size):
     )
     quick = network(blocks.received, codebook, atoms)
     assert (quick.effective - exact.effective).abs().square().mean() < 5e-5**2 * exact.noise.mean()
-    assert bool(len(codebook._gram_rows)) == (not damping)
+    assert bool(len(codebook._gram_rows)) == (not damping and size is None)

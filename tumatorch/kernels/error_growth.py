@@ -8,13 +8,18 @@ $$P'_b = \frac{\tau_b}{N A} \sum_m \Big[ (A g_{mb}^2 + 2 g_{mb} u_{mb}) \frac{P_
 
 where ``g`` is a row's gain, ``u`` its doubt, and ``o`` the doubt whose covariances were left out.
 Each covariance is taken at its largest, the product of the two standard deviations.
+
+That is an average over codebooks. On very short blocks a few correlated codewords can make AMP
+oscillate instead, which shows as a rising τ. Such a layer is taken to forget nothing, and to
+amplify the error in step with the rise, by a factor fitted with a margin on random small systems.
 """
 
 import torch
 from torch import Tensor
 
 # With few channel uses, errors grow faster in some directions than on average.
-_MARGIN = 1.3
+_MARGIN = 1.5
+_UNSTEADY_RISE, _GROWTH_BY_RISE = 0.02, 50.0
 
 
 def final_error(
@@ -33,10 +38,11 @@ def final_error(
     own = (antennas * blocks[0, 0] + 2 * blocks[0, 1]).diagonal(dim1=-2, dim2=-1)
     growth = _MARGIN * (own.diag_embed() + 2 * blocks[1, 1])
     omitted = blocks[2, 2].sum(-1) / blocklength
-    power = relative = torch.zeros((), dtype=torch.float64, device="cpu")
-    for noise, matrix, added in zip(
-        *(x.cpu().double() for x in (noises, growth, omitted)), strict=True
-    ):
-        relative = power / noise + allowance**2
+    noises, growth, omitted = (x.cpu().double() for x in (noises, growth, omitted))
+    rises = noises.log().diff(dim=0, prepend=noises[:1].log()).clamp(min=0).amax(-1, keepdim=True)
+    power = relative = torch.zeros_like(noises[0])
+    for noise, rise, matrix, added in zip(noises, rises, growth, omitted, strict=True):
+        inherited = torch.maximum(power / noise, relative * (rise > _UNSTEADY_RISE))
+        relative = inherited * (1 + _GROWTH_BY_RISE * rise) + allowance**2
         power = noise * ((matrix @ relative[..., None])[..., 0] + added) / (blocklength * antennas)
     return float(relative.max().sqrt())

@@ -24,6 +24,7 @@ from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Blocks, simulate
+from tumatorch.training.losses import loss
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "TumaWarning",
     "build_decoder",
     "load_decoder",
+    "loss",
     "nn",
     "onsager_error",
     "read_sites",

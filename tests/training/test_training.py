@@ -7,10 +7,6 @@ from support import QUICK, SMALL_KEYS, Slope, arrays, small, summary, table, tv
 
 from tumatorch import CheckpointError, build_decoder, load_decoder, save_decoder, simulate
 from tumatorch.decoders.config import TRAINABLE
-from tumatorch.training.config import TrainerConfig
-from tumatorch.training.data import Batch
-from tumatorch.training.losses import cross_entropy, decoupled_loss
-from tumatorch.training.module import DecoderTraining
 
 BRIEF = [*QUICK, "trainer.blocks_per_epoch=8", "trainer.validation_blocks=4"]
 HOTSPOTS = [*SMALL_KEYS, "scenario=hotspots", "scenario.snr_db=-24", "scenario.messages=64"]
@@ -85,23 +81,9 @@ def test_two_processes_equal_one_with_twice_the_batch(cli):
 
 
 def test_training_keeps_within_the_memory_that_it_is_given(cli):
-    words = ["train", *BRIEF, "trainer.through_layers=true", "trainer.batch_size=2000"]
-    assert "trainer.batch_size" in cli(*words, "memory_gib=0.3", "out=run", fails=True)
-
-
-@pytest.mark.filterwarnings("ignore:The codewords")
-def test_the_prior_is_trained_on_what_the_decoder_saw_of_an_unequal_codebook():
-    scenario = small()
-    energies = torch.linspace(0.3, 3, 2 * scenario.messages)
-    blocks = simulate(scenario, 2, codebook=simulate(scenario).codebook.matrix[0] * energies.sqrt())
-    signals, truth = (blocks.received, blocks.codebook), blocks.multiplicities
-    decoder = build_decoder(scenario, "learned", iterations=3, samples=20)
-    module = DecoderTraining(decoder, TrainerConfig(), supervised=True)
-    loss = module.training_step(Batch(2, truth, signals, [], 0, 0), 0)
-    seen = decoder.observe(*signals)
-    assert seen.codeword_energies is not None
-    layers = cross_entropy(decoder(*signals).log_posterior, truth)
-    torch.testing.assert_close(2 * loss, layers + decoupled_loss(decoder, seen, truth))
+    words = ["train", *BRIEF, "trainer.through_layers=true", "decoder.iterations=200"]
+    words += ["decoder.samples=3000", "memory_gib=0.3", "out=run"]
+    assert "trainer.gradient_checkpointing" in cli(*words, fails=True)
 
 
 def test_training_stops_early_when_nothing_improves(cli):

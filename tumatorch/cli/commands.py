@@ -13,7 +13,6 @@ from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import Plan, run_trials
 from tumatorch.io import runs
 from tumatorch.system.devices import GIB
-from tumatorch.training.config import TrainerConfig
 
 # Past either of these, a job may take many seconds to reach its progress bar.
 _LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
@@ -83,11 +82,11 @@ def plot(job: Job) -> None:
 
 
 def train(job: Job) -> Score:
-    settings = TrainerConfig(**job.config["trainer"])
+    settings = job.trainer()
     with contextlib.nullcontext() if job.config["input"] is None else job.capture() as capture:
         setup = _announced(job, job.setup(capture, training=True))
         config = setup.config() | {
-            "trainer": settings.defining(),
+            "trainer": settings.defining() | {"loss": job.config["trainer"]["loss"]},
             "input": capture and capture.fingerprint(),
             "simulated": capture is None or capture.scenario is not None,
         }

@@ -87,7 +87,7 @@ def _quote(key: str, value: str, several: bool) -> str:
 
 
 def is_run_control(key: str) -> bool:
-    return key in _RUN_CONTROL or key.startswith("hydra")
+    return key in _RUN_CONTROL or key.startswith(("hydra", "trainer.logger.", "trainer.callbacks."))
 
 
 def digest(parts: Sequence[str]) -> str:

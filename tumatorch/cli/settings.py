@@ -1,6 +1,8 @@
 """Turns a composed config into the library's objects, reading the files that it names."""
 
 import contextlib
+import functools
+import inspect
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from typing import Any
 
 import torch
 from hydra.errors import InstantiationException
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 
 from tumatorch._checks import require_choice
 from tumatorch.cli.overrides import PATH_KEYS
@@ -26,6 +28,7 @@ from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
 from tumatorch.io.runs import flatten
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.scenario import CUSTOM_PATH_LOSS, PRESETS, Scenario
+from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class Job:
             )
         device = resolve_device(config["device"])
         values = self._scenario_values(capture)
-        modules = {k: v for k, v in (config["decoder"] | values).items() if isinstance(v, dict)}
+        modules = {k: v for k, v in (config["decoder"] | values).items() if _names_code(v)}
         extras = {
             "modules": modules,
             "files": self._files,
@@ -151,6 +154,11 @@ class Job:
             inputs=inputs,
             scenario_name=self.scenario_name,
         )
+
+    def trainer(self) -> TrainerConfig:
+        values = self.config["trainer"]
+        built = {key: _built(f"trainer.{key}", values[key]) for key in OBJECT_KEYS}
+        return TrainerConfig(**values | built)
 
     def _changed(self, group: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
         return {
@@ -231,8 +239,8 @@ class Job:
         changed = self._changed("decoder", preset | {"trainable": preset["trainable"] or None})
         changed.pop("name", None)
         for key in MODULE_KEYS:
-            if isinstance(changed.get(key), dict):
-                changed[key] = _instantiate(f"decoder.{key}", changed[key] | {"_partial_": True})
+            if key in changed:
+                changed[key] = _built(f"decoder.{key}", changed[key], partial=True)
         if checkpoint is None:
             return DecoderConfig.named(name, **changed)
         return checkpoint.config_for(
@@ -244,16 +252,43 @@ def _only_set(keys: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value is not None}
 
 
+def _names_code(value: Any) -> bool:
+    entries = value if isinstance(value, list) else [value]
+    return any(isinstance(entry, dict) for entry in entries)
+
+
+def _built(key: str, value: Any, *, partial: bool = False) -> Any:
+    """``value`` with what each ``_target_`` names in its place, in a list too."""
+    if isinstance(value, list):
+        return [_built(key, entry, partial=partial) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    return _instantiate(key, value | {"_partial_": True} if partial else value)
+
+
 def _instantiate(key: str, node: dict[str, Any]) -> Any:
     if "_target_" not in node:
         raise ConfigError(f"{key} has no _target_. Give the import path of your class.")
     if "" not in sys.path:
         sys.path.append("")  # A console script, unlike `python`, does not look in this folder.
     try:
-        return instantiate(node, _convert_="all")
-    except InstantiationException as error:
+        if key == "trainer.loss" and not inspect.isclass(get_object(node["_target_"])):
+            node = {"_partial_": True} | node  # A function is the loss, and a class makes it.
+        built = instantiate(node, _convert_="all")
+        if isinstance(built, functools.partial):
+            _require_arguments(key, built)
+        return built
+    except (InstantiationException, ImportError) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         raise ConfigError(
             f"{key} cannot be built from {node['_target_']} ({reason}). "
             "Check the name, and that its module is in this folder or installed."
         ) from error
+
+
+def _require_arguments(key: str, function: functools.partial[Any]) -> None:
+    try:
+        inspect.signature(function.func).bind_partial(**function.keywords)
+    except TypeError as error:
+        name = getattr(function.func, "__name__", function.func)
+        raise ConfigError(f"{key}: {name} {error}. Correct or remove that key.") from None

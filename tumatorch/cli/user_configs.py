@@ -14,16 +14,16 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from tumatorch._checks import require_choice, require_known_keys
-from tumatorch.cli.overrides import PATH_KEYS
+from tumatorch.cli.overrides import PATH_KEYS, value_of
 from tumatorch.cli.schema import Config
+from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.config import PRESETS as DECODERS
-from tumatorch.decoders.config import DecoderConfig
 from tumatorch.errors import ConfigError
 from tumatorch.io.text import read_text
 from tumatorch.system.codebooks import ENSEMBLES
 from tumatorch.system.scenario import PRESETS as SCENARIOS
 from tumatorch.system.scenario import Scenario
-from tumatorch.training.config import TrainerConfig
+from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 _GROUPS = {"scenario": Scenario, "decoder": DecoderConfig, "trainer": TrainerConfig}
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -35,6 +35,9 @@ _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "trainer": {"default": {}},
 }
 _SUFFIXES = (".yaml", ".yml")
+_ARGUMENT = re.compile(
+    rf"^\+*((?:decoder\.(?:{'|'.join(MODULE_KEYS)})|trainer\.(?:{'|'.join(OBJECT_KEYS)}))\.)"
+)
 _NOT_DECIMAL = re.compile(r"[-+]?(0+[1-7][0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)")
 
 
@@ -66,7 +69,23 @@ def register(words: Sequence[str]) -> tuple[list[str], UserFiles]:
             ]
             word = f"{group}={','.join(stored)}"
         result.append(word)
-    return result, files
+    return _with_arguments(result, files), files
+
+
+def _with_arguments(words: list[str], files: UserFiles) -> list[str]:
+    """Lets ``key._target_=`` and its arguments be typed like any key, though no schema has them.
+
+    Under a decoder of the user's own, every ``decoder.`` key is an argument of its class.
+    """
+    chosen = [
+        files.get(("decoder", name)) for name in (value_of(words, "decoder") or "").split(",")
+    ]
+    own = value_of(words, "decoder._target_") is not None or all(
+        file and "decoder.module" in file.keys for file in chosen
+    )
+    if own:
+        words = [re.sub(r"^\+*decoder\.(?!module\b)", "decoder.module.", word) for word in words]
+    return [_ARGUMENT.sub(r"++\1", word) for word in words]
 
 
 def _with_config_folder(words: list[str]) -> list[str]:
@@ -128,6 +147,8 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     values = _lower_keys(path, content)
     if isinstance(values.get(group), dict) and len(values) == 1:
         values = _lower_keys(path, values[group])
+    if group == "decoder" and "_target_" in values:  # Its arguments keep their letter case.
+        return {"module": content if "_target_" in content else next(iter(content.values()))}
     listed = values.pop("defaults", [])
     bases = [
         str(b).rpartition("/")[2]

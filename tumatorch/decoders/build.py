@@ -13,6 +13,7 @@ from tumatorch.decoders.amp_da import DigitalAggregation
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.config import DecoderConfig, ModuleSource
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.nn import (
     AMPLayer,
@@ -82,6 +83,10 @@ def _assemble(
     scenario: Scenario, config: DecoderConfig, dtype: torch.dtype, sample_positions: Tensor | None
 ) -> Decoder:
     require_choice("dtype", dtype, (torch.float32, torch.float64))
+    if config.name == "own":
+        if config.module is None:
+            raise ConfigError("A decoder of your own needs its class. Give module= too.")
+        return OwnDecoder(scenario, config, _module(config.module, scenario), dtype)
     largest = max_multiplicity(scenario, config)
     if config.name == "amp_da":
         return DigitalAggregation(scenario, config, largest, dtype)

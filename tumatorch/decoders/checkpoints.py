@@ -49,6 +49,11 @@ def _stored(name: str) -> str:
 
 def save_decoder(decoder: Decoder, path: str | os.PathLike[str]) -> None:
     """Write a checkpoint that :func:`load_decoder` and ``checkpoint=`` read."""
+    if not isinstance(decoder, Decoder):
+        raise ConfigError(
+            f"A {type(decoder).__name__} has no scenario to be saved with. Save "
+            "build_decoder(scenario, module=yours)."
+        )
     write({KEY: describe(decoder)}, Path(path))
 
 
@@ -148,7 +153,12 @@ class Checkpoint:
     ) -> DecoderConfig:
         """The settings of decoder ``name`` that have a place for these weights."""
         stored = {key: value for key, value in self.decoder.items() if key not in MODULE_KEYS}
-        same = name in (None, stored["name"], "learned")
+        same = name in (None, stored["name"], "learned") or bool(self.decoder["module"])
+        if settings.get("module") is not None and not self.decoder["module"]:
+            raise CheckpointError(
+                f"checkpoint={self.path} holds decoder={stored['name']}, not one of your own. "
+                "Remove it, or train yours."
+            )
         if name == "amp_da":
             raise ConfigError("decoder=amp_da has nothing to learn. Remove checkpoint.")
         for key in MODULE_KEYS if same else PARTS:
@@ -206,6 +216,8 @@ class Checkpoint:
     def _should_hold(self, name: str) -> bool:
         """Whether the part that weight ``name`` belongs to was in the decoder that was saved."""
         kind, part = name.split(".")[:2]
+        if kind == "module":
+            return True
         if kind == "network":
             part = name.rpartition(".")[2] if ".scalars." in name else "layer"
         part = "denoiser" if "denoiser" in name.split(".") else part

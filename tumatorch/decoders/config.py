@@ -16,7 +16,7 @@ from tumatorch.nn.prior import PARTS
 from tumatorch.system.scenario import MAX_SITES, MAX_USERS, Scenario
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
-MODULE_KEYS = (*PARTS, "denoiser", "layer")
+MODULE_KEYS = (*PARTS, "denoiser", "layer", "module")
 # These also take a list, with one entry for each layer.
 _PER_LAYER_KEYS = ("denoiser", "layer")
 ModuleSource = nn.Module | Callable[[Scenario], nn.Module] | None
@@ -28,7 +28,7 @@ PRESETS = read_presets(
 
 _LISTS = (list, tuple, nn.ModuleList)
 _CHOICES = {
-    "name": tuple(PRESETS),
+    "name": (*PRESETS, "own"),
     "onsager": ONSAGER_MODES,
     "kernels": ("fast", "static", "plain"),
     "conditioning": ("auto", "off"),
@@ -83,8 +83,11 @@ class DecoderConfig:
     density: ModuleSource = None
     denoiser: ModuleSource | Sequence[ModuleSource] = None
     layer: LayerSource | Sequence[LayerSource] = None
+    module: ModuleSource = None
 
     def __post_init__(self) -> None:
+        if self.module is not None:
+            object.__setattr__(self, "name", "own")
         for key, choices in _CHOICES.items():
             require_choice(f"decoder.{key}", getattr(self, key), choices)
         for key, limits in (_INTEGER_RANGES | _OPTIONAL_INTEGER_RANGES).items():
@@ -102,6 +105,8 @@ class DecoderConfig:
 
     @classmethod
     def named(cls, preset: str, /, **changes: Any) -> "DecoderConfig":
+        if preset == "own":  # As results label a decoder that a user wrote.
+            return cls.from_dict({"name": preset, **changes})
         require_choice("decoder", preset, PRESETS)
         lists = [v for key in _PER_LAYER_KEYS if isinstance(v := changes.get(key), _LISTS)]
         changes = {"iterations": len(lists[0]), **changes} if lists and len(lists[0]) else changes

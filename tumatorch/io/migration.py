@@ -7,6 +7,11 @@ from typing import Any
 # before the key existed. That need not be its default. Values are as JSON holds them.
 ADDED_KEYS: dict[str, Any] = {
     "decoder.layer": None,
+    "decoder.module": None,
+    "trainer.snr_db": None,
+    "trainer.learn_codebook": False,
+    "trainer.logger": None,
+    "trainer.callbacks": None,
 }
 # Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
 ADDED_GROUPS = ("arrays.", "columns.")

@@ -11,6 +11,7 @@ Signals are in units of the codeword amplitude, so divide ``received`` by ``sqrt
 
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.autograd import AutogradDenoiser
+from tumatorch.nn.codebook import LearnedCodebook
 from tumatorch.nn.decisions import JointDecision, LeastTVDecision, MAPDecision, Verdict
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.nn.fusions import EnergyFusion, ProductFusion, Quantiser
@@ -29,6 +30,7 @@ __all__ = [
     "Denoised",
     "EnergyFusion",
     "JointDecision",
+    "LearnedCodebook",
     "LeastTVDecision",
     "MAPDecision",
     "MultiplicityLaw",

@@ -1,12 +1,23 @@
 """The settings of a training run."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from tumatorch._checks import require_choice, require_integer, require_number
+from tumatorch.errors import ConfigError
 
-FREE_ON_RESUME = ("max_epochs", "max_minutes", "patience", "gradient_checkpointing")
+FREE_ON_RESUME = (
+    "max_epochs",
+    "max_minutes",
+    "patience",
+    "gradient_checkpointing",
+    "logger",
+    "callbacks",
+)
+# These take what a `_target_` names.
+OBJECT_KEYS = ("loss", "logger", "callbacks")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,10 +32,14 @@ class TrainerConfig:
     batch_size: int = 2
     learning_rate: float = 0.05
     decay: float = 0.75
-    loss: str = "auto"
+    loss: str | Callable[..., Any] = "auto"
+    snr_db: Sequence[float] | None = None
+    learn_codebook: bool = False
     through_layers: bool | None = None
     gradient_checkpointing: bool = False
     devices: int = 1
+    logger: Any = None
+    callbacks: Any = None
 
     def __post_init__(self) -> None:
         for key in (
@@ -39,12 +54,25 @@ class TrainerConfig:
         require_number("trainer.max_minutes", self.max_minutes, 0, 1e7)
         require_number("trainer.learning_rate", self.learning_rate, 0, 1e30)
         require_number("trainer.decay", self.decay, 0, 1)
-        require_choice("trainer.loss", self.loss, ("auto", "supervised", "marginal"))
+        if not callable(self.loss):
+            require_choice("trainer.loss", self.loss, ("auto", "supervised", "marginal"))
+        if self.snr_db is not None:
+            self._check_range(self.snr_db)
+
+    @property
+    def own_loss(self) -> Callable[..., Any] | None:
+        return self.loss if callable(self.loss) else None
 
     def defining(self) -> dict[str, Any]:
-        """The settings that a resumed run must keep; the others only say when to stop."""
-        return {
-            key: value
-            for key, value in dataclasses.asdict(self).items()
-            if key not in FREE_ON_RESUME
-        }
+        """The settings that a resumed run must keep; the others say when to stop, or only watch."""
+        names = (field.name for field in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names if name not in FREE_ON_RESUME}
+
+    @staticmethod
+    def _check_range(ends: Any) -> None:
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ConfigError(
+                f"trainer.snr_db is {ends!r}. Write a range as [low,high], or set scenario.snr_db."
+            )
+        require_number("The low end of trainer.snr_db", ends[0], -100, 100)
+        require_number("The high end of trainer.snr_db", ends[1], ends[0], 100)

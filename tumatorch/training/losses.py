@@ -1,26 +1,154 @@
-"""Losses in nats, summed over the codewords and blocks of a batch."""
+"""What training minimises, in nats a block. Nothing here needs Lightning."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from tumatorch._records import Record
+from tumatorch._tensors import as_tensor, full_precision
+from tumatorch.decoders.build import assemble
+from tumatorch.decoders.config import MODULE_KEYS
+from tumatorch.decoders.inputs import checked_log_odds
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.nn.likelihoods import Observation
+from tumatorch.decoders.own import as_verdict
+from tumatorch.errors import ConfigError, DataError
+from tumatorch.nn import Observation, Verdict
+from tumatorch.system.codebooks import Codebook
+
+# A prior's loss needs τ only roughly, so the layers that feed it stop early.
+_OBSERVING_TOLERANCE = 0.05
+_plain: WeakKeyDictionary[nn.Module, MultisourceDecoder] = WeakKeyDictionary()
+
+
+def loss(
+    decoder: nn.Module, blocks: Any, *, log_odds: Tensor | None = None, through_layers: bool = True
+) -> Tensor:
+    r"""The loss that ``tumatorch train`` minimises, in nats a block.
+
+    $$-\log p_\theta(k \mid Y) - \log \frac{p_\theta(r, k)}{p_0(r, k)}$$
+
+    The first term is the cross-entropy of the decoder's posterior. The second is there if the
+    prior has learned parts or side information: every row teaches it, where only doubtful rows
+    move the first. Its ``r`` and :math:`p_0` are those of the decoder with nothing learned, so
+    no layer can game it. With no truth, it stands alone and is summed over ``k``.
+
+    Args:
+        decoder: Any module that maps ``(received, codebook)`` to an ``Estimate``, a ``Verdict``
+            or log-posteriors ``(trials, U, M, K + 1)``.
+        blocks: ``Blocks``, or anything with its ``received``, ``codebook`` and
+            ``multiplicities``. The last may be ``None``.
+        log_odds: Side information for the decoder, ``(trials, U, M)`` or ``(U, M)``.
+        through_layers: If false, the first term is left out. That is many times cheaper, and
+            trains only the prior.
+    """
+    if through_layers and blocks.multiplicities is not None:
+        return judged(decoder, blocks, log_odds)[0]
+    if not _has_prior_term(decoder, log_odds):
+        raise ConfigError(
+            "This decoder has no learned prior, so it can be trained only through its layers and "
+            "on the truth. Give multiplicities, and leave through_layers true."
+        )
+    return _prior_term(cast(MultisourceDecoder, decoder), blocks, log_odds)
+
+
+def judged(
+    decoder: nn.Module, blocks: Any, log_odds: Tensor | None = None
+) -> tuple[Tensor, Verdict]:
+    """The loss through the layers, and the decision that it was worked out from."""
+    told = () if log_odds is None else (log_odds,)
+    verdict = as_verdict(decoder(blocks.received, blocks.codebook, *told))
+    value = cross_entropy(verdict.log_posterior, blocks.multiplicities)
+    if _has_prior_term(decoder, log_odds):
+        value = value + _prior_term(cast(MultisourceDecoder, decoder), blocks, log_odds)
+    return value, verdict
 
 
 def cross_entropy(log_probabilities: Tensor, truth: Tensor) -> Tensor:
-    """Minus the log-probability ``(..., K + 1)`` of the truth, which counts as ``K`` past ``K``."""
-    index = truth.clamp(max=log_probabilities.shape[-1] - 1)[..., None]
-    return -log_probabilities.gather(-1, index).sum(dtype=torch.float64)
+    """Minus the log-probability ``(trials, U, M, K + 1)`` of the truth, capped at ``K``."""
+    truth = as_tensor("multiplicities", truth, log_probabilities.device, torch.long)
+    truth, shape = truth[None] if truth.ndim == 2 else truth, log_probabilities.shape
+    if truth.shape != shape[:-1]:
+        raise DataError(
+            f"multiplicities has shape {tuple(truth.shape)}, but the posterior is for "
+            f"{tuple(shape[:-1])}. Give the (trials, U, M) of the same blocks."
+        )
+    index = truth.long().clamp(max=shape[-1] - 1)[..., None]
+    return -log_probabilities.gather(-1, index).sum(dtype=torch.float64) / shape[0]
 
 
-def decoupled_loss(
-    decoder: MultisourceDecoder, observation: Observation, truth: Tensor | None
-) -> Tensor:
-    r""":math:`-\log p(r, k)` under the prior, or with no truth the marginal :math:`-\log p(r)`."""
-    atoms = decoder.prior(steady=True)
-    joint = decoder.log_likelihood(observation, atoms) + atoms.log_prior
-    return (
-        -joint.logsumexp(-1).sum(dtype=torch.float64)
-        if truth is None
-        else cross_entropy(joint, truth)
+@dataclass(frozen=True, eq=False)
+class Evidence(Record):
+    r"""What a prior is fitted to. It does not change as the decoder learns.
+
+    Attributes:
+        observation: What the layers left in the decoder with nothing learned.
+        truth: ``(trials, U, M)``, if it is known.
+        plain_loss: That decoder's own :math:`-\log p_0`.
+    """
+
+    observation: Observation
+    truth: Tensor | None
+    plain_loss: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        decoder: MultisourceDecoder,
+        received: Tensor,
+        codebook: Tensor | Codebook,
+        truth: Tensor | None,
+    ) -> "Evidence":
+        plain = _with_nothing_learned(decoder)
+        observation = plain.observe(received, codebook)
+        return cls(observation, truth, _surprise(plain, observation, truth, None))
+
+    def loss(self, decoder: MultisourceDecoder, log_odds: Tensor | None = None) -> Tensor:
+        """The prior's term of :func:`loss`."""
+        return _surprise(decoder, self.observation, self.truth, log_odds) - self.plain_loss
+
+
+def _has_prior_term(decoder: nn.Module, log_odds: Tensor | None) -> bool:
+    return isinstance(decoder, MultisourceDecoder) and (
+        bool(decoder.prior.parts) or log_odds is not None
     )
+
+
+def _prior_term(decoder: MultisourceDecoder, blocks: Any, log_odds: Tensor | None) -> Tensor:
+    with full_precision(decoder.anchor.device):
+        evidence = Evidence.of(decoder, blocks.received, blocks.codebook, blocks.multiplicities)
+        if log_odds is not None:
+            trials = len(evidence.observation.noise)
+            log_odds = checked_log_odds(log_odds, trials, decoder.scenario, decoder.anchor)
+        return evidence.loss(decoder, log_odds)
+
+
+def _surprise(
+    decoder: MultisourceDecoder,
+    observation: Observation,
+    truth: Tensor | None,
+    log_odds: Tensor | None,
+) -> Tensor:
+    r""":math:`-\log p(r, k)` a block, or with no truth the marginal :math:`-\log p(r)`."""
+    atoms = decoder.prior(steady=True).tilted(log_odds)
+    joint = decoder.log_likelihood(observation, atoms) + atoms.log_prior
+    if truth is None:
+        return -joint.logsumexp(-1).sum(dtype=torch.float64) / len(joint)
+    return cross_entropy(joint, truth)
+
+
+def _with_nothing_learned(decoder: MultisourceDecoder) -> MultisourceDecoder:
+    """Kept while ``decoder`` lives, since drawing its samples takes longer than a small step."""
+    anchor, plain = decoder.anchor, _plain.get(decoder)
+    if plain is None or (plain.anchor.dtype, plain.anchor.device) != (anchor.dtype, anchor.device):
+        changes: dict[str, Any] = dict.fromkeys(MODULE_KEYS)
+        changes |= {"trainable": (), "tolerance": _OBSERVING_TOLERANCE}
+        config = dataclasses.replace(decoder.config, **changes)
+        with torch.inference_mode(False):
+            built = assemble(decoder.scenario, config, anchor.dtype, decoder.sample_positions)
+            plain = _plain[decoder] = cast(MultisourceDecoder, built.to(anchor.device))
+    plain.scenario = decoder.scenario  # Training over a range of SNRs changes it.
+    return plain

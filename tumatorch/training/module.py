@@ -1,65 +1,56 @@
 """The LightningModule that trains a decoder."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
 
 from tumatorch.decoders import checkpoints
-from tumatorch.decoders.estimate import Estimate
-from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.errors import TrainingError
-from tumatorch.nn.likelihoods import Observation
-from tumatorch.system.metrics import tv_of
-from tumatorch.training.config import TrainerConfig
-from tumatorch.training.data import Batch, with_truth
-from tumatorch.training.losses import cross_entropy, decoupled_loss
+from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
+from tumatorch.nn import LearnedCodebook
+from tumatorch.training import memory
+from tumatorch.training.data import Batch
+from tumatorch.training.objective import Objective
+
+Result = TypeVar("Result")
 
 
 class DecoderTraining(lightning.LightningModule):
-    """Fits a decoder's parameters.
+    """Fits the parameters of a decoder, and those of a codebook and a loss if they have any.
 
     Attributes:
+        at_once: The most blocks that fit in memory. A larger batch is taken in parts.
         history: One row of metrics for the untrained decoder, then one for each epoch.
     """
 
     def __init__(
-        self, decoder: MultisourceDecoder, settings: TrainerConfig, *, supervised: bool
+        self, objective: Objective, codebook: LearnedCodebook | None, at_once: int
     ) -> None:
         super().__init__()
-        self.decoder, self.settings, self.supervised = decoder, settings, supervised
+        self.objective, self.settings, self.at_once = objective, objective.data.settings, at_once
+        self.decoder, self.codebook = objective.decoder, codebook
+        self.criterion = self.settings.loss if isinstance(self.settings.loss, nn.Module) else None
         self.history: list[dict[str, float]] = []
         self._sums: dict[str, float] = {}
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.Adam(trained, lr=self.settings.learning_rate)
+        optimizer = torch.optim.Adam(self._trained(), lr=self.settings.learning_rate)
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.settings.decay)]
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        loss, estimate = self._loss(batch)
-        weight = 0 if batch.filler else 1
-        self._add(train_loss=weight * loss.item(), train_blocks=weight * batch.size)
-        if estimate is not None and self.decoder.prior.parts:
-            # Cross-entropy hears only from the few doubtful rows, which is too little for a prior.
-            assert estimate.observation is not None
-            loss = loss + self._decoupled_loss([estimate.observation], batch.truth)
-        return weight * loss / batch.size
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        self._require_finite("gradient", [p.grad for p in self.parameters() if p.grad is not None])
+        """The loss, as a tensor whose one backward pass hands over the gradients of all parts."""
+        loss, gradients = self._fitting(self._gradients, batch)
+        weight, size = 0 if batch.filler else 1, len(batch.trials)
+        self._add(train_loss=weight * size * loss, train_blocks=weight * size)
+        linear = torch.stack([(p * g.conj()).real.sum() for p, g in gradients.items()]).sum()
+        return weight * (loss + (linear - linear.detach()))
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        loss, estimate = self._loss(batch)
-        amounts = {"val_loss": loss.item(), "val_blocks": batch.size}
-        if batch.truth is not None:
-            verdicts = [estimate] if estimate else map(self.decoder.conclude, batch.observations)
-            tv = tv_of(batch.truth, torch.cat([verdict.multiplicities for verdict in verdicts]))
-            amounts |= {"val_tv": float(tv.sum()), "baseline_tv": batch.baseline_tv}
-        self._add(**(dict.fromkeys(amounts, 0) if batch.filler else amounts))
+        for amounts in self._fitting(lambda parts: list(map(self._validated, parts)), batch):
+            self._add(**(dict.fromkeys(amounts, 0) if batch.filler else amounts))
 
     def on_validation_epoch_end(self) -> None:
         self._require_finite("weight", list(self.parameters()))
@@ -77,6 +68,8 @@ class DecoderTraining(lightning.LightningModule):
                     sums[name] / sums["train_blocks" if name == "train_loss" else "val_blocks"]
                 )
         self.history.append(row)
+        # For callbacks that monitor a metric. The loggers get the row from the Keeper.
+        self.log_dict({k: v for k, v in row.items() if k != "epoch"}, logger=False)
         self._sums = {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -85,23 +78,48 @@ class DecoderTraining(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint[checkpoints.KEY]["history"]
 
-    def _loss(self, batch: Batch) -> tuple[Tensor, Estimate | None]:
-        """The batch's loss, and its estimate if the layers ran. Else less the baseline's loss."""
-        estimate = None
-        if batch.signals is not None:
-            assert batch.truth is not None
-            estimate = self.decoder(*batch.signals)
-            loss = cross_entropy(estimate.log_posterior, batch.truth)
-        else:
-            truth = batch.truth if self.supervised else None
-            loss = self._decoupled_loss(batch.observations, truth) - batch.baseline_loss
-        self._require_finite("loss", [loss])
-        return loss, estimate
+    def _trained(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
-    def _decoupled_loss(self, observations: Sequence[Observation], truth: Tensor | None) -> Tensor:
-        """The observations are constants here, so that layers cannot game their likelihood."""
-        pairs = with_truth([observation.detach() for observation in observations], truth)
-        return torch.stack([decoupled_loss(self.decoder, *pair) for pair in pairs]).sum()
+    def _fitting(self, run: Callable[[list[Batch]], Result], batch: Batch) -> Result:
+        """``run`` on the batch in parts, which are halved for as long as the memory runs out."""
+        while True:
+            try:
+                return run(batch.split(self.at_once))
+            except (RuntimeError, MemoryError) as error:
+                if not memory.ran_out(error):
+                    raise
+            failed = min(self.at_once, len(batch.trials))
+            if failed == 1:
+                raise ResourceError(f"One block ran out of memory. Lower one of: {memory.KEYS}.")
+            self.at_once = -(-failed // 2)
+            warn(f"Memory ran out, so each batch is now taken in parts of {self.at_once}.")
+
+    def _gradients(self, parts: list[Batch]) -> tuple[float, dict[Tensor, Tensor]]:
+        """The mean loss over all the parts, and its gradient in each parameter that it reaches."""
+        trained, size = self._trained(), sum(len(part.trials) for part in parts)
+        total, sums = 0.0, dict[Tensor, Tensor]()
+        for part in parts:
+            loss = self.objective.loss(part) * (len(part.trials) / size)
+            self._require_finite("loss", [loss])
+            total += loss.item()
+            if loss.requires_grad:
+                gradients = torch.autograd.grad(loss, trained, allow_unused=True)
+                for parameter, gradient in zip(trained, gradients, strict=True):
+                    if gradient is not None:
+                        sums[parameter] = gradient + sums.get(parameter, 0)
+        if not sums:
+            raise ConfigError("The loss depends on no parameter. Work it out from log_posterior.")
+        self._require_finite("gradient", list(sums.values()))
+        return total, sums
+
+    def _validated(self, batch: Batch) -> dict[str, float]:
+        loss, tv = self.objective.validate(batch)
+        self._require_finite("loss", [loss])
+        means = {"val_loss": loss.item(), "val_blocks": 1}
+        if tv is not None:
+            means |= {"val_tv": tv, "baseline_tv": self.objective.baseline_tv(batch)}
+        return {name: mean * len(batch.trials) for name, mean in means.items()}
 
     def _add(self, **amounts: float) -> None:
         for name, amount in amounts.items():

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
@@ -24,13 +25,14 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from tumatorch._tensors import full_precision
 from tumatorch.decoders import checkpoints
-from tumatorch.errors import ResourceError, TrainingError
-from tumatorch.io.files import write_table
+from tumatorch.errors import ConfigError, ResourceError, TrainingError
+from tumatorch.io.files import replacing, write_table
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.data import BlockData
 from tumatorch.training.module import DecoderTraining
 
 History = list[dict[str, float]]
+CODEBOOK_FILE = "codebook.npy"
 
 
 class Keeper(lightning.Callback):
@@ -42,6 +44,8 @@ class Keeper(lightning.Callback):
     def __init__(self, folder: Path, settings: TrainerConfig, monitor: str) -> None:
         self.folder, self.settings, self.monitor = folder, settings, monitor
         self.threads = torch.get_num_threads()
+        self.loggers = _listed("logger", settings.logger, Logger)
+        self.callbacks = _listed("callbacks", settings.callbacks, lightning.Callback)
         self.started = self.latest = time.time()
 
     def setup(
@@ -69,6 +73,9 @@ class Keeper(lightning.Callback):
         if trainer.is_global_zero:
             if self.best(history) == len(history) - 1:
                 checkpoints.save_decoder(module.decoder, self.folder / "best.ckpt")
+                if module.codebook is not None:
+                    with replacing(self.folder / CODEBOOK_FILE) as path, path.open("wb") as file:
+                        np.save(file, module.codebook().detach().cpu().numpy())
             if trainer.sanity_checking:
                 checkpoints.save_decoder(module.decoder, self.folder / "last.ckpt")
             columns = dict.fromkeys(("epoch", "train_loss"))
@@ -79,7 +86,7 @@ class Keeper(lightning.Callback):
         self.latest = now
         stop = self.is_stale(history) or next_ends > 60 * self.settings.max_minutes
         if not trainer.sanity_checking:
-            trainer.should_stop = trainer.strategy.reduce_boolean_decision(stop, all=False)
+            trainer.should_stop |= trainer.strategy.reduce_boolean_decision(stop, all=False)
 
 
 class _Termination(lightning.Callback):
@@ -167,25 +174,38 @@ def _build(
     last = ModelCheckpoint(
         keeper.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
     )
+    board = TensorBoardLogger(
+        keeper.folder, name="tensorboard", version="", default_hp_metric=False
+    )
+    own_bar = any(isinstance(callback, ProgressBar) for callback in keeper.callbacks)
+    bars = [TQDMProgressBar()] if progress and not own_bar else []
     return lightning.Trainer(
         accelerator=device.type,
         devices=devices,
         strategy=ddp if settings.devices > 1 else "auto",
         plugins=[LightningEnvironment(), _AtomicCheckpoints()],
-        logger=TensorBoardLogger(
-            keeper.folder, name="tensorboard", version="", default_hp_metric=False
-        ),
-        callbacks=[_Termination(), keeper, last, *([TQDMProgressBar()] if progress else [])],
+        logger=[board, *keeper.loggers],
+        callbacks=[_Termination(), keeper, last, *keeper.callbacks, *bars],
         max_epochs=settings.max_epochs,
         num_sanity_val_steps=-1 if fresh else 0,  # This validates the untrained decoder.
         use_distributed_sampler=False,
         reload_dataloaders_every_n_epochs=1,
         gradient_clip_val=1.0,
         inference_mode=False,
-        enable_progress_bar=progress,
+        enable_progress_bar=progress or own_bar,
         enable_model_summary=False,
         default_root_dir=keeper.folder,
     )
+
+
+def _listed(key: str, given: Any, kind: type) -> list[Any]:
+    listed = [] if given is None else given if isinstance(given, list) else [given]
+    for one in listed:
+        if not isinstance(one, kind):
+            raise ConfigError(
+                f"trainer.{key} holds {one!r}. Give the _target_ of a Lightning {kind.__name__}."
+            )
+    return listed
 
 
 def _silence() -> None:

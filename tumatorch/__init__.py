@@ -17,13 +17,16 @@ from tumatorch.errors import (
     TumaError,
     TumaWarning,
 )
+from tumatorch.evaluation.evaluate import Evaluation, evaluate
+from tumatorch.io.gain_maps import read_gain_map
 from tumatorch.io.layouts import read_sites, read_zones
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.autograd import onsager_error
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.system.gain_map import GainMap
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
-from tumatorch.system.simulator import Blocks, simulate
+from tumatorch.system.simulator import Blocks, simulate, transmit
 from tumatorch.training.losses import loss
 
 __version__ = "0.1.0"
@@ -37,6 +40,8 @@ __all__ = [
     "Decoder",
     "Denoised",
     "Estimate",
+    "Evaluation",
+    "GainMap",
     "PosteriorMeanDenoiser",
     "ResourceError",
     "Scenario",
@@ -44,13 +49,16 @@ __all__ = [
     "TumaError",
     "TumaWarning",
     "build_decoder",
+    "evaluate",
     "load_decoder",
     "loss",
     "nn",
     "onsager_error",
+    "read_gain_map",
     "read_sites",
     "read_zones",
     "save_decoder",
     "simulate",
     "total_variation",
+    "transmit",
 ]

@@ -14,7 +14,15 @@ from hydra.errors import HydraException
 from tumatorch.errors import ConfigError
 from tumatorch.training.config import FREE_ON_RESUME
 
-PATH_KEYS = ("out", "input", "checkpoint", "scenario.sites", "scenario.zones", "scenario.codebook")
+PATH_KEYS = (
+    "out",
+    "input",
+    "checkpoint",
+    "scenario.sites",
+    "scenario.zones",
+    "scenario.codebook",
+    "scenario.gain_map",
+)
 # These say how to run, not what to compute, so a folder accepts a change in them.
 _RUN_CONTROL = (
     "trials",

@@ -27,7 +27,8 @@ from tumatorch.io.layout_checks import check_layout
 from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
 from tumatorch.io.runs import flatten
 from tumatorch.system.devices import resolve_device
-from tumatorch.system.scenario import CUSTOM_PATH_LOSS, PRESETS, Scenario
+from tumatorch.system.scenario import PRESETS, Scenario
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
 from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 
@@ -175,7 +176,7 @@ class Job:
         if "scenario" in self.given and self.scenario_name in PRESETS:
             changed |= {key: values[key] for preset in PRESETS.values() for key in preset}
         values = capture.scenario | changed
-        if str(values["path_loss"]).startswith(CUSTOM_PATH_LOSS):
+        if str(values["path_loss"]).startswith(CUSTOM):
             raise ConfigError(
                 f"{capture.path} was simulated with a path loss of your own, and holds no code. "
                 "Set scenario.path_loss to it again."
@@ -190,11 +191,12 @@ class Job:
         values = values | {key: table.places for key, table in self._tables.items()}
         if self._codebook is not None:
             values["codebook"] = "gaussian"
-        if isinstance(values["path_loss"], dict):
-            values["path_loss"] = _instantiate("scenario.path_loss", values["path_loss"])
+        for key in CODE_KEYS:
+            if isinstance(values[key], dict):
+                values[key] = _instantiate(f"scenario.{key}", values[key])
         layout = Scenario.from_dict(values | {"users": 1, "active_messages": 1})
         check_layout(layout)
-        return values, layout
+        return values | {"gain_map": layout.gain_map}, layout
 
     def _scenario(
         self, values: dict[str, Any], capture: Capture | None, codebook: torch.Tensor | None

@@ -76,5 +76,6 @@ class Decoder(nn.Module, ABC):
 
     def _told_users(self) -> int | None:
         """The number of users in every block, if the decoder may rely on it."""
-        fixed = self.config.counts == "known" and not self.scenario.count_spread
+        varying = self.scenario.count_spread or self.scenario.traffic is not None
+        fixed = self.config.counts == "known" and not varying
         return sum(self.scenario.users_by_zone) if fixed else None

@@ -66,6 +66,8 @@ def build_decoder(
         sample_positions: ``(U, N_s, K_max, 2)``, in place of the decoder's own samples.
         settings: Any ``decoder.`` key, such as ``iterations=10``.
     """
+    if scenario.traffic is not None and settings.get("counts") == "known":
+        raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
     return assemble(scenario, DecoderConfig.named(name, **settings), dtype, sample_positions)
 
 
@@ -76,7 +78,7 @@ def assemble(
     sample_positions: Tensor | None = None,
 ) -> Decoder:
     with torch.device("cpu"):  # Whatever the default device, samples come from the CPU's streams.
-        return _assemble(scenario, config, dtype, sample_positions)
+        return _assemble(scenario, config.suited_to(scenario), dtype, sample_positions)
 
 
 def _assemble(
@@ -97,14 +99,15 @@ def _assemble(
 
     if sample_positions is not None:
         sample_positions = _checked_positions(scenario, config, sample_positions)
-    prior = _prior(scenario, config, largest, dtype, sample_positions)
+    known = scenario.as_known(config.use_map)
+    prior = _prior(known, config, largest, dtype, sample_positions)
     network = UnrolledAMP(
-        _layers(scenario, config),
+        _layers(known, config),
         config.iterations,
         group_size=config.group_size,
         tolerance=config.tolerance,
     )
-    fusion, decision = _fusion(scenario, config, prior), _decision(scenario, config, prior)
+    fusion, decision = _fusion(known, config, prior), _decision(known, config, prior)
     decoder = MultisourceDecoder(scenario, config, prior, network.to(dtype), fusion, decision)
     decoder.sample_positions = sample_positions
     return decoder
@@ -115,6 +118,8 @@ def max_multiplicity(scenario: Scenario, config: DecoderConfig) -> int:
     if config.max_multiplicity is not None:
         return config.max_multiplicity
     if config.name == "amp_da":  # Its alphabet runs up to the number of users, as published.
+        if scenario.census:
+            return scenario.census.seats
         return math.ceil(max(scenario.users_by_zone) * (1 + scenario.count_spread))
     if config.counts == "estimated" and scenario.max_multiplicity is None:
         return max(default_max_multiplicity(scenario), _LEAST_OPEN_MULTIPLICITY)
@@ -234,8 +239,8 @@ def _checked_positions(scenario: Scenario, config: DecoderConfig, positions: Ten
 
 
 def _module(source: ModuleSource, scenario: Scenario) -> nn.Module:
-    """A module itself, or what its class makes of the scenario less its hidden layout."""
+    """A module itself, or what its class makes of the scenario as it is known."""
     if isinstance(source, nn.Module):
         return source
     assert source is not None
-    return source(scenario.replace(spots=0, zipf=0.0, layout_seed=0))
+    return source(scenario)

@@ -19,7 +19,8 @@ from tumatorch.io import migration
 from tumatorch.io.files import replacing, require_file, require_version
 from tumatorch.nn.layer import LAYER_SCALARS
 from tumatorch.nn.prior import PARTS
-from tumatorch.system.scenario import CUSTOM_PATH_LOSS, Scenario, stored_layout
+from tumatorch.system.scenario import Scenario, stored_layout
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
 
 FORMAT_VERSION = 2
 KEY = "tumatorch"
@@ -84,10 +85,11 @@ def load_decoder(
             you give as an instance takes the stored weights, and is left unfrozen.
     """
     checkpoint = Checkpoint.read(Path(path))
-    if scenario is None and checkpoint.scenario["path_loss"].startswith(CUSTOM_PATH_LOSS):
-        raise CheckpointError(
-            f"{path} was trained with a path loss of your own. Pass its scenario."
-        )
+    for key in CODE_KEYS if scenario is None else ():
+        if str(checkpoint.scenario[key]).startswith(CUSTOM):
+            raise CheckpointError(
+                f"{path} was trained with a {key.replace('_', ' ')} of your own. Pass its scenario."
+            )
     scenario = scenario or Scenario.from_dict(checkpoint.scenario)
     positions = settings.pop("sample_positions", None)
     config = checkpoint.config_for(name, settings)
@@ -179,7 +181,8 @@ class Checkpoint:
         )
         if same or name is None:
             return DecoderConfig.from_dict({**stored, "trainable": trainable, **settings})
-        return DecoderConfig.named(name, **{"trainable": trainable, **settings})
+        kept = {"trainable": trainable, "use_map": stored["use_map"]}
+        return DecoderConfig.named(name, **{**kept, **settings})
 
     def positions_for(self, config: DecoderConfig) -> Tensor | None:
         """The stored ``sample_positions``, unless ``config`` asks for samples of another kind."""

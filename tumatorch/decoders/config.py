@@ -13,7 +13,8 @@ from tumatorch.errors import ConfigError
 from tumatorch.nn.denoiser import ONSAGER_MODES
 from tumatorch.nn.layer import LAYER_SCALARS
 from tumatorch.nn.prior import PARTS
-from tumatorch.system.scenario import MAX_SITES, MAX_USERS, Scenario
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_checks import MAX_SITES, MAX_USERS
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
 MODULE_KEYS = (*PARTS, "denoiser", "layer", "module")
@@ -37,6 +38,7 @@ _CHOICES = {
     "decision": ("map", "joint"),
     "rounding": ("round", "truncate"),
     "use_margin": (True, False),
+    "use_map": (None, True, False),
     "share_layers": (True, False),
 }
 _INTEGER_RANGES = {"iterations": (1, 10_000), "samples": (1, 2**24), "seed": (0, 2**63)}
@@ -73,6 +75,7 @@ class DecoderConfig:
     bits: int | None = None
     decision: str = "map"
     use_margin: bool = False
+    use_map: bool | None = None
     fine_samples: int | None = None
     rounding: str = "round"
 
@@ -122,6 +125,11 @@ class DecoderConfig:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         names = {key: _name_of(values[key]) for key in MODULE_KEYS}
         return values | names | {"trainable": list(self.trainable)}
+
+    def suited_to(self, scenario: Scenario) -> "DecoderConfig":
+        """These settings, with the counts estimated if ``scenario.traffic`` leaves them open."""
+        varying = scenario.traffic is not None and self.name != "amp_da"
+        return dataclasses.replace(self, counts="estimated") if varying else self
 
     @property
     def uplink(self) -> str:

@@ -50,8 +50,9 @@ class Point:
     def blocks(self) -> str:
         """Equal for two points only if each trial of theirs is the same block."""
         scenario, decoder = self.config["scenario"], self.config["decoder"]
+        map_digest = (scenario.get("gain_map") or "").rpartition("#")[2]
         deciding = {k: v for k, v in self.config.items() if k not in _NOT_OF_BLOCKS} | {
-            "scenario": scenario | {"name": None},
+            "scenario": scenario | {"name": None, "gain_map": map_digest},
             "uplink": self.uplink,
             "modules": {
                 key: arguments

@@ -34,6 +34,7 @@ _FREE_KEYS = (
     "max_multiplicity",
     "seed",
     "use_margin",
+    "use_map",
     "kernels",
     "conditioning",
 )
@@ -53,6 +54,7 @@ class _ActiveRows:
 def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) -> dict[str, Any]:
     """Write and return the summary of ``trials`` blocks on the decoupled channel."""
     require_integer("trials", trials, 1)
+    _require_a_matched_channel(setup.scenario, setup.decoder)
     _require_the_papers_decoder(setup)
     scenario = setup.scenario
     rows = scenario.zone_count * 2 * max(scenario.active_by_zone) * trials
@@ -82,6 +84,21 @@ def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) 
         }
         write_json(folder / "summary.json", summary)
     return summary
+
+
+def _require_a_matched_channel(scenario: Scenario, config: DecoderConfig) -> None:
+    known = scenario.as_known(config.use_map)
+    told = (known.gain_map, known.shadow_field) == (scenario.gain_map, scenario.shadow_field)
+    mends = {
+        "Remove scenario.traffic": scenario.traffic is not None,
+        "Set scenario.channel=rayleigh": scenario.channel != "rayleigh",
+        "Set decoder.use_map=true": not told,
+    }
+    if mend := next((mend for mend, needed in mends.items() if needed), None):
+        raise ConfigError(
+            "predict models the built-in traffic in Rayleigh fading, with gains that the decoder "
+            f"knows. {mend}, or use evaluate."
+        )
 
 
 def _require_the_papers_decoder(setup: Setup) -> None:
@@ -140,7 +157,8 @@ def _draw_rows(scenario: Scenario, trials: int, seed: int) -> _ActiveRows:
         users = traffic.draw([make_generator(seed, Stream.PREDICTION, i) for i in indices])
         counts, messages = users.multiplicities(scenario.messages).topk(traffic.slots)
         sends = (messages[..., None] == users.messages[..., None, :]) & users.present[..., None, :]
-        parts.append((messages, counts, sends.float() @ scenario.gains(users.positions)))
+        gains = scenario.power_controlled(scenario.gains(users.positions))
+        parts.append((messages, counts, sends.float() @ gains))
     return _ActiveRows(*(torch.cat(part) for part in zip(*parts, strict=True)))
 
 

@@ -50,6 +50,7 @@ class Setup:
     scenario_name: str = "published"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "decoder", self.decoder.suited_to(self.scenario))
         require_integer("seed", self.seed, 0)
         if self.batch_size is not None:
             require_integer("batch_size", self.batch_size, 1)

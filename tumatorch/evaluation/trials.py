@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.published import published_tv
@@ -119,9 +120,14 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
     return summary
 
 
-def run_batch(simulator: Simulator, decoder: Decoder, trials: list[int], seed: int) -> list[Row]:
+def run_batch(
+    simulator: Simulator, decoder: torch.nn.Module, trials: list[int], seed: int
+) -> list[Row]:
     blocks = simulator(trials, seed)
-    return score(trials, decoder(blocks.received, blocks.codebook), blocks.multiplicities)
+    estimate = decoder(blocks.received, blocks.codebook)
+    if not isinstance(estimate, Estimate):
+        raise ConfigError(f"The decoder returned a {type(estimate).__name__}. Return an Estimate.")
+    return score(trials, estimate, blocks.multiplicities)
 
 
 def _traced(folder: Path) -> int:

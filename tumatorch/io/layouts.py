@@ -18,9 +18,9 @@ from tumatorch.io.spreadsheets import Sheet, parse_table
 from tumatorch.io.text import read_text
 from tumatorch.system.topology import Points
 
-_X = Column("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
-_Y = Column("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
-_Z = Column(
+X = Column("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
+Y = Column("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
+Z = Column(
     "z",
     (
         *("height", "heights", "h", "ht", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
@@ -34,9 +34,9 @@ _SITE_NAMES = ("label", "site", "ap", "station", "id")
 _ZONE_NAMES = ("zone name", "zone id", "zone no", "name", "label", "region", "polygon", "id")
 _NAME = Column("name", _SITE_NAMES, required=False, label=True)
 # A table lists coordinates, or else has a geometry in each row.
-_SITE_FORMS = ((_X, _Y, _Z, _NAME), (_GEOMETRY, _Z, _NAME))
+_SITE_FORMS = ((X, Y, Z, _NAME), (_GEOMETRY, Z, _NAME))
 _ZONE_FORMS = (
-    (Column("zone", _ZONE_NAMES, label=True), _X, _Y),
+    (Column("zone", _ZONE_NAMES, label=True), X, Y),
     (_GEOMETRY, Column("zone", _ZONE_NAMES, required=False, label=True)),
 )
 

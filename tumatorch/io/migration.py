@@ -7,6 +7,16 @@ from typing import Any
 # before the key existed. That need not be its default. Values are as JSON holds them.
 ADDED_KEYS: dict[str, Any] = {
     "decoder.layer": None,
+    "decoder.use_map": None,
+    "scenario.shadowing_db": 0.0,
+    "scenario.shadowing_distance": 13.0,
+    "scenario.gain_map": None,
+    "scenario.channel": "rayleigh",
+    "scenario.rician_factor_db": 9.0,
+    "scenario.rician_spread_db": 5.0,
+    "scenario.angular_spread_deg": 15.0,
+    "scenario.power_control": 0.0,
+    "scenario.traffic": None,
     "decoder.module": None,
     "trainer.snr_db": None,
     "trainer.learn_codebook": False,

@@ -105,6 +105,8 @@ def activity(log_probabilities: Tensor) -> Tensor:
 
 def default_max_multiplicity(scenario: Scenario) -> int:
     """The scenario's cap, or the largest possible multiplicity short of a negligible tail."""
+    if scenario.census:  # One more than was seen, since blocks to come may hold more.
+        return scenario.census.largest + 1
     if scenario.max_multiplicity is not None:
         return scenario.max_multiplicity
     distinct = set(zip(scenario.users_by_zone, scenario.active_by_zone, strict=True))

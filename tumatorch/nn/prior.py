@@ -32,7 +32,7 @@ class Prior(nn.Module):
     of the three parts is a module whose log-weights, known up to a constant, tilt it.
 
     Args:
-        scenario: Gives the layout, ``M`` and the counts.
+        scenario: Gives the layout, ``M`` and the counts. Only ``scenario.as_known()`` is read.
         samples: ``S``.
         max_multiplicity: ``K``; by default the largest that the scenario makes likely.
         law: Of an active message's users: the paper's ``binomial``, or ``poisson``.
@@ -68,6 +68,7 @@ class Prior(nn.Module):
         dtype: torch.dtype = torch.float32,
     ) -> None:
         super().__init__()
+        scenario = scenario.as_known()
         require_choice("law", law, _LAWS)
         require_integer("samples", samples, 1)
         self.messages, self.law = scenario.messages, _LAWS[law]

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from tumatorch._tensors import take_rows
 from tumatorch.nn.atoms import with_silent_atom
+from tumatorch.system.placement import ground
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator, stream_seed
-from tumatorch.system.topology import Region
 
 # The share of draws left uniform, so that gradients still reach where the density is low.
 _DEFENSIVE_SHARE = 0.1
@@ -20,7 +20,7 @@ _PROPOSAL_STEP = 0.25
 def draw_positions(
     scenario: Scenario, samples: int, users: int, seed: int, margin: float, *, sobol: bool = False
 ) -> Tensor:
-    """``(U, samples, users, 2)`` positions, uniform in each zone, in float64."""
+    """``(U, samples, users, 2)`` float64 positions, uniform on each zone's covered ground."""
     shape = (scenario.zone_count, samples * users, 2)
     if sobol:
         engine = torch.quasirandom.SobolEngine(
@@ -30,7 +30,7 @@ def draw_positions(
     else:
         generator = make_generator(seed, Stream.DECODER)
         uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-    return Region(scenario.zone_outlines, margin).points(uniforms).unflatten(1, (samples, users))
+    return ground(scenario, margin).points(uniforms).unflatten(1, (samples, users))
 
 
 def to_unit_square(scenario: Scenario, positions: Tensor) -> Tensor:
@@ -69,7 +69,8 @@ class PositionSamples(nn.Module):
         super().__init__()
         self.samples, self.users = positions.shape[1:3]
         pool = positions.detach().to("cpu", torch.float64).flatten(1, 2)
-        gains = torch.cat([scenario.gains(part).to(dtype) for part in pool.split(1024, 1)], 1)
+        parts = (scenario.power_controlled(scenario.gains(part)) for part in pool.split(1024, 1))
+        gains = torch.cat([part.to(dtype) for part in parts], 1)
         low, high = gains.clamp(min=1e-30).aminmax(dim=1)
         self.strongest, self.typical = float(high.max()), gains.mean(-1).median(-1).values.tolist()
         self.log_gain_span = float((self.users * high / low).log().max())

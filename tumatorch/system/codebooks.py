@@ -144,7 +144,7 @@ def draw_codebooks(
     ensemble: str,
     blocklength: int,
     size: int,
-    generators: Sequence[torch.Generator],
+    generators: Sequence[torch.Generator | None],
     device: torch.device,
     dtype: torch.dtype,
 ) -> Codebook:

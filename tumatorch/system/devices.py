@@ -2,12 +2,15 @@
 
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
 import torch
 
 from tumatorch.errors import ConfigError, ResourceError
-from tumatorch.system.scenario import Scenario
+
+if TYPE_CHECKING:
+    from tumatorch.system.scenario import Scenario
 
 GIB = 2**30
 
@@ -69,10 +72,14 @@ def require_memory(need: float, device: torch.device, keys: str, budget: float =
         )
 
 
-def signal_bytes(scenario: Scenario, dtype: torch.dtype, *, fresh_codebook: bool = True) -> int:
+def signal_bytes(scenario: "Scenario", dtype: torch.dtype, *, fresh_codebook: bool = True) -> int:
     """An estimate of the peak memory of simulating one trial."""
     size, columns = scenario.zone_count * scenario.messages, scenario.site_count * scenario.antennas
-    seats = 2 * scenario.zone_count * max(scenario.users_by_zone)
+    seats = (
+        2
+        * scenario.zone_count
+        * (scenario.census.seats if scenario.census else max(scenario.users_by_zone))
+    )
     stored = size * scenario.blocklength if fresh_codebook and scenario.codebook != "dft" else 0
     # A float64 codebook is drawn in float32 first.
     codebook = stored * (8 if dtype == torch.float32 else 24)

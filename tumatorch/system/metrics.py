@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from tumatorch._tensors import as_tensor
+from tumatorch.errors import DataError
+
 
 def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
     """The type ``(..., M)`` of multiplicities ``(..., U, M)``. All zero if nobody sent."""
@@ -12,6 +15,18 @@ def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> 
 
 def total_variation(truth: Tensor, estimate: Tensor) -> Tensor:
     r""":math:`\frac12 \sum_m |t_m - \hat t_m|` of types ``(..., M)``; 1 if just one is all zero."""
+    device = next(
+        (t.device for t in (truth, estimate) if isinstance(t, Tensor)), torch.device("cpu")
+    )
+    truth = as_tensor("truth", truth, device, torch.float64)
+    estimate = as_tensor("estimate", estimate, device, torch.float64)
+    sizes = zip(truth.shape[::-1], estimate.shape[::-1], strict=False)
+    clash = any(ours != theirs and 1 not in (ours, theirs) for ours, theirs in sizes)
+    if clash or not truth.ndim or truth.shape[-1:] != estimate.shape[-1:]:
+        raise DataError(
+            f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}. "
+            "Give two types of shape (..., M)."
+        )
     one_is_empty = (truth.sum(-1) == 0) != (estimate.sum(-1) == 0)
     return ((truth - estimate).abs().sum(-1) / 2).masked_fill(one_is_empty, 1)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,46 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tumatorch._checks import require_choice, require_integer, require_known_keys, require_number
+from tumatorch._checks import require_choice, require_known_keys
+from tumatorch._tensors import as_tensor
 from tumatorch.conf import read_presets
-from tumatorch.errors import ConfigError
-from tumatorch.system import topology
-from tumatorch.system.codebooks import ENSEMBLES
+from tumatorch.errors import ConfigError, DataError
+from tumatorch.system import scenario_checks, topology
+from tumatorch.system.fading import Fading
 from tumatorch.system.path_loss import PathLoss, gains_to_sites, power_law, urban_micro
+from tumatorch.system.placement import central_cells
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, GAINS_AT_ONCE
+from tumatorch.system.shadowing import ShadowField, shadow_field
 from tumatorch.system.topology import Points
+from tumatorch.system.traffic import Census, take_census, typical_positions
 
-PRESETS = read_presets("scenario", "published", "as_written", "hotspots")
-MAX_ZONES = 4096
-MAX_SITES = 16384
-MAX_USERS = 4096
-MAX_MESSAGES = 2**24
-MAX_BLOCKLENGTH = 2**20
-CUSTOM_PATH_LOSS = "custom:"
-# Gains from zones to sites are worked out this many at a time.
-_GAINS_AT_ONCE = 2**20
-
-_INTEGER_RANGES = {
-    "rows": (1, MAX_ZONES),
-    "cols": (1, MAX_ZONES),
-    "antennas": (1, 1024),
-    "blocklength": (1, MAX_BLOCKLENGTH),
-    "messages": (1, MAX_MESSAGES),
-    "spots": (0, 1024),
-    "layout_seed": (0, math.inf),
-}
-_NUMBER_RANGES = {
-    "zone_size": (1, 1e5),
-    "snr_db": (-100, 100),
-    "codeword_energy": (1e-20, 1e20),
-    "margin": (0, 1e5),
-    "count_spread": (0, 1),
-    "spot_spread": (0, 1e5),
-    "zipf": (0, 10),
-    "phase_max": (0, 2 * math.pi),
-    "path_loss_exponent": (0, 10),
-    "cutoff_distance": (1e-3, 1e5),
-    "carrier_ghz": (0.5, 100),
-}
+PRESETS = read_presets("scenario", "published", "as_written", "hotspots", "shadowed")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +46,14 @@ class Scenario:
     path_loss_exponent: float = 3.67
     cutoff_distance: float = 13.57
     carrier_ghz: float = 3.5
+    shadowing_db: float = 0.0
+    shadowing_distance: float = 13.0
+    gain_map: Any = None  # Given as a path or a GainMap, and held as the latter.
+    channel: str | Fading = "rayleigh"
+    rician_factor_db: float = 9.0
+    rician_spread_db: float = 5.0
+    angular_spread_deg: float = 15.0
+    power_control: float = 0.0
 
     blocklength: int = 1024
     messages: int = 256
@@ -90,15 +72,16 @@ class Scenario:
     spot_spread: float = 6.0
     zipf: float = 0.0
     layout_seed: int = 0
+    traffic: Callable[[torch.Generator], tuple[Any, Any]] | None = None
 
     def __post_init__(self) -> None:
-        self._check_and_normalise_fields()
-        self._check_layout()
-        self._check_counts()
+        scenario_checks.normalise_fields(self)
+        scenario_checks.check_layout(self)
+        scenario_checks.check_counts(self)
 
     @classmethod
     def named(cls, name: str, /, **changes: Any) -> "Scenario":
-        """``published``, ``as_written`` or ``hotspots``, with any fields changed."""
+        """``published``, ``as_written``, ``hotspots`` or ``shadowed``, with any fields changed."""
         require_choice("scenario", name, PRESETS)
         return cls.from_dict({**PRESETS[name], **changes})
 
@@ -113,13 +96,38 @@ class Scenario:
         return self.from_dict({**self._fields(), **changes})
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain lists, numbers and text. A custom path loss leaves only its name."""
-        values = {key: _as_lists(value) for key, value in self._fields().items()}
-        if callable(self.path_loss):
-            model = getattr(self.path_loss, "func", self.path_loss)
-            name = getattr(model, "__name__", type(model).__name__)
-            values["path_loss"] = CUSTOM_PATH_LOSS + name
-        return values
+        """The fields as plain values. A callable leaves its name; a map, its path and digest."""
+        values = {
+            key.name: _as_lists(getattr(self, key.name)) for key in dataclasses.fields(Scenario)
+        }
+        for key in CODE_KEYS:
+            if callable(values[key]):
+                code = getattr(values[key], "func", values[key])
+                values[key] = CUSTOM + getattr(code, "__name__", type(code).__name__)
+        return values | {"gain_map": self.gain_map and self.gain_map.stored()}
+
+    def as_known(self, use_map: bool | None = None) -> "Scenario":
+        """The scenario as an operator knows it: all that a decoder may be built from.
+
+        It has the same noise variance and rule of power control, and no spots or popularity.
+
+        Args:
+            use_map: Whether it has the true gains; by default, only those of a ``gain_map``.
+                Otherwise it has the path loss, and the shadowing's two statistics.
+        """
+        from tumatorch.system.known import KnownScenario
+
+        told = self.gain_map is not None if use_map is None else use_map
+        fields = self._fields() | {"spots": 0, "zipf": 0.0, "layout_seed": 0}
+        if not (self.shadowing_db or self.gain_map or self.power_control or self.traffic):
+            return Scenario(**fields)
+        return KnownScenario(
+            **fields | {"gain_map": self.gain_map if told else None},
+            told_gain=self.reference_gain,
+            told_power=self.mean_power,
+            told_field=self.shadow_field if told else None,
+            told_census=self.census,
+        )
 
     @cached_property
     def zone_outlines(self) -> tuple[Points, ...]:
@@ -147,42 +155,90 @@ class Scenario:
 
     @property
     def users_by_zone(self) -> tuple[int, ...]:
-        """``K_u`` for each zone."""
-        return self._by_zone("users")
+        """``K_u`` for each zone; under ``traffic``, its typical value."""
+        return self.census.users if self.census else self.by_zone("users")
 
     @property
     def active_by_zone(self) -> tuple[int, ...]:
-        """``M_a`` for each zone."""
-        return self._by_zone("active_messages")
+        """``M_a`` for each zone; under ``traffic``, its typical value."""
+        return self.census.active if self.census else self.by_zone("active_messages")
+
+    @cached_property
+    def census(self) -> Census | None:
+        """What an operator learns by running ``traffic`` on a stream of its own."""
+        return None if self.traffic is None else take_census(self)
 
     @property
     def most_extra_users(self) -> int:
         """The largest ``K_u - M_a``."""
         return max(k - m for k, m in zip(self.users_by_zone, self.active_by_zone, strict=True))
 
-    @cached_property
+    @property
     def noise_variance(self) -> float:
-        r""":math:`\sigma^2 = P \bar\gamma / \mathrm{SNR_{rx}}`.
-
-        :math:`\bar\gamma` is the geometric mean over zones of the gain from a zone's centroid to
-        its strongest access point. On the paper's grid all zones agree, and this is its formula.
-        """
-        centres = topology.centroids(self.zone_outlines).split(_GAINS_AT_ONCE // self.site_count)
-        strongest = torch.cat([self.gains(some).amax(-1) for some in centres])
+        r""":math:`\sigma^2 = P \bar\gamma / \mathrm{SNR_{rx}}`."""
         power = self.codeword_energy / self.blocklength
-        variance = power * float(strongest.log().mean().exp()) / 10 ** (self.snr_db / 10)
-        if not 0 < variance < math.inf:
+        return float(power * self.reference_gain / 10 ** (self.snr_db / 10))
+
+    @cached_property
+    def reference_gain(self) -> float:
+        r""":math:`\bar\gamma`, the geometric mean over zones of a centroid's strongest gain.
+
+        Shadowing is left out. On a map, the nearest covered cell stands for the centroid.
+        """
+        zones, gain_map = self.zone_outlines, self.gain_map
+        centres = central_cells(gain_map, zones) if gain_map else topology.centroids(zones)
+        parts = centres.split(GAINS_AT_ONCE // self.site_count)
+        strongest = torch.cat([self._unshadowed(some).amax(-1) for some in parts])
+        if not 0 < (gain := float(strongest.log().mean().exp())) < math.inf:
             raise ConfigError(
                 "scenario.path_loss gives no positive, finite gain at some zone's centre. "
                 "It must return a linear power gain, not decibels."
             )
-        return variance
+        return gain
+
+    @property
+    def shadow_field(self) -> ShadowField | None:
+        """The hidden shadowing. A map has its own, so none is laid on top of it."""
+        if not self.shadowing_db or self.gain_map is not None:
+            return None
+        layout = (self.zone_outlines, self.site_count)
+        return shadow_field(*layout, self.shadowing_distance, self.layout_seed)
+
+    @cached_property
+    def mean_power(self) -> float:
+        """The users' mean of ``sum(gains) ** -power_control``, which divides their powers."""
+        if not self.power_control:
+            return 1.0
+        positions, shares = typical_positions(self)
+        parts = positions.split(GAINS_AT_ONCE // self.site_count)
+        summed = torch.cat([self.gains(some).sum(-1) for some in parts])
+        return float(shares @ summed.where(summed > 0, 1) ** -self.power_control)
 
     def gains(self, positions: Tensor, sites: Tensor | None = None) -> Tensor:
-        """Large-scale gains ``(..., B)`` at ``(..., 2)`` positions.
+        """Large-scale gains ``(..., B)`` at ``(..., 2)`` positions, with the map or the shadowing.
 
         ``sites`` is :attr:`site_positions` already on the positions' device, to save the copy.
         """
+        positions = as_tensor("positions", positions, torch.device("cpu"), torch.float64)
+        if positions.shape[-1:] != (2,) or positions.is_complex():
+            raise DataError(
+                f"positions has shape {tuple(positions.shape)}. Give (..., 2): x and y in metres."
+            )
+        positions = positions if positions.is_floating_point() else positions.float()
+        gains, field = self._unshadowed(positions, sites), self.shadow_field
+        return gains if field is None else gains * 10 ** (self.shadowing_db / 10 * field(positions))
+
+    def power_controlled(self, gains: Tensor) -> Tensor:
+        """Users' ``(..., B)`` gains times their powers, which have a mean of 1."""
+        if not self.power_control:
+            return gains
+        summed = gains.sum(-1, keepdim=True)
+        return gains * (summed.where(summed > 0, 1) ** -self.power_control / self.mean_power)
+
+    def _unshadowed(self, positions: Tensor, sites: Tensor | None = None) -> Tensor:
+        if self.gain_map is not None:
+            mapped: Tensor = self.gain_map(positions)
+            return mapped
         sites = self.site_positions.to(positions) if sites is None else sites
         return gains_to_sites(self._path_loss_model(), positions, sites)
 
@@ -198,90 +254,16 @@ class Scenario:
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _by_zone(self, key: str) -> tuple[int, ...]:
+    def by_zone(self, key: str) -> tuple[int, ...]:
+        """A key that gives one count or a list of them, for each zone."""
         counts = getattr(self, key)
         return counts if isinstance(counts, tuple) else (counts,) * self.zone_count
 
-    def _check_and_normalise_fields(self) -> None:
-        """Leave plain, hashable values, whatever mix of lists and NumPy types came in."""
-        store = functools.partial(object.__setattr__, self)
-        for key, limits in _INTEGER_RANGES.items():
-            require_integer(f"scenario.{key}", getattr(self, key), *limits)
-            store(key, int(getattr(self, key)))
-        for key, bounds in _NUMBER_RANGES.items():
-            require_number(f"scenario.{key}", getattr(self, key), *bounds)
-            store(key, float(getattr(self, key)))
-        for key in ("users", "active_messages"):
-            given = getattr(self, key)
-            per_zone = isinstance(given, Iterable) and not isinstance(given, str)
-            for count in given if per_zone else [given]:
-                require_integer(f"scenario.{key}", count, 0, MAX_USERS)
-            store(key, tuple(map(int, given)) if per_zone else int(given))
-        if self.max_multiplicity is not None:
-            require_integer("scenario.max_multiplicity", self.max_multiplicity, 1, MAX_USERS)
-            store("max_multiplicity", int(self.max_multiplicity))
-        require_choice("scenario.zone_shape", self.zone_shape, ("square", "hexagon"))
-        require_choice("scenario.codebook", self.codebook, ENSEMBLES)
-        require_choice("scenario.phase_error", self.phase_error, ("one_sided", "two_sided"))
-        if not callable(self.path_loss):
-            require_choice("scenario.path_loss", self.path_loss, ("power_law", "urban_micro"))
-        if self.sites is not None:
-            store("sites", topology.as_points("scenario.sites", self.sites, [2, 3]))
-        if self.zones is not None:
-            store("zones", self.zone_outlines)
-
-    def _check_layout(self) -> None:
-        zones = self.rows * self.cols if self.zones is None else len(self.zones)
-        if not 1 <= zones <= MAX_ZONES:
-            raise ConfigError(
-                f"The scenario has {zones} zones. "
-                f"Set scenario.rows and scenario.cols, or scenario.zones, to give 1 to {MAX_ZONES}."
-            )
-        distinct = self.zone_outlines[:1] if self.zones is None else self.zone_outlines
-        for index, zone in enumerate(distinct):
-            topology.interior(zone, index, self.margin)
-        if self.site_count > MAX_SITES:
-            raise ConfigError(
-                f"scenario.sites has {self.site_count} access points. Keep to {MAX_SITES}."
-            )
-        # A large layout's gains take seconds, so they wait until its memory has been checked.
-        if zones * self.site_count <= _GAINS_AT_ONCE:
-            _ = self.noise_variance
-
-    def _check_counts(self) -> None:
-        for key in ("users", "active_messages"):
-            if len(self._by_zone(key)) != self.zone_count:
-                raise ConfigError(
-                    f"scenario.{key} lists {len(self._by_zone(key))} counts for "
-                    f"{self.zone_count} zones. Give one number, or one for each zone."
-                )
-        for users, active in zip(self.users_by_zone, self.active_by_zone, strict=True):
-            both = f"scenario.users={users} on scenario.active_messages={active}"
-            if active > users:
-                raise ConfigError(
-                    f"{both} leaves an active message with no user. "
-                    "Lower scenario.active_messages or raise scenario.users."
-                )
-            if active > self.messages:
-                raise ConfigError(
-                    f"scenario.active_messages={active} exceeds scenario.messages="
-                    f"{self.messages}. Lower the first or raise the second."
-                )
-            if users and not active:
-                raise ConfigError(f"{both} leaves users with no message. Raise the second.")
-            if self.max_multiplicity is not None and users > active * self.max_multiplicity:
-                raise ConfigError(
-                    f"{both} does not fit under scenario.max_multiplicity="
-                    f"{self.max_multiplicity}. Raise the cap or set it to null, or lower "
-                    "scenario.users."
-                )
-        if not any(self.users_by_zone):
-            raise ConfigError("scenario.users is 0 in every zone, so there is no type. Raise it.")
-
 
 def stored_layout(values: Mapping[str, Any]) -> Scenario:
-    """A stored scenario for its zones, sites and traffic. Its path loss is left out."""
-    return Scenario.from_dict({k: v for k, v in values.items() if k not in ("name", "path_loss")})
+    """A stored scenario for its zones, sites and counts. Its code and its map are left out."""
+    left_out = ("name", "gain_map", *CODE_KEYS)
+    return Scenario.from_dict({k: v for k, v in values.items() if k not in left_out})
 
 
 def _as_lists(value: Any) -> Any:

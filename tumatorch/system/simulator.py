@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,10 +15,12 @@ from tumatorch._tensors import as_tensor, full_precision, scale
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
 from tumatorch.system.devices import require_memory, resolve_device, signal_bytes
+from tumatorch.system.fading import Source, fading_model, gaussian
 from tumatorch.system.metrics import message_type
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator
-from tumatorch.system.traffic import Traffic, Users, draw_each
+from tumatorch.system.traffic import OwnTraffic, Traffic, draw_each
+from tumatorch.system.users import Users, as_trials, seated
 
 UPLINKS = ("fading", "inverted")
 
@@ -60,7 +64,7 @@ class Simulator:
         self,
         scenario: Scenario,
         *,
-        codebook: Tensor | None = None,
+        codebook: Tensor | Codebook | None = None,
         uplink: str = "fading",
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.float32,
@@ -71,17 +75,29 @@ class Simulator:
         self.device = resolve_device(device)
         self.size = scenario.zone_count * scenario.messages
         self.codebook = None if codebook is None else self._adopt(codebook)
-        self.traffic = Traffic(scenario, self.device)
         self.sites = scenario.site_positions.to(self.device, dtype)
+
+    @cached_property
+    def traffic(self) -> Traffic | OwnTraffic:
+        kind = Traffic if self.scenario.traffic is None else OwnTraffic
+        return kind(self.scenario, self.device)
 
     def __call__(
         self, trials: Iterable[int], seed: int = 0, stream: Stream = Stream.EVALUATION
     ) -> Blocks:
-        scenario = self.scenario
         generators = [make_generator(seed, stream, trial, self.device) for trial in trials]
         # Users come first in each stream, so they are the same at any blocklength or uplink.
-        users = self.traffic.draw(generators)
-        channels = self._channels(users, generators)
+        return self.send(self.traffic.draw(generators), generators)
+
+    def send(self, users: Users, generators: Sequence[Source]) -> Blocks:
+        """The users through the uplink, each trial by its own generator."""
+        scenario, positions = self.scenario, users.positions.to(self.device, self.dtype)
+        if self.codebook and self.codebook.shape[0] not in (1, len(generators)):
+            raise DataError(
+                f"codebook has {self.codebook.shape[0]} trials, but {len(generators)} are sent at "
+                "once. Give one (N, U·M) matrix for all."
+            )
+        channels = self._channels(users, positions, generators)
         codebook = self.codebook or draw_codebooks(
             scenario.codebook,
             scenario.blocklength,
@@ -90,7 +106,8 @@ class Simulator:
             self.device,
             self.dtype.to_complex(),
         )
-        noise = self._gaussian(generators, scenario.blocklength, channels.shape[-1])
+        shape = (scenario.blocklength, channels.shape[-1])
+        noise = torch.stack([gaussian(shape, self.sites, generator) for generator in generators])
         first_of_zone = torch.arange(0, self.size, scenario.messages, device=self.device)[:, None]
         sent = codebook.columns((first_of_zone + users.messages).flatten(1))
         with full_precision(self.device):
@@ -100,38 +117,91 @@ class Simulator:
             + math.sqrt(scenario.noise_variance) * noise,
             codebook=codebook,
             multiplicities=users.multiplicities(scenario.messages),
-            positions=users.positions.to(self.dtype).where(users.present[..., None], math.nan),
+            positions=positions.where(users.present[..., None], math.nan),
             messages=users.messages,
             fading=channels,
         )
 
-    def _channels(self, users: Users, generators: Sequence[torch.Generator]) -> Tensor:
+    def _channels(self, users: Users, positions: Tensor, generators: Sequence[Source]) -> Tensor:
         """``(trials, U, seats, F)`` as the receiver sees them, zero for an empty seat."""
-        scenario, seats = self.scenario, users.present.shape[1:]
-        fading = self._gaussian(generators, *seats, scenario.site_count, scenario.antennas)
-        error = draw_each(generators, seats, self.device).to(self.dtype)
+        scenario = self.scenario
+        draws = map(self._fading_and_error, positions, users.seats, generators)
+        fading, error = map(torch.stack, zip(*draws, strict=True))
         if self.uplink == "inverted":
             # Inverting h·exp(jφ) in place of h leaves exp(-jφ) at the one antenna aimed at.
             error = 2 * error - 1 if scenario.phase_error == "two_sided" else error
             return torch.polar(users.present.to(self.dtype), -scenario.phase_max * error)[..., None]
-        gains = scenario.gains(users.positions.to(self.dtype), self.sites)
-        return scale(fading, (gains.sqrt() * users.present[..., None])[..., None]).flatten(-2)
+        gains = scenario.power_controlled(scenario.gains(positions, self.sites))
+        return scale(fading, gains.sqrt().where(users.present[..., None], 0)[..., None]).flatten(-2)
 
-    def _gaussian(self, generators: Sequence[torch.Generator], *shape: int) -> Tensor:
-        parts = draw_each(generators, (*shape, 2), self.device, normal=True).to(self.dtype)
-        return torch.view_as_complex(parts * math.sqrt(0.5))
+    def _fading_and_error(
+        self, positions: Tensor, seats: int, generator: Source
+    ) -> tuple[Tensor, Tensor]:
+        """One trial's ``(U, seats, B, A)`` and ``(U, seats)``, padded to the batch's seats."""
+        zones, spare = len(positions), positions.shape[1] - seats
+        model, places = fading_model(self.scenario), positions[:, :seats].flatten(0, 1)
+        fading = model(places, self.sites, self.scenario.antennas, generator)
+        error = draw_each([generator], (zones, seats), self.device)[0].to(self.dtype)
+        pad = torch.nn.functional.pad
+        return pad(fading.unflatten(0, (zones, -1)), (0, 0, 0, 0, 0, spare)), pad(error, (0, spare))
 
-    def _adopt(self, codebook: Tensor) -> Codebook:
-        codebook = as_tensor("codebook", codebook, self.device, self.dtype.to_complex())
+    def _adopt(self, codebook: Tensor | Codebook) -> Codebook:
+        if not isinstance(codebook, Codebook):
+            kind = (self.device, self.dtype.to_complex())
+            matrix = as_tensor("codebook", codebook, *kind).to(*kind)
+            if not matrix.is_meta and not matrix.isfinite().all():
+                raise DataError("codebook holds NaN or infinity. Replace those entries.")
+            codebook, shape = MatrixCodebook(matrix), tuple(matrix.shape)
+        else:
+            shape = codebook.shape
         expected = (self.scenario.blocklength, self.size)
-        if tuple(codebook.shape) != expected:
+        if shape[-2:] != expected or len(shape) > 3:
             raise DataError(
-                f"codebook has shape {tuple(codebook.shape)}, but the scenario needs (N, U·M) = "
+                f"codebook has shape {shape}, but the scenario needs (N, U·M) = "
                 f"{expected}. Set scenario.blocklength and scenario.messages to match."
             )
-        if not codebook.is_meta and not codebook.isfinite().all():
-            raise DataError("codebook holds NaN or infinity. Replace those entries.")
-        return MatrixCodebook(codebook.to(self.device, self.dtype.to_complex()))
+        return codebook.to(self.device, self.dtype)
+
+
+def transmit(
+    scenario: Scenario,
+    positions: Any,
+    messages: Any,
+    *,
+    codebook: Tensor | Codebook | None = None,
+    generator: torch.Generator | None = None,
+) -> Blocks:
+    """Send your own users through the scenario's uplink. Their zones follow from their positions.
+
+    The blocks take the device and precision of a ``codebook`` that is a tensor, or else those of
+    such ``positions``. Arrays and lists give float32.
+
+    Args:
+        scenario: The system. Its counts and traffic play no part.
+        positions: ``(trials, n, 2)`` or ``(n, 2)``, in metres. A silent user's may be NaN.
+        messages: ``(trials, n)`` or ``(n,)``, from 0 to ``M - 1``, or -1 for silence.
+        codebook: ``(N, U * M)``, or one for each trial; by default fresh ones. Gradients reach it.
+        generator: For the fading, codebooks and noise; by default torch's own.
+    """
+    if not isinstance(generator, torch.Generator | None):
+        raise ConfigError("generator must be a torch.Generator, or be left out.")
+    given = [
+        *(codebook.tensors()[::-1] if isinstance(codebook, Codebook) else [codebook]),
+        positions,
+    ]
+    unset = torch.empty(0, dtype=torch.float32, device=generator.device if generator else "cpu")
+    like = next((value for value in given if isinstance(value, Tensor)), unset)
+    if generator and not like.is_meta and generator.device.type != like.device.type:
+        raise ConfigError(
+            f"generator is on {generator.device}, but the blocks are drawn on {like.device}. "
+            f"Use torch.Generator('{like.device.type}')."
+        )
+    dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
+    simulator = Simulator(scenario, codebook=codebook, device=like.device, dtype=dtype)
+    trials = as_trials(positions, messages)
+    need = len(trials) * signal_bytes(scenario, dtype, fresh_codebook=codebook is None)
+    require_memory(need, like.device, "trials, scenario.messages, scenario.blocklength")
+    return simulator.send(seated(scenario, trials, like.device), [generator] * len(trials))
 
 
 def simulate(

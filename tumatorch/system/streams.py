@@ -17,6 +17,8 @@ class Stream(enum.IntEnum):
     DECODER = 3
     LAYOUT = 4
     PREDICTION = 5
+    SHADOWING = 10
+    CENSUS = 11
 
 
 def stream_seed(seed: int, stream: Stream, index: int = 0) -> int:

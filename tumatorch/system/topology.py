@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import shapely
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from tumatorch._tensors import take_rows
@@ -56,6 +58,18 @@ def centroids(zones: Sequence[Points]) -> Tensor:
     """``(U, 2)``, float64."""
     centres = [shapely.Polygon(zone).centroid.coords[0] for zone in zones]
     return torch.tensor(centres, dtype=torch.float64, device="cpu")
+
+
+def zones_of(zones: Sequence[Points], points: NDArray[Any]) -> NDArray[Any]:
+    """The zone of each of ``(n, 2)`` points: the first if it is on an edge, and -1 for none."""
+    finite = np.flatnonzero(np.isfinite(points).all(-1))
+    # Rounding to float32 may push a point on the outer edge just past it.
+    slack = 1e-6 + 2e-7 * abs(np.concatenate(zones)).max()
+    tree = shapely.STRtree([shapely.Polygon(zone) for zone in zones])
+    point, zone = tree.query_nearest(shapely.points(points[finite]), max_distance=slack)
+    owners = np.full(len(points), len(zones))
+    np.minimum.at(owners, finite[point], zone)
+    return np.where(owners < len(zones), owners, -1)
 
 
 def interior(zone: Points, index: int, margin: float) -> shapely.Geometry:

@@ -3,51 +3,39 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import take_rows
-from tumatorch.system.scenario import Scenario
+from tumatorch.errors import ConfigError, DataError
+from tumatorch.system.placement import ground
 from tumatorch.system.streams import Stream, make_generator
-from tumatorch.system.topology import Region
+from tumatorch.system.users import Users, as_trials, seated
+
+if TYPE_CHECKING:
+    from tumatorch.system.scenario import Scenario
 
 # Tries at an in-zone position round a spot. At a square's corner all fail once in 10,000.
 _SPOT_TRIES = 32
+_CENSUS_TRIALS = 100
+# Positions, over all zones, that a mean over the users is taken on.
+_TYPICAL_POSITIONS = 2**16
 
 
-@dataclass(frozen=True)
-class Users:
-    """The users of some trials. Each zone has the same number of seats, some perhaps empty.
-
-    Attributes:
-        messages: ``(trials, U, seats)``, the message of each user.
-        present: ``(trials, U, seats)``, false for an empty seat.
-        positions: ``(trials, U, seats, 2)``, in metres.
-    """
-
-    messages: Tensor
-    present: Tensor
-    positions: Tensor
-
-    def multiplicities(self, messages: int) -> Tensor:
-        """``(trials, U, M)``, the users on each message."""
-        counts = self.messages.new_zeros(*self.messages.shape[:-1], messages)
-        return counts.scatter_add_(-1, self.messages, self.present.long())
-
-
-def hidden_layout(scenario: Scenario) -> tuple[Tensor, Tensor]:
+def hidden_layout(scenario: "Scenario") -> tuple[Tensor, Tensor]:
     """What no decoder is told: the spots ``(U, spots, 2)`` and log popularity ``(M,)``."""
     generator = make_generator(scenario.layout_seed, Stream.LAYOUT)
     shape = (scenario.zone_count, max(scenario.spots, 1), 2)
     uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-    spots = Region(scenario.zone_outlines, scenario.margin).points(uniforms)[:, : scenario.spots]
+    spots = ground(scenario, scenario.margin).points(uniforms)[:, : scenario.spots]
     ranks = 1 + torch.randperm(scenario.messages, generator=generator, device="cpu").double()
     return spots, (-scenario.zipf * ranks.log()).log_softmax(-1)
 
 
 def draw_each(
-    generators: Sequence[torch.Generator],
+    generators: Sequence[torch.Generator | None],
     shape: Sequence[int],
     device: torch.device,
     *,
@@ -70,7 +58,7 @@ class Traffic:
     time, from a table of the total weight of the ways to seat the users who remain.
     """
 
-    def __init__(self, scenario: Scenario, device: torch.device) -> None:
+    def __init__(self, scenario: "Scenario", device: torch.device) -> None:
         self.scenario, self.device = scenario, device
         growth = 1 + scenario.count_spread
         self.seats = math.ceil(max(scenario.users_by_zone) * growth)
@@ -79,7 +67,7 @@ class Traffic:
         self.users = torch.tensor(scenario.users_by_zone, device=device)
         self.active = torch.tensor(scenario.active_by_zone, device=device)
         self.log_ways = _log_ways(self.slots, self.seats, self.cap).float().to(device)
-        self.region = Region(scenario.zone_outlines, scenario.margin, device, torch.float32)
+        self.region = ground(scenario, scenario.margin, device, torch.float32)
         self.spots, self.log_popularity = (x.float().to(device) for x in hidden_layout(scenario))
 
     def draw(self, generators: Sequence[torch.Generator]) -> Users:
@@ -91,7 +79,8 @@ class Traffic:
         seat = torch.arange(self.seats, device=self.device)
         seats = seat.repeat(*sizes.shape[:-1], 1)
         slot = torch.searchsorted(sizes.cumsum(-1), seats, right=True).clamp(max=self.slots - 1)
-        return Users(chosen.gather(-1, slot), seat < users[..., None], self._positions(generators))
+        present, positions = seat < users[..., None], self.positions(generators, self.seats)
+        return Users(chosen.gather(-1, slot), present, positions, [self.seats] * len(generators))
 
     def _uniform(self, generators: Sequence[torch.Generator], *shape: int) -> Tensor:
         return draw_each(generators, (self.scenario.zone_count, *shape), self.device)
@@ -119,17 +108,98 @@ class Traffic:
             users = users - sizes[-1]
         return torch.stack(sizes, -1)
 
-    def _positions(self, generators: Sequence[torch.Generator]) -> Tensor:
+    def positions(self, generators: Sequence[torch.Generator], count: int) -> Tensor:
+        """``(trials, U, count, 2)``."""
         if not self.scenario.spots:
-            return self.region.points(self._uniform(generators, self.seats, 2))
-        spot = (self._uniform(generators, self.seats) * self.scenario.spots).long()
+            return self.region.points(self._uniform(generators, count, 2))
+        spot = (self._uniform(generators, count) * self.scenario.spots).long()
         centres = take_rows(self.spots, spot.clamp(max=self.scenario.spots - 1))[..., None, :]
-        shape = (self.scenario.zone_count, self.seats, _SPOT_TRIES, 2)
+        shape = (self.scenario.zone_count, count, _SPOT_TRIES, 2)
         offsets = self.scenario.spot_spread * draw_each(generators, shape, self.device, normal=True)
         tries = torch.cat([centres + offsets, centres], -2)
         inside = self.region.contains(tries.flatten(-3, -2)).view(tries.shape[:-1])
         first = (inside.cumsum(-1) == 0).sum(-1, keepdim=True).clamp(max=_SPOT_TRIES)
         return take_rows(tries, first).squeeze(-2)
+
+
+class OwnTraffic:
+    """Draws users from ``scenario.traffic``, which always gets a generator on the CPU."""
+
+    def __init__(self, scenario: "Scenario", device: torch.device) -> None:
+        self.scenario, self.device = scenario, device
+
+    def draw(self, generators: Sequence[torch.Generator]) -> Users:
+        """One trial from each generator."""
+        try:
+            return seated(self.scenario, list(map(self._trial, generators)), self.device)
+        except DataError as error:
+            raise DataError(f"scenario.traffic: {error}") from None
+
+    def _trial(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        if generator.device.type != "cpu":
+            generator = torch.Generator().manual_seed(generator.initial_seed())
+        assert self.scenario.traffic is not None
+        drawn = self.scenario.traffic(generator)
+        paired = isinstance(drawn, tuple | list) and len(drawn) == 2
+        if not paired or len(trials := as_trials(*drawn)) != 1:
+            raise DataError("it must return one trial's positions (n, 2) and messages (n,).")
+        return trials[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """What some trials of ``scenario.traffic`` held.
+
+    Attributes:
+        users: The mean ``K_u`` of each zone, rounded up.
+        active: Likewise ``M_a``.
+        seats: The most users in one zone.
+        largest: The most users on one codeword.
+        positions: ``(n, 2)``, of all the users.
+    """
+
+    users: tuple[int, ...]
+    active: tuple[int, ...]
+    seats: int
+    largest: int
+    positions: Tensor
+
+
+def take_census(scenario: "Scenario") -> Census:
+    """Run ``scenario.traffic`` on a stream that no simulated block comes from."""
+    generators = [make_generator(0, Stream.CENSUS, trial) for trial in range(_CENSUS_TRIALS)]
+    users = OwnTraffic(scenario, torch.device("cpu")).draw(generators)
+    if not users.present.any():
+        raise ConfigError(f"scenario.traffic gave no user in {_CENSUS_TRIALS} trials. Check it.")
+    trial, zone, _ = users.present.nonzero().T
+    sent = torch.stack([trial, zone, users.messages[users.present]], -1)
+    codewords, multiplicities = sent.unique(dim=0, return_counts=True)
+
+    def mean(zones: Tensor) -> tuple[int, ...]:
+        totals = zones.bincount(minlength=scenario.zone_count).tolist()
+        return tuple(math.ceil(total / _CENSUS_TRIALS) for total in totals)
+
+    most = (max(users.seats), int(multiplicities.max()))
+    return Census(mean(zone), mean(codewords[:, 1]), *most, users.positions[users.present].detach())
+
+
+def typical_positions(scenario: "Scenario") -> tuple[Tensor, Tensor]:
+    """Positions ``(n, 2)`` and shares ``(n,)`` that stand for all users, in float64."""
+    if scenario.census:
+        positions = scenario.census.positions
+        return positions, positions.new_full((len(positions),), 1 / len(positions))
+    count = _TYPICAL_POSITIONS // scenario.zone_count
+    if scenario.spots:
+        generator = make_generator(0, Stream.CENSUS)
+        positions = Traffic(scenario, torch.device("cpu")).positions([generator], count)[0].double()
+    else:
+        with torch.device("cpu"):
+            even = torch.quasirandom.SobolEngine(2, True, seed=0).draw(count, dtype=torch.float64)
+        positions = ground(scenario, scenario.margin).points(
+            even.expand(scenario.zone_count, -1, -1)
+        )
+    shares = positions.new_tensor(scenario.users_by_zone).repeat_interleave(count)
+    return positions.flatten(0, 1), shares / shares.sum()
 
 
 def _log_ways(messages: int, users: int, cap: int) -> Tensor:

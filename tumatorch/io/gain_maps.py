@@ -1,0 +1,91 @@
+"""Gain maps, from files of arrays and from tables."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from tumatorch.errors import DataError
+from tumatorch.io.arrays import open_arrays
+from tumatorch.io.files import require_file
+from tumatorch.io.finding import Stored, Wanted, find_arrays
+from tumatorch.io.formats.base import ArrayFile
+from tumatorch.io.layouts import X, Y, Z
+from tumatorch.io.notes import listing, note
+from tumatorch.io.spreadsheets import parse_table
+from tumatorch.io.text import decode, read_text
+from tumatorch.system.gain_map import GainMap
+
+_KEY = "scenario.gain_map"
+_ARRAYS = (
+    Wanted("gains", ("path_gain", "path_gains", "gain", "gain_map", "gains_db", "path_gain_db")),
+    Wanted("positions", ("cell_centers", "cell_centres", "points", "xy", "xyz")),
+    Wanted("sites", ("site_positions", "tx_positions", "ap_positions"), required=False),
+)
+_LABELS = ("", "id", "index", "name", "label", "cell", "zone")
+# The shared readers suggest keys that name arrays and columns, which a map does not have.
+_KEY_ADVICE = re.compile(r"(Name it|Choose one) with \S+=NAME.*")
+
+
+def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
+    """``scenario.gain_map`` from a file.
+
+    It holds ``positions`` with ``gains``, or ``cell_centers`` with ``path_gain``, and perhaps
+    ``sites``. Or it is a table of ``x``, ``y`` and then a column of gains for each site.
+    """
+    path = Path(path).expanduser()
+    require_file(path, _KEY)
+    try:
+        if _is_table(path):
+            return _read_table(path.resolve())
+        with open_arrays(path, _KEY) as file:
+            return _read_arrays(file)
+    except DataError as error:
+        raise DataError(_KEY_ADVICE.sub("Rename it in the file.", str(error))) from None
+
+
+def _is_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = decode(file.read(2048))
+    binary = re.search("[\0-\x08]", head) or head.startswith("MATLAB")
+    return not binary and not re.search(r"(?m)^[#%] type: ", head)
+
+
+def _read_arrays(file: ArrayFile) -> GainMap:
+    found = find_arrays(file, _ARRAYS, {})
+    if _is_reversed(found["positions"]):
+        found = {name: array.reversed() for name, array in found.items()}
+    arrays = {name: array.read() for name, array in found.items()}
+    sites = arrays.get("sites")
+    if sites is not None and sites.ndim == 2 and sites.shape[1] not in (2, 3):
+        sites = sites.T
+    return GainMap(arrays["positions"], arrays["gains"], sites, file.path.resolve())
+
+
+def _is_reversed(positions: Stored) -> bool:
+    """Column-major writers leave the coordinates on the first axis."""
+    shape = positions.shape
+    return len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3)
+
+
+def _read_table(path: Path) -> GainMap:
+    table = parse_table(path, read_text(path, _KEY), [(X, Y)], {}, _KEY)
+    sheet = table.select((X, Y, Z), {}, _KEY)
+    places = [
+        place
+        for place, heading in enumerate(table.headings)
+        if heading.text in sheet.unused and heading.core not in _LABELS
+    ]
+    if not places:
+        raise DataError(f"{path} has no gains. Add a column for each site, in the sites' order.")
+    names = [f"{table.header[place]} (column {place + 1})" for place in places]
+    rows = table.rows[-len(sheet.lines) :]
+    for name, place in zip(names, places, strict=True):
+        sheet.columns[name] = [cells[place] for _, cells in rows]
+    numbers = np.array(sheet.numbers(["x", "y", *names]))
+    note(f"Read {path}: gains of {len(places)} sites, {listing(table.header[p] for p in places)}.")
+    return GainMap(numbers[:, :2], numbers[:, 2:], path=path)
+
+
+GainMap.read = staticmethod(read_gain_map)

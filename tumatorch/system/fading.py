@@ -1,0 +1,109 @@
+"""Small-scale fading: ``model(positions, sites, antennas, generator)`` has unit mean power.
+
+It takes ``(n, 2)`` users and ``(B, 3)`` sites, and gives ``(n, B, A)`` complex channels. Each
+access point is a half-wavelength line array along the x axis.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from tumatorch._tensors import as_tensor
+from tumatorch.errors import ConfigError
+
+if TYPE_CHECKING:
+    from tumatorch.system.scenario import Scenario
+
+Source = torch.Generator | None
+Fading = Callable[[Tensor, Tensor, int, Source], Tensor]
+CHANNELS = ("rayleigh", "rician", "local_scattering")
+
+
+def gaussian(shape: tuple[int, ...], like: Tensor, generator: Source) -> Tensor:
+    """CN(0, 1) numbers, drawn in float32 so that both precisions see the same."""
+    parts = torch.randn((*shape, 2), generator=generator, device=like.device, dtype=torch.float32)
+    return torch.view_as_complex(parts.to(like.dtype) * math.sqrt(0.5))
+
+
+def rayleigh(positions: Tensor, sites: Tensor, antennas: int, generator: Source) -> Tensor:
+    """Independent CN(0, 1) at each antenna."""
+    return gaussian((len(positions), len(sites), antennas), sites, generator)
+
+
+def rician(
+    positions: Tensor,
+    sites: Tensor,
+    antennas: int,
+    generator: Source,
+    *,
+    factor_db: float,
+    spread_db: float,
+) -> Tensor:
+    r""":math:`(\sqrt{\kappa}\, e^{j\phi} a(\theta) + w) / \sqrt{\kappa + 1}`.
+
+    Each link draws a uniform phase and a log-normal factor :math:`\kappa`.
+    """
+    scattered = rayleigh(positions, sites, antennas, generator)
+    phase, level = gaussian((2, len(positions), len(sites), 1), sites, generator)
+    factor = 10 ** ((factor_db + spread_db * math.sqrt(2) * level.real) / 10)
+    direct = phase.sgn() * _steering(_bearings(positions, sites), antennas)
+    return (factor.sqrt() * direct + scattered) * (1 + factor).rsqrt()
+
+
+def local_scattering(
+    positions: Tensor, sites: Tensor, antennas: int, generator: Source, *, spread_deg: float
+) -> Tensor:
+    r""":math:`\mathcal{CN}(0, E[a(\theta + \delta)\, a(\theta + \delta)^H])`, δ Gaussian.
+
+    It is a sum of Gaussian rays, on a grid of angles that is finer than the array resolves.
+    """
+    spread, bearings = math.radians(spread_deg), _bearings(positions, sites)
+    count = math.ceil(5 * spread * antennas) + 13
+    offsets = torch.linspace(-4.5, 4.5, count, dtype=torch.float64, device="cpu")
+    amplitudes = (-(offsets**2) / 2).softmax(0).sqrt()
+    channels = sites.new_zeros(*bearings.shape, antennas, dtype=sites.dtype.to_complex())
+    for offset, amplitude in zip(offsets.tolist(), amplitudes.tolist(), strict=True):
+        ray = amplitude * gaussian((*bearings.shape, 1), sites, generator)
+        channels = channels + ray * _steering(bearings + spread * offset, antennas)
+    return channels
+
+
+def fading_model(scenario: "Scenario") -> Fading:
+    """What ``scenario.channel`` names."""
+    if callable(scenario.channel):
+        return functools.partial(_checked, scenario.channel)
+    if scenario.channel == "rician":
+        return functools.partial(
+            rician, factor_db=scenario.rician_factor_db, spread_db=scenario.rician_spread_db
+        )
+    if scenario.channel == "local_scattering":
+        return functools.partial(local_scattering, spread_deg=scenario.angular_spread_deg)
+    return rayleigh
+
+
+def _checked(
+    model: Fading, positions: Tensor, sites: Tensor, antennas: int, generator: Source
+) -> Tensor:
+    kind = (sites.device, sites.dtype.to_complex())
+    channels = as_tensor("scenario.channel", model(positions, sites, antennas, generator), *kind)
+    expected = (len(positions), len(sites), antennas)
+    if channels.shape != expected or not (channels.is_meta or channels.isfinite().all()):
+        raise ConfigError(
+            f"scenario.channel returned shape {tuple(channels.shape)}. It must return finite "
+            f"channels of shape (users, B, A) = {expected}."
+        )
+    return channels.to(*kind)
+
+
+def _bearings(positions: Tensor, sites: Tensor) -> Tensor:
+    """``(n, B)`` angles from the arrays' broadside."""
+    return torch.atan2(positions[:, :1] - sites[:, 0], positions[:, 1:] - sites[:, 1])
+
+
+def _steering(bearings: Tensor, antennas: int) -> Tensor:
+    phases = math.pi * bearings.sin()[..., None] * torch.arange(antennas, device=bearings.device)
+    return torch.complex(phases.cos(), phases.sin())

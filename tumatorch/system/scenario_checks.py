@@ -1,0 +1,159 @@
+"""The limits on a scenario's fields, and the checks that they agree."""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from tumatorch._checks import require_choice, require_integer, require_number
+from tumatorch.errors import ConfigError
+from tumatorch.system import topology
+from tumatorch.system.codebooks import ENSEMBLES
+from tumatorch.system.fading import CHANNELS
+from tumatorch.system.gain_map import GainMap
+from tumatorch.system.placement import covered_cells
+
+if TYPE_CHECKING:
+    from tumatorch.system.scenario import Scenario
+
+MAX_ZONES = 4096
+MAX_SITES = 16384
+MAX_USERS = 4096
+MAX_MESSAGES = 2**24
+MAX_BLOCKLENGTH = 2**20
+# These keys may hold a callable, which is stored as this mark and its name.
+CODE_KEYS = ("path_loss", "channel", "traffic")
+CUSTOM = "custom:"
+# Gains from zones to sites are worked out this many at a time.
+GAINS_AT_ONCE = 2**20
+
+_INTEGER_RANGES = {
+    "rows": (1, MAX_ZONES),
+    "cols": (1, MAX_ZONES),
+    "antennas": (1, 1024),
+    "blocklength": (1, MAX_BLOCKLENGTH),
+    "messages": (1, MAX_MESSAGES),
+    "spots": (0, 1024),
+    "layout_seed": (0, math.inf),
+}
+_NUMBER_RANGES = {
+    "zone_size": (1, 1e5),
+    "snr_db": (-100, 100),
+    "codeword_energy": (1e-20, 1e20),
+    "margin": (0, 1e5),
+    "count_spread": (0, 1),
+    "spot_spread": (0, 1e5),
+    "zipf": (0, 10),
+    "phase_max": (0, 2 * math.pi),
+    "path_loss_exponent": (0, 10),
+    "cutoff_distance": (1e-3, 1e5),
+    "carrier_ghz": (0.5, 100),
+    "shadowing_db": (0, 30),
+    "shadowing_distance": (1e-3, 1e5),
+    "rician_factor_db": (-100, 100),
+    "rician_spread_db": (0, 30),
+    "angular_spread_deg": (0, 180),
+    "power_control": (0, 1),
+}
+
+
+def normalise_fields(scenario: "Scenario") -> None:
+    """Leave plain, hashable values, whatever mix of lists and NumPy types came in."""
+    store = functools.partial(object.__setattr__, scenario)
+    for key, limits in _INTEGER_RANGES.items():
+        require_integer(f"scenario.{key}", getattr(scenario, key), *limits)
+        store(key, int(getattr(scenario, key)))
+    for key, bounds in _NUMBER_RANGES.items():
+        require_number(f"scenario.{key}", getattr(scenario, key), *bounds)
+        store(key, float(getattr(scenario, key)))
+    for key in ("users", "active_messages"):
+        given = getattr(scenario, key)
+        per_zone = isinstance(given, Iterable) and not isinstance(given, str)
+        for count in given if per_zone else [given]:
+            require_integer(f"scenario.{key}", count, 0, MAX_USERS)
+        store(key, tuple(map(int, given)) if per_zone else int(given))
+    if scenario.max_multiplicity is not None:
+        require_integer("scenario.max_multiplicity", scenario.max_multiplicity, 1, MAX_USERS)
+        store("max_multiplicity", int(scenario.max_multiplicity))
+    require_choice("scenario.zone_shape", scenario.zone_shape, ("square", "hexagon"))
+    require_choice("scenario.codebook", scenario.codebook, ENSEMBLES)
+    require_choice("scenario.phase_error", scenario.phase_error, ("one_sided", "two_sided"))
+    for key in CODE_KEYS:
+        if isinstance(name := getattr(scenario, key), str) and name.startswith(CUSTOM):
+            raise ConfigError(
+                f"This scenario was stored with your own {name.removeprefix(CUSTOM)} as "
+                f"scenario.{key}, and files hold no code. Set scenario.{key} to it again."
+            )
+    if scenario.traffic is not None and not callable(scenario.traffic):
+        raise ConfigError(
+            "scenario.traffic must be a callable from a generator to (positions, messages). "
+            "In YAML, give its _target_ with _partial_: true."
+        )
+    if not callable(scenario.channel):
+        require_choice("scenario.channel", scenario.channel, CHANNELS)
+    if not callable(scenario.path_loss):
+        require_choice("scenario.path_loss", scenario.path_loss, ("power_law", "urban_micro"))
+    if scenario.gain_map is not None:
+        store("gain_map", gain_map := GainMap.of(scenario.gain_map))
+        store("sites", gain_map.sites if scenario.sites is None else scenario.sites)
+    if scenario.sites is not None:
+        store("sites", topology.as_points("scenario.sites", scenario.sites, [2, 3]))
+    if scenario.zones is not None:
+        store("zones", scenario.zone_outlines)
+
+
+def check_layout(scenario: "Scenario") -> None:
+    zones = scenario.rows * scenario.cols if scenario.zones is None else len(scenario.zones)
+    if not 1 <= zones <= MAX_ZONES:
+        raise ConfigError(
+            f"The scenario has {zones} zones. "
+            f"Set scenario.rows and scenario.cols, or scenario.zones, to give 1 to {MAX_ZONES}."
+        )
+    distinct = scenario.zone_outlines[:1] if scenario.zones is None else scenario.zone_outlines
+    for index, zone in enumerate(distinct):
+        topology.interior(zone, index, scenario.margin)
+    if scenario.site_count > MAX_SITES:
+        raise ConfigError(
+            f"scenario.sites has {scenario.site_count} access points. Keep to {MAX_SITES}."
+        )
+    if scenario.gain_map is not None:
+        scenario.gain_map.check_sites(scenario.site_positions)
+        covered_cells(scenario.gain_map, scenario.zone_outlines, scenario.margin)
+    # A large layout's gains take seconds, so they wait until its memory has been checked.
+    if zones * scenario.site_count <= GAINS_AT_ONCE:
+        _ = scenario.noise_variance
+
+
+def check_counts(scenario: "Scenario") -> None:
+    if scenario.traffic is not None:  # It takes the place of the counts.
+        return
+    for key in ("users", "active_messages"):
+        if len(scenario.by_zone(key)) != scenario.zone_count:
+            raise ConfigError(
+                f"scenario.{key} lists {len(scenario.by_zone(key))} counts for "
+                f"{scenario.zone_count} zones. Give one number, or one for each zone."
+            )
+    for users, active in zip(
+        scenario.by_zone("users"), scenario.by_zone("active_messages"), strict=True
+    ):
+        both = f"scenario.users={users} on scenario.active_messages={active}"
+        if active > users:
+            raise ConfigError(
+                f"{both} leaves an active message with no user. "
+                "Lower scenario.active_messages or raise scenario.users."
+            )
+        if active > scenario.messages:
+            raise ConfigError(
+                f"scenario.active_messages={active} exceeds scenario.messages="
+                f"{scenario.messages}. Lower the first or raise the second."
+            )
+        if users and not active:
+            raise ConfigError(f"{both} leaves users with no message. Raise the second.")
+        if scenario.max_multiplicity is not None and users > active * scenario.max_multiplicity:
+            raise ConfigError(
+                f"{both} does not fit under scenario.max_multiplicity="
+                f"{scenario.max_multiplicity}. Raise the cap or set it to null, or lower "
+                "scenario.users."
+            )
+    if not any(scenario.by_zone("users")):
+        raise ConfigError("scenario.users is 0 in every zone, so there is no type. Raise it.")

@@ -37,7 +37,7 @@ def small(name="published", **changes):
 
 
 def relative_error(value, exact):
-    return float(torch.linalg.vector_norm(value - exact) / torch.linalg.vector_norm(exact))
+    return (torch.linalg.vector_norm(value - exact) / torch.linalg.vector_norm(exact)).item()
 
 
 @torch.no_grad()

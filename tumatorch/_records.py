@@ -61,7 +61,13 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 def _flatten(record: Any, entry: Callable[[str, Any], Any]) -> tuple[list[Any], Any]:
     fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    nested = [name for name, value in fields.items() if isinstance(value, Tensor | Record | tuple)]
+    # By the annotation too, since `vmap` flattens records with numbers in the tensors' places.
+    nested = [
+        field.name
+        for field in dataclasses.fields(record)
+        if isinstance(value := fields[field.name], Tensor | Record | tuple)
+        or (value is not None and field.type in (Tensor, Tensor | None))
+    ]
     return [entry(name, fields.pop(name)) for name in nested], [nested, fields]
 
 

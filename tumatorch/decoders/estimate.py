@@ -106,7 +106,7 @@ class Estimate(Record):
         k = torch.arange(posterior.shape[-1], device=total.device, dtype=total.dtype)
         variance = (posterior @ k**2 - (posterior @ k) ** 2).sum((-2, -1))[..., None].clamp(min=0)
         deviation = (variance + (_TOTAL_BIAS * total) ** 2).sqrt()
-        reach = (NormalDist().inv_cdf(min((1 + level) / 2, 1 - 1e-9)) * deviation).round()
+        reach = (NormalDist().inv_cdf(min((1 + level) / 2, 1 - 1e-9)) * deviation).ceil()
         fewest, most = (total - reach).clamp(min=1), total + reach
         if self.told_users is None:
             return fewest, most

@@ -147,7 +147,7 @@ def _unstarted_jobs(folder: Path) -> list[str]:
 
 def _order(label: Label, point: Point) -> list[tuple[float, str]]:
     """By decoder, the paper's first, then by each other key."""
-    values = [list(PRESETS).index(point.settings["decoder"]), *label.values()]
+    values = [[*PRESETS, "own"].index(point.settings["decoder"]), *label.values()]
     return [
         (v, "") if isinstance(v, int | float) else (-1e300, "" if v is None else str(v))
         for v in values

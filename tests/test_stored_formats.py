@@ -23,7 +23,7 @@ def test_a_run_is_drawn_and_resumed(cli):
     before = table("run/trials.csv")
     assert "warning" not in cli("plot", "input=run")
     cli("evaluate", *QUICK, "device=cpu", "trials=4", "out=run")
-    assert table("run/trials.csv")[:3] == before
+    assert table("run/trials.csv")[:3] == [row | {"mismatched": "0"} for row in before]
     assert (summary("run")["resumed_trials"], summary("run")["trials"]) == (3, 4)
 
 

@@ -132,7 +132,7 @@ def test_a_long_capture_is_read_in_bounded_memory(tmp_path, name):
         ("received", lambda x: x.astype(str), "numbers"),
         ("multiplicities", lambda x: x - 0.5, "whole numbers"),
         ("sample_positions", lambda _: np.zeros((2, 5, 3)), "sample_positions has shape"),
-        ("format_version", lambda _: 2, "Upgrade"),
+        ("format_version", lambda _: 99, "Upgrade"),
     ],
 )
 def test_a_bad_array_is_named(cli, content, name, spoil, named):

@@ -159,7 +159,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
             f"{summary['fronthaul_bytes_per_sender']} bytes a block from each sender"
         )
         lines["centre's fusion"] = f"{summary['centre_operations']:.3g} multiply-adds a block"
-    for flag in ("empty", "diverged", "contradicted"):
+    for flag in ("empty", "diverged", "contradicted", "mismatched"):
         if summary.get(f"{flag}_trials"):
             lines[flag] = f"{summary[f'{flag}_trials']} of {summary['trials']} trials"
     if summary.get("resumed_trials"):

@@ -32,6 +32,7 @@ class Estimate(Record):
         noise: ``(trials, layers, B)``, :math:`\tau` at each layer.
         diverged: ``(trials,)``. If true, AMP ran away and that trial is no result.
         contradicted: ``(trials,)``. If true, the signal does not fit the counts that were given.
+        mismatched: ``(trials,)``. If true, the signal does not fit the decoder's channel model.
         layers: With ``trace=True``, the estimate after each layer.
         observation: What the layers left for the likelihood.
         told_users: The number of users in each block, if the decoder was told it.
@@ -44,9 +45,14 @@ class Estimate(Record):
     noise: Tensor
     diverged: Tensor
     contradicted: Tensor
+    mismatched: Tensor = None  # type: ignore[assignment]
     layers: tuple["Estimate", ...] = ()
     observation: Observation | None = dataclasses.field(default=None, repr=False)
     told_users: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.mismatched is None:
+            object.__setattr__(self, "mismatched", torch.zeros_like(self.diverged))
 
     @property
     def type(self) -> Tensor:

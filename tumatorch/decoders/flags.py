@@ -53,8 +53,8 @@ def warn_of_flags(estimate: Estimate, noise_variance: float) -> None:
     tau = estimate.noise.detach().mean(-1)
     stalled = (tau[:, -1] > _STALLED * tau[:, 0]) & (tau[:, -1] > _FAR_ABOVE_NOISE * noise_variance)
     stalled &= ~estimate.diverged & (tau.shape[1] > 2)
-    flags = torch.stack([estimate.diverged, estimate.contradicted, stalled])
-    diverged, contradicted, unexplained = flags.any(-1).tolist()
+    flags = torch.stack([estimate.diverged, estimate.contradicted, estimate.mismatched, stalled])
+    diverged, contradicted, mismatched, unexplained = flags.any(-1).tolist()
     if unexplained:
         warn(
             "The codebook explains almost none of a signal that is far above the noise. Check "
@@ -64,6 +64,13 @@ def warn_of_flags(estimate: Estimate, noise_variance: float) -> None:
         warn(
             "AMP diverged, so the trials flagged as diverged are no result. "
             "Check the codebook and decoder.conditioning, or raise scenario.blocklength."
+        )
+    if mismatched:
+        warn(
+            "The signal does not fit this decoder's channel model, so the trials flagged as "
+            "mismatched are less accurate than they claim. The likely cause is shadowing or "
+            "correlated fading, or else a wrong path loss, scale or order of the sites. Use "
+            "decoder=neural, which can learn the channel from a map or from unlabelled blocks."
         )
     if contradicted:
         warn(

@@ -12,6 +12,7 @@ from tumatorch.decoders import flags, fronthaul
 from tumatorch.decoders.base import Decoder, Trace
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate, concatenate
+from tumatorch.decoders.mismatch import ModelCheck
 from tumatorch.decoders.pieces import Piece, pieces
 from tumatorch.kernels import accelerated
 from tumatorch.nn import AMPLayer, AMPState, Atoms, Observation, Prior, UnrolledAMP, Verdict
@@ -43,6 +44,8 @@ class MultisourceDecoder(Decoder):
     ) -> None:
         super().__init__(scenario, config, prior.users.dtype)
         self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
+        rows = min(max(1, *scenario.active_by_zone), scenario.messages)
+        self.check = ModelCheck(rows, scenario.site_count, scenario.antennas, self.anchor.dtype)
         self.register_load_state_dict_pre_hook(_rename_former_keys)
 
     def _decode(
@@ -90,14 +93,17 @@ class MultisourceDecoder(Decoder):
         observation = piece.observation(state)
         verdict = self._decide(self.fusion(observation, atoms), atoms, piece.log_odds)
         noise = piece.original_noise(torch.stack(noises, 1))
+        diverged = flags.has_diverged(noise)
+        mismatched = self.check(observation, verdict, atoms) & ~diverged
         return Estimate(
             multiplicities=verdict.multiplicities,
             log_posterior=verdict.log_posterior,
             channels=piece.original_rows(state.channels),
             effective=piece.original_rows(state.effective),
             noise=noise,
-            diverged=flags.has_diverged(noise),
-            contradicted=flags.is_contradicted(verdict),
+            diverged=diverged,
+            contradicted=flags.is_contradicted(verdict) & ~mismatched,
+            mismatched=mismatched,
             observation=observation,
             told_users=self._told_users(),
         )

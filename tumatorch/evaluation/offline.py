@@ -150,6 +150,7 @@ def _arrays(estimate: Estimate, save_channels: bool) -> dict[str, Tensor]:
         "active_messages": estimate.active_messages,
         "diverged": estimate.diverged,
         "contradicted": estimate.contradicted,
+        "mismatched": estimate.mismatched,
         **({"channels": estimate.channels} if save_channels else {}),
     }
 

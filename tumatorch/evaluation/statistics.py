@@ -11,7 +11,7 @@ from tumatorch.evaluation.intervals import Mean
 from tumatorch.io.runs import Row
 from tumatorch.system.metrics import message_errors, tv_of
 
-_FLAGS = ("empty", "diverged", "contradicted")
+_FLAGS = ("empty", "diverged", "contradicted", "mismatched")
 
 
 def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> list[Row]:
@@ -20,6 +20,7 @@ def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> li
         "empty": estimate.multiplicities.sum((-2, -1)) == 0,
         "diverged": estimate.diverged,
         "contradicted": estimate.contradicted,
+        "mismatched": estimate.mismatched,
         # Rounded, so that a row does not show the last bits that batching may change.
         "expected_tv": estimate.expected_tv().cpu().double().round(decimals=4),
         "users": estimate.users.sum(-1).cpu().double().round(decimals=1),

@@ -22,7 +22,7 @@ from tumatorch.io.notes import listing, note
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _AXES = {"received": "(trials, N, F) or (N, F)", "codebook": "(trials, N, U·M) or (N, U·M)"}
 _RECEIVED = Wanted(
     "received", ("Y", "rx", "Y_rx", "rx_signal", "rx_sig", "received_signal", "received_signals")

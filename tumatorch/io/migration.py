@@ -26,7 +26,7 @@ ADDED_KEYS: dict[str, Any] = {
 # Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
 ADDED_GROUPS = ("arrays.", "columns.")
 # Each column of trials.csv that format 1 lacks, with its value in the rows written without it.
-ADDED_COLUMNS: dict[str, float] = {}
+ADDED_COLUMNS: dict[str, float] = {"mismatched": 0}
 
 
 def upgrade_group(group: str, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from tumatorch.errors import DataError
 from tumatorch.io import migration
 from tumatorch.io.files import read_json, remove_partials, replacing, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_FILE = "run.json"
 SWEEP_FILE = "sweep.json"
 SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
@@ -40,6 +40,7 @@ COLUMNS = (
     "expected_tv",
     "users",
     "active_messages",
+    "mismatched",
     *migration.ADDED_COLUMNS,
 )
 # What a file or a preset is called changes no result.

@@ -70,6 +70,8 @@ def plot_prior(
     if own := [key for key in MODULE_KEYS if checkpoint.decoder[key]]:
         return [f"The prior is not drawn, since decoder.{own[0]} is your own module."]
     scenario = stored_layout(checkpoint.scenario)
+    # These place the users, and the layout leaves them out.
+    truth_known &= not (checkpoint.scenario["traffic"] or checkpoint.scenario["gain_map"])
     decoder = load_decoder(path, scenario)
     assert isinstance(decoder, MultisourceDecoder)
     parts = decoder.prior.parts

@@ -93,7 +93,11 @@ class Scenario:
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed."""
-        return self.from_dict({**self._fields(), **changes})
+        changed = self.from_dict({**self._fields(), **changes})
+        if changes.keys() <= {"snr_db"}:  # Training may change it in every step.
+            slow = ("census", "mean_power")
+            vars(changed).update({key: vars(self)[key] for key in slow if key in vars(self)})
+        return changed
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values. A callable leaves its name; a map, its path and digest."""

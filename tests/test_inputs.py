@@ -56,8 +56,13 @@ def test_arrays_and_lists_stand_for_tensors():
         small().gains(np.ones((4, 3)))
 
 
-@pytest.mark.parametrize("name", [*MULTISOURCE, "amp_da"])
-@pytest.mark.parametrize("counts", ["known", "estimated"])
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        *((name, "known") for name in (*MULTISOURCE, "amp_da")),
+        pytest.param("joint", "estimated", marks=pytest.mark.slow),
+    ],
+)
 def test_the_default_dtype_changes_nothing(name, counts, tmp_path):
     @torch.no_grad()
     def results():

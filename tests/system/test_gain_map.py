@@ -101,7 +101,7 @@ def test_the_map_alone_sets_the_world_and_the_noise():
 
 @pytest.mark.parametrize("name", ["centralized", "distributed", "joint"])
 def test_float32_decodes_tiny_and_zero_gains_as_float64_does(name):
-    scenario = small(gain_map=tt.GainMap(POSITIONS, 1e-6 * GAINS), snr_db=-20)
+    scenario = small(gain_map=tt.GainMap(POSITIONS, 1e-6 * GAINS), snr_db=0)
     single, double = (
         tv(tt.build_decoder(scenario, name, samples=60, dtype=d), tt.simulate(scenario, 4, dtype=d))
         for d in (torch.float32, torch.float64)

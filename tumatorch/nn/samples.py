@@ -9,7 +9,7 @@ from tumatorch._tensors import take_rows
 from tumatorch.nn.atoms import with_silent_atom
 from tumatorch.system.placement import ground
 from tumatorch.system.scenario import Scenario
-from tumatorch.system.streams import Stream, make_generator, stream_seed
+from tumatorch.system.streams import Stream, make_generator, sobol_points, stream_seed
 
 # The share of draws left uniform, so that gradients still reach where the density is low.
 _DEFENSIVE_SHARE = 0.1
@@ -23,10 +23,8 @@ def draw_positions(
     """``(U, samples, users, 2)`` float64 positions, uniform on each zone's covered ground."""
     shape = (scenario.zone_count, samples * users, 2)
     if sobol:
-        engine = torch.quasirandom.SobolEngine(
-            2 * users, scramble=True, seed=stream_seed(seed, Stream.DECODER, 1)
-        )
-        uniforms = engine.draw(samples, dtype=torch.float64).view(-1, 2).expand(shape)
+        points = sobol_points(samples, 2 * users, stream_seed(seed, Stream.DECODER, 1))
+        uniforms = points.view(-1, 2).expand(shape)
     else:
         generator = make_generator(seed, Stream.DECODER)
         uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")

@@ -33,3 +33,12 @@ def make_generator(
     # The meta device has no generator of its own and accepts the CPU's.
     home = "cpu" if device is None or device.type == "meta" else device
     return torch.Generator(home).manual_seed(stream_seed(seed, stream, index))
+
+
+def sobol_points(count: int, dimensions: int, seed: int) -> torch.Tensor:
+    """``(count, dimensions)`` scrambled Sobol points, in float64 on the CPU."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=seed)
+        points = engine.draw(count, dtype=torch.float64)
+    points[0] = points[0].float()  # Torch makes this one in the default dtype.
+    return points

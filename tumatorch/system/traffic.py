@@ -11,7 +11,7 @@ from torch import Tensor
 from tumatorch._tensors import take_rows
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.placement import ground
-from tumatorch.system.streams import Stream, make_generator
+from tumatorch.system.streams import Stream, make_generator, sobol_points
 from tumatorch.system.users import Users, as_trials, seated
 
 if TYPE_CHECKING:
@@ -193,11 +193,8 @@ def typical_positions(scenario: "Scenario") -> tuple[Tensor, Tensor]:
         generator = make_generator(0, Stream.CENSUS)
         positions = Traffic(scenario, torch.device("cpu")).positions([generator], count)[0].double()
     else:
-        with torch.device("cpu"):
-            even = torch.quasirandom.SobolEngine(2, True, seed=0).draw(count, dtype=torch.float64)
-        positions = ground(scenario, scenario.margin).points(
-            even.expand(scenario.zone_count, -1, -1)
-        )
+        even = sobol_points(count, 2, 0).expand(scenario.zone_count, -1, -1)
+        positions = ground(scenario, scenario.margin).points(even)
     shares = positions.new_tensor(scenario.users_by_zone).repeat_interleave(count)
     return positions.flatten(0, 1), shares / shares.sum()
 

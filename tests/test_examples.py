@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -53,6 +54,11 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     assert "error:" not in str([cell.get("outputs") for cell in notebook.cells])
+
+
+def test_side_information_gains_on_traffic_that_persists():
+    gain = runpy.run_path(str(ROOT / "examples" / "recipes" / "side_information.py"))["gain"]
+    assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
 
 
 def test_the_ablation_script_runs():

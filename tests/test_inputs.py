@@ -85,6 +85,12 @@ def test_the_default_dtype_changes_nothing(name, counts, tmp_path):
         torch.set_default_dtype(torch.float32)
 
 
+def test_onsager_error_takes_arrays():
+    atoms = quick(small(), dtype=torch.float64).prior()
+    rows, noise = tt.simulate(small(), dtype=torch.float64).channels[0].numpy(), np.full(13, 0.01)
+    assert tt.onsager_error(tt.PosteriorMeanDenoiser(), rows, noise, atoms) < 1e-9
+
+
 def test_blocks_and_estimates_move_and_compare_as_tensors_do():
     scenario = small(users=[5, 4], codebook="dft")
     blocks = tt.simulate(scenario, 2)

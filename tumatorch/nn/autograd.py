@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -102,7 +103,8 @@ def onsager_error(denoiser: Callable[..., Denoised], effective: Tensor, *argumen
     """
     with torch.inference_mode(False), torch.enable_grad():
         rows = torch.as_tensor(effective).detach().clone().requires_grad_()
-        claimed = denoiser(rows, *arguments)
+        given = (torch.as_tensor(a) if isinstance(a, np.ndarray) else a for a in arguments)
+        claimed = denoiser(rows, *given)
         exact = wirtinger_jacobian(claimed.mean, rows)
     size = torch.linalg.vector_norm(exact).clamp(min=torch.finfo(exact.dtype).tiny)
     return float(torch.linalg.vector_norm(claimed.jacobian.detach() - exact) / size)

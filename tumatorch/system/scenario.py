@@ -122,11 +122,12 @@ class Scenario:
         from tumatorch.system.known import KnownScenario
 
         told = self.gain_map is not None if use_map is None else use_map
-        fields = self._fields() | {"spots": 0, "zipf": 0.0, "layout_seed": 0}
+        fields = self._fields()
+        fields.update(spots=0, zipf=0.0, layout_seed=0, gain_map=self.gain_map if told else None)
         if not (self.shadowing_db or self.gain_map or self.power_control or self.traffic):
             return Scenario(**fields)
         return KnownScenario(
-            **fields | {"gain_map": self.gain_map if told else None},
+            **fields,
             told_gain=self.reference_gain,
             told_power=self.mean_power,
             told_field=self.shadow_field if told else None,

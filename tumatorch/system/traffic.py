@@ -190,6 +190,7 @@ def typical_positions(scenario: "Scenario") -> tuple[Tensor, Tensor]:
         return positions, positions.new_full((len(positions),), 1 / len(positions))
     count = _TYPICAL_POSITIONS // scenario.zone_count
     if scenario.spots:
+        count = -(-count // 8)  # Each takes many tries, and clustered users' gains vary less.
         generator = make_generator(0, Stream.CENSUS)
         positions = Traffic(scenario, torch.device("cpu")).positions([generator], count)[0].double()
     else:

@@ -56,6 +56,14 @@ def test_a_decoder_knows_the_field_only_if_told():
     assert (told.spots, told.layout_seed, world.as_known().shadowing_db) == (0, 0, 7.8)
 
 
+@pytest.mark.parametrize(("name", "key"), [("own", "module"), ("centralized", "popularity")])
+def test_a_users_module_is_built_without_what_is_hidden(name, key):
+    world, seen = small("shadowed", layout_seed=3, spots=2, zipf=1), []
+    tt.build_decoder(world, name, **{key: lambda told: seen.append(told) or torch.nn.Identity()})
+    assert (seen[0].spots, seen[0].zipf, seen[0].layout_seed) == (0, 0, 0)
+    assert torch.equal(seen[0].gains([1, 2]), small().gains([1, 2]))
+
+
 @pytest.mark.parametrize("spread", [0, 5])
 def test_rician_fading_has_its_factor(spread):
     fading = unit_fading(channel="rician", rician_factor_db=6, rician_spread_db=spread)

@@ -88,7 +88,8 @@ def _assemble(
     if config.name == "own":
         if config.module is None:
             raise ConfigError("A decoder of your own needs its class. Give module= too.")
-        return OwnDecoder(scenario, config, _module(config.module, scenario), dtype)
+        module = _module(config.module, scenario.as_known(config.use_map))
+        return OwnDecoder(scenario, config, module, dtype)
     largest = max_multiplicity(scenario, config)
     if config.name == "amp_da":
         return DigitalAggregation(scenario, config, largest, dtype)

@@ -56,8 +56,14 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
     assert "error:" not in str([cell.get("outputs") for cell in notebook.cells])
 
 
-def test_side_information_gains_on_traffic_that_persists():
-    gain = runpy.run_path(str(ROOT / "examples" / "recipes" / "side_information.py"))["gain"]
+@pytest.mark.filterwarnings("default::tumatorch.TumaWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/recipes/*.py")), ids=lambda p: p.name)
+def test_a_recipe_is_short_and_gains_on_the_public_api(path, tmp_path, monkeypatch):
+    code = path.read_text(encoding="utf-8")
+    assert len(code.splitlines()) < 40
+    assert not re.search(r"(from|import) tumatorch\.|\._[a-z]", code)
+    monkeypatch.chdir(tmp_path)
+    gain = runpy.run_path(str(path))["gain"]
     assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
 
 

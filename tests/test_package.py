@@ -52,4 +52,5 @@ def test_imports_run_one_way_and_only_the_cli_knows_hydra():
 
 def test_every_public_name_is_in_the_api_reference():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in tumatorch.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    names = [*tumatorch.__all__, *tumatorch.nn.__all__]
+    assert [name for name in names if not re.search(rf"`(nn\.)?{name}\b", reference)] == []

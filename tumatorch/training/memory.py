@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -16,9 +17,9 @@ KEYS = (
     "trainer.gradient_checkpointing=true"
 )
 # A backward pass works on about so many tensors of the largest size, beside those that were kept.
-_WORKING_TENSORS = 4
+_WORKING_TENSORS = 3
 # Freed memory that the allocator cannot use again.
-_SLACK = 1.25
+_SLACK = 1.1
 
 
 def blocks_at_once(objective: Objective, budget: float) -> int:
@@ -31,28 +32,33 @@ def blocks_at_once(objective: Objective, budget: float) -> int:
 def block_bytes(objective: Objective, room: float) -> float:
     """The peak of a step on one block. The measuring stops as soon as it passes ``room``."""
     decoder, block = objective.decoder, objective.data.validation[0].split(1)[0]
-    sizes: dict[int, int] = {}
-    need = 0.0
+    # Weakly, since a branch that the loss does not use, such as the last Jacobian, is freed.
+    kept: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
+    at_most = 0
+
+    def sizes() -> list[int]:
+        storages = [tensor.untyped_storage() for tensor in kept.values()]
+        return list({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
     def keep(tensor: Tensor) -> Tensor:
-        nonlocal need
+        nonlocal at_most
+        tensor = tensor.detach()
         if tensor.layout == torch.strided:
-            storage = tensor.untyped_storage()
-            sizes[storage.data_ptr()] = storage.nbytes()
-            need = _SLACK * (sum(sizes.values()) + _WORKING_TENSORS * max(sizes.values()))
-        if need > room:
+            kept[id(tensor)] = tensor
+            at_most += tensor.untyped_storage().nbytes()
+        if at_most > room and (at_most := sum(sizes())) > room:
             raise ResourceError(
                 f"Training on one block needs more than the {room / GIB:.3g} GiB of memory at "
                 f"hand on {decoder.anchor.device}. Lower one of: {KEYS}."
             )
-        return tensor.detach()
+        return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        held = [objective.loss(block)]  # While it lives, no two tensors share an address.
+        graphs = [objective.loss(block)]
         if isinstance(decoder, MultisourceDecoder) and decoder.network.recompute:
             with _one_stored_layer(decoder):
-                held.append(objective.loss(block))
-    return need
+                graphs.append(objective.loss(block))
+    return _SLACK * (sum(sizes()) + _WORKING_TENSORS * max(sizes(), default=0))
 
 
 def ran_out(error: BaseException) -> bool:
@@ -64,9 +70,9 @@ def ran_out(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def _one_stored_layer(decoder: MultisourceDecoder) -> Iterator[None]:
-    """As the backward pass will hold, when it recomputes them one by one."""
+    """As the backward pass will hold. Of two layers, only the first one's denoiser is kept."""
     network, iterations = decoder.network, decoder.network.iterations
-    network.iterations, network.recompute = 1, False
+    network.iterations, network.recompute = min(2, iterations), False
     try:
         yield
     finally:

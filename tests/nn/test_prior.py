@@ -3,6 +3,7 @@ import torch
 from support import Slope, papers_prior, small
 
 from tumatorch import ConfigError, Scenario, build_decoder
+from tumatorch.nn import Prior
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity, poisson_law
 
 
@@ -52,3 +53,8 @@ def test_a_density_tilts_the_atoms_as_integration_says():
 def test_a_part_of_the_wrong_shape_is_named():
     with pytest.raises(ConfigError, match=r"decoder\.density returned"):
         build_decoder(small(), density=torch.nn.Identity()).prior()
+
+
+def test_a_prior_built_by_hand_is_not_told_the_shadow_field():
+    shadowed = small(shadowing_db=8)
+    assert Prior(shadowed, 10)() == Prior(small(), 10)() != Prior(shadowed.as_known(True), 10)()

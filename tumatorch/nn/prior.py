@@ -32,7 +32,7 @@ class Prior(nn.Module):
     of the three parts is a module whose log-weights, known up to a constant, tilt it.
 
     Args:
-        scenario: Gives the layout, ``M`` and the counts. Only ``scenario.as_known()`` is read.
+        scenario: Gives the layout, ``M`` and the counts. Only ``scenario.as_known()`` is read. Only ``scenario.as_known()`` is read.
         samples: ``S``.
         max_multiplicity: ``K``; by default the largest that the scenario makes likely.
         law: Of an active message's users: the paper's ``binomial``, or ``poisson``.
@@ -71,6 +71,7 @@ class Prior(nn.Module):
         scenario = scenario.as_known()
         require_choice("law", law, _LAWS)
         require_integer("samples", samples, 1)
+        scenario = scenario.as_known()
         self.messages, self.law = scenario.messages, _LAWS[law]
         parts = zip(PARTS, (popularity, multiplicity, density), strict=True)
         self.parts = nn.ModuleDict({name: part for name, part in parts if part is not None}).to(

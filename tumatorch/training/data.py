@@ -15,7 +15,6 @@ from tumatorch._records import Record
 from tumatorch.errors import DataError
 from tumatorch.io.captures import Capture
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
-from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Blocks, Simulator
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.training.config import TrainerConfig
@@ -107,12 +106,13 @@ class BlockData(lightning.LightningDataModule):
         return batch  # It holds no tensor.
 
     def blocks(
-        self, batch: Batch, scenario: Scenario, like: Tensor, codebook: Tensor | None = None
+        self, batch: Batch, like: Tensor, codebook: Tensor | None = None
     ) -> Blocks | Recorded:
-        """The batch in ``scenario``, sent from ``codebook`` if one is given."""
+        """The batch, sent from ``codebook`` if one is given."""
         if isinstance(self.source, Simulator):
             simulator = copy.copy(self.source)
-            simulator.scenario = scenario
+            if batch.snr_db is not None:
+                simulator.scenario = simulator.scenario.replace(snr_db=batch.snr_db)
             if codebook is not None:
                 simulator.codebook = MatrixCodebook(codebook)
             return simulator(batch.trials, self.seed, batch.stream)

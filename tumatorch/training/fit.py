@@ -166,7 +166,7 @@ def _choose_route(decoder: Decoder, data: BlockData, supervised: bool) -> bool:
 
 @torch.no_grad()
 def _is_shallow(decoder: Decoder, data: BlockData) -> bool:
-    blocks = data.blocks(data.validation[0].split(1)[0], decoder.scenario, decoder.anchor)
+    blocks = data.blocks(data.validation[0].split(1)[0], decoder.anchor)
     noise = decoder(blocks.received, blocks.codebook).noise[0].mean(-1)
     return len(noise) == 1 or bool(noise[-1] < _STILL_FALLING * noise[-2])
 

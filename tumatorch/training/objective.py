@@ -60,7 +60,7 @@ class Objective(ABC):
         if batch.snr_db is not None:
             decoder.scenario = nominal.replace(snr_db=batch.snr_db)
         try:
-            yield self.data.blocks(batch, decoder.scenario, decoder.anchor, codebook)
+            yield self.data.blocks(batch, decoder.anchor, codebook)
         finally:
             decoder.scenario = nominal
 

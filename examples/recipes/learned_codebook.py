@@ -6,7 +6,7 @@ import torch
 
 import tumatorch as tt
 
-steps = int(sys.argv[1]) if sys.argv[1:] else 30
+steps = int(sys.argv[1]) if sys.argv[1:] else 10
 sizes = {"rows": 1, "cols": 2, "antennas": 2, "blocklength": 32, "messages": 32}
 scenario = tt.Scenario(**sizes, users=8, active_messages=6, snr_db=0)
 decoder = tt.build_decoder(scenario, iterations=4, samples=30)

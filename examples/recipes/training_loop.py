@@ -10,14 +10,14 @@ paper = tt.build_decoder(scenario, iterations=3, samples=50)
 decoder = tt.build_decoder(scenario, "learned", iterations=3, samples=50)
 
 optimizer = torch.optim.Adam(decoder.parameters(), lr=0.05)
-for step in range(30):
+for step in range(20):
     blocks = tt.simulate(scenario, range(4 * step, 4 * step + 4), seed=1)
     optimizer.zero_grad()
     tt.loss(decoder, blocks).backward()
     torch.nn.utils.clip_grad_norm_(decoder.parameters(), 1.0)
     optimizer.step()
 
-blocks = tt.simulate(scenario, 200, seed=2)
+blocks = tt.simulate(scenario, 100, seed=2)
 with torch.no_grad():
     before, after = (
         tt.total_variation(blocks.type, one(blocks.received, blocks.codebook).type)

@@ -29,11 +29,42 @@ def imports(path):
             yield node.module
 
 
+def loaded_by(code, folder=ROOT):
+    """The packages that ``code`` imports in a new process."""
+    report = "print(*{name.split('.')[0] for name in sys.modules})"
+    whole = f"import sys; sys.path.insert(0, {str(ROOT)!r})\n{code}\n{report}"
+    output = subprocess.check_output([sys.executable, "-c", whole], text=True, cwd=folder)
+    return set(output.splitlines()[-1].split())
+
+
 def test_importing_loads_no_heavy_library():
-    code = "import sys, tumatorch; print(*{name.split('.')[0] for name in sys.modules})"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    loaded = loaded_by("from tumatorch import *; nn.AMPLayer")
     assert "torch" in loaded
-    assert not {"lightning", "pytorch_lightning", "hydra", "omegaconf", "matplotlib"} & set(loaded)
+    assert not {"lightning", "pytorch_lightning", "hydra", "omegaconf", "matplotlib"} & loaded
+
+
+def test_help_and_refused_keys_load_no_torch(tmp_path):
+    (tmp_path / "mine.yaml").write_text("snr: 3")
+    refused = [
+        "evaluate scenario.snr=3",
+        "evaluate -m decoder=joynt,joint",
+        "train trainer.max_epochs=many",
+        "reproduce figure=3 scenario=mine.yaml",
+        "reproduce figure=3 sead=1",
+    ]
+    code = f"""
+from tumatorch.cli.main import main
+assert main(["--help"]) == main(["--version"]) == 0
+assert all(main(line.split()) == 1 for line in {refused})
+"""
+    loaded = loaded_by(code, tmp_path)
+    assert "hydra" in loaded
+    assert not {"torch", "scipy", "lightning"} & loaded
+
+
+def test_the_lazy_package_lists_its_names_and_has_no_others():
+    assert {*tumatorch.__all__, "__version__"} <= set(dir(tumatorch))
+    assert not hasattr(tumatorch, "build_decodr")
 
 
 def test_imports_run_one_way_and_only_the_cli_knows_hydra():

@@ -1,64 +1,30 @@
 """Type-based unsourced multiple access over cell-free massive MIMO, in PyTorch.
 
-The names here are the public API. Everything else may change between releases.
+The names in ``__all__`` are the public API. Everything else may change between releases.
 """
 
-from tumatorch import nn
-from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.build import build_decoder
-from tumatorch.decoders.checkpoints import load_decoder, save_decoder
-from tumatorch.decoders.estimate import Estimate
-from tumatorch.errors import (
-    CheckpointError,
-    ConfigError,
-    DataError,
-    ResourceError,
-    TrainingError,
-    TumaError,
-    TumaWarning,
-)
-from tumatorch.evaluation.evaluate import Evaluation, evaluate
-from tumatorch.io.gain_maps import read_gain_map
-from tumatorch.io.layouts import read_sites, read_zones
-from tumatorch.nn.atoms import Atoms
-from tumatorch.nn.autograd import onsager_error
-from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
-from tumatorch.system.gain_map import GainMap
-from tumatorch.system.metrics import total_variation
-from tumatorch.system.scenario import Scenario
-from tumatorch.system.simulator import Blocks, simulate, transmit
-from tumatorch.training.losses import loss
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Atoms",
-    "Blocks",
-    "CheckpointError",
-    "ConfigError",
-    "DataError",
-    "Decoder",
-    "Denoised",
-    "Estimate",
-    "Evaluation",
-    "GainMap",
-    "PosteriorMeanDenoiser",
-    "ResourceError",
-    "Scenario",
-    "TrainingError",
-    "TumaError",
-    "TumaWarning",
-    "build_decoder",
-    "evaluate",
-    "load_decoder",
-    "loss",
-    "nn",
-    "onsager_error",
-    "read_gain_map",
-    "read_sites",
-    "read_zones",
-    "save_decoder",
-    "simulate",
-    "total_variation",
-    "transmit",
-]
+# The names load torch, which takes seconds. `--help` and a mistyped key should not wait for it.
+if _typing.TYPE_CHECKING:
+    from tumatorch._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            _load()
+        if name not in globals():
+            raise AttributeError(f"module 'tumatorch' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return sorted(globals())
+
+    def _load() -> None:
+        api = _importlib.import_module("tumatorch._api")
+        for name in ("__all__", *api.__all__):
+            globals().setdefault(name, getattr(api, name))

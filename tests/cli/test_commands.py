@@ -11,7 +11,7 @@ from tumatorch.cli import launch, schema, usage
 from tumatorch.decoders.config import PRESETS as DECODERS
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.io.runs import flatten
-from tumatorch.system.scenario import PRESETS as SCENARIOS
+from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 
 REFERENCE = [
     f"input={DATA / 'reference.npz'}",

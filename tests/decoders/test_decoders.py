@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support import MULTISOURCE, relative_error, small, tv
 
 from tumatorch import ConfigError, DataError, TumaWarning, build_decoder, simulate
+from tumatorch._names import ENSEMBLES
 from tumatorch.decoders.config import PRESETS, TRAINABLE
-from tumatorch.system.codebooks import ENSEMBLES
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 

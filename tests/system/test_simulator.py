@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 from support import relative_error, small
 
 from tumatorch import ResourceError, Scenario, simulate, total_variation
-from tumatorch.system.codebooks import ENSEMBLES
+from tumatorch._names import ENSEMBLES
 from tumatorch.system.metrics import message_errors
 from tumatorch.system.topology import centroids
 from tumatorch.system.traffic import _log_ways, hidden_layout

@@ -3,11 +3,13 @@
 import contextlib
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from tumatorch._checks import require_choice
 from tumatorch.cli import console
 from tumatorch.cli.settings import Job
+from tumatorch.cli.summaries import print_summary
+from tumatorch.cli.tuning import Score
 from tumatorch.evaluation import offline, prediction
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import Plan, run_trials
@@ -16,13 +18,6 @@ from tumatorch.system.devices import GIB
 
 # Past either of these, a job may take many seconds to reach its progress bar.
 _LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
-
-
-class Score(NamedTuple):
-    """What a job is tuned for. Less is better."""
-
-    name: str
-    value: float
 
 
 def evaluate(job: Job) -> Score | None:
@@ -125,7 +120,7 @@ def _announced(job: Job, setup: Setup, *, decoding: bool = True) -> Setup:
 
 
 def _report(job: Job, summary: Mapping[str, Any]) -> Score | None:
-    console.print_summary(summary, job.folder)
+    print_summary(summary, job.folder)
     return Score("TV", summary["tv_mean"]) if "tv_mean" in summary else None
 
 

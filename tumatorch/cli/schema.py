@@ -7,9 +7,10 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_keys import ScenarioKeys
 from tumatorch.training.config import TrainerConfig
 
+CONFIG_MODULE = "tumatorch.conf"
 _SIMPLE = (int, float, str, bool, int | None, float | None, str | None)
 
 
@@ -19,7 +20,7 @@ def _node(source: type) -> Any:
         (f.name, f.type if f.type in _SIMPLE else Any, None if f.default == () else f.default)
         for f in dataclasses.fields(source)
     ]
-    return dataclasses.make_dataclass(source.__name__, fields)
+    return dataclasses.make_dataclass(source.__name__.removesuffix("Keys"), fields)
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Columns:
 class Config:
     """The top-level keys. The manual's page on commands explains each."""
 
-    scenario: Any = field(default_factory=_node(Scenario))
+    scenario: Any = field(default_factory=_node(ScenarioKeys))
     decoder: Any = field(default_factory=_node(DecoderConfig))
     trainer: Any = field(default_factory=_node(TrainerConfig))
     arrays: Arrays = field(default_factory=Arrays)

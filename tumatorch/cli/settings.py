@@ -27,8 +27,9 @@ from tumatorch.io.layout_checks import check_layout
 from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
 from tumatorch.io.runs import flatten
 from tumatorch.system.devices import resolve_device
-from tumatorch.system.scenario import PRESETS, Scenario
+from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
+from tumatorch.system.scenario_keys import PRESETS
 from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 

@@ -8,10 +8,8 @@ from typing import cast
 import psutil
 from omegaconf import DictConfig
 
-from tumatorch.cli import console
 from tumatorch.cli.overrides import Grid, is_run_control, key_of
 from tumatorch.errors import DataError, TumaError
-from tumatorch.evaluation import tables
 from tumatorch.io import runs
 from tumatorch.io.files import read_json, remove_partials, write_json
 
@@ -72,9 +70,12 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: b
 
 
 def tabulate(folder: Path) -> None:
+    from tumatorch.cli.summaries import print_results
+    from tumatorch.evaluation import tables
+
     if (results := tables.collect(folder)).points:
         results.write(folder)
-        console.print_results(results, folder)
+        print_results(results, folder)
 
 
 def require_success(folder: Path, command: str, names: Sequence[str], trouble: str) -> None:

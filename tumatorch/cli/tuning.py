@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from tumatorch.cli.commands import Score
 from tumatorch.cli.overrides import job_name, key_of
 from tumatorch.cli.sweeps import FAILURE_FILE
 from tumatorch.errors import ConfigError
@@ -15,6 +15,13 @@ from tumatorch.io.files import read_json, write_json, write_table
 
 _SCORED = ("evaluate", "predict", "decode", "train")
 _SCORE_FILE = "score.json"
+
+
+class Score(NamedTuple):
+    """What a job is tuned for. Less is better."""
+
+    name: str
+    value: float
 
 
 def is_tuning(config: DictConfig) -> bool:

@@ -14,22 +14,23 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from tumatorch._checks import require_choice, require_known_keys
+from tumatorch._names import ENSEMBLES
 from tumatorch.cli.overrides import PATH_KEYS, value_of
 from tumatorch.cli.schema import Config
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.config import PRESETS as DECODERS
 from tumatorch.errors import ConfigError
 from tumatorch.io.text import read_text
-from tumatorch.system.codebooks import ENSEMBLES
-from tumatorch.system.scenario import PRESETS as SCENARIOS
-from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
+from tumatorch.system.scenario_keys import ScenarioKeys
 from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
-_GROUPS = {"scenario": Scenario, "decoder": DecoderConfig, "trainer": TrainerConfig}
+_GROUPS = {"scenario": ScenarioKeys, "decoder": DecoderConfig, "trainer": TrainerConfig}
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "scenario": {
-        name: {key: getattr(Scenario.named(name), key) for one in SCENARIOS.values() for key in one}
-        for name in SCENARIOS
+        name: {key: getattr(ScenarioKeys, key) for one in SCENARIOS.values() for key in one}
+        | preset
+        for name, preset in SCENARIOS.items()
     },
     "decoder": DECODERS,
     "trainer": {"default": {}},

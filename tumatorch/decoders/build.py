@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
+from tumatorch._names import LAYER_SCALARS
 from tumatorch._tensors import as_tensor
 from tumatorch.decoders import fronthaul, memory
 from tumatorch.decoders.amp_da import DigitalAggregation
@@ -33,7 +34,6 @@ from tumatorch.nn import (
     RefinedLikelihood,
     UnrolledAMP,
 )
-from tumatorch.nn.layer import LAYER_SCALARS
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario

@@ -11,14 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tumatorch._names import LAYER_SCALARS, PARTS
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.errors import CheckpointError, ConfigError
 from tumatorch.io import migration
 from tumatorch.io.files import replacing, require_file, require_version
-from tumatorch.nn.layer import LAYER_SCALARS
-from tumatorch.nn.prior import PARTS
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
 

@@ -3,31 +3,29 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-from torch import nn
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, Union
 
 from tumatorch._checks import require_choice, require_integer, require_known_keys, require_number
+from tumatorch._names import LAYER_SCALARS, MAX_SITES, MAX_USERS, ONSAGER_MODES, PARTS
 from tumatorch.conf import read_presets
 from tumatorch.errors import ConfigError
-from tumatorch.nn.denoiser import ONSAGER_MODES
-from tumatorch.nn.layer import LAYER_SCALARS
-from tumatorch.nn.prior import PARTS
-from tumatorch.system.scenario import Scenario
-from tumatorch.system.scenario_checks import MAX_SITES, MAX_USERS
+
+if TYPE_CHECKING:  # The command line reads this file before it loads torch.
+    from torch import nn
+
+    from tumatorch.system.scenario import Scenario
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
 MODULE_KEYS = (*PARTS, "denoiser", "layer", "module")
 # These also take a list, with one entry for each layer.
 _PER_LAYER_KEYS = ("denoiser", "layer")
-ModuleSource = nn.Module | Callable[[Scenario], nn.Module] | None
-LayerSource = Callable[..., nn.Module] | None
+ModuleSource: TypeAlias = Union["nn.Module", Callable[["Scenario"], "nn.Module"], None]
+LayerSource: TypeAlias = Callable[..., "nn.Module"] | None
 
 PRESETS = read_presets(
     "decoder", "centralized", "distributed", "amp_da", "learned", "joint", "distributed_joint"
 )
 
-_LISTS = (list, tuple, nn.ModuleList)
 _CHOICES = {
     "name": (*PRESETS, "own"),
     "onsager": ONSAGER_MODES,
@@ -111,7 +109,7 @@ class DecoderConfig:
         if preset == "own":  # As results label a decoder that a user wrote.
             return cls.from_dict({"name": preset, **changes})
         require_choice("decoder", preset, PRESETS)
-        lists = [v for key in _PER_LAYER_KEYS if isinstance(v := changes.get(key), _LISTS)]
+        lists = [v for key in _PER_LAYER_KEYS if _is_list(v := changes.get(key))]
         changes = {"iterations": len(lists[0]), **changes} if lists and len(lists[0]) else changes
         return cls.from_dict({**PRESETS[preset], **changes})
 
@@ -126,7 +124,7 @@ class DecoderConfig:
         names = {key: _name_of(values[key]) for key in MODULE_KEYS}
         return values | names | {"trainable": list(self.trainable)}
 
-    def suited_to(self, scenario: Scenario) -> "DecoderConfig":
+    def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
         """These settings, with the counts estimated if ``scenario.traffic`` leaves them open."""
         varying = scenario.traffic is not None and self.name != "amp_da"
         return dataclasses.replace(self, counts="estimated") if varying else self
@@ -142,9 +140,11 @@ class DecoderConfig:
         return size, -(-sites // size)
 
     def _check_modules(self) -> None:
+        from torch import nn
+
         for key in MODULE_KEYS:
             sources = [getattr(self, key)]
-            if key in _PER_LAYER_KEYS and isinstance(sources[0], _LISTS):
+            if key in _PER_LAYER_KEYS and _is_list(sources[0]):
                 object.__setattr__(self, key, sources := tuple(sources[0]))  # type: ignore[assignment]
                 if len(sources) != self.iterations:
                     raise ConfigError(
@@ -168,6 +168,12 @@ class DecoderConfig:
                 raise ConfigError(f"decoder.{key} is a guess. Set decoder.counts=estimated too.")
         if self.rounding != "round" and self.name != "amp_da":
             raise ConfigError("decoder.rounding applies only to decoder=amp_da. Remove it.")
+
+
+def _is_list(value: Any) -> TypeGuard[Sequence[Any]]:
+    from torch import nn
+
+    return isinstance(value, list | tuple | nn.ModuleList)
 
 
 def _name_of(source: Any) -> Any:

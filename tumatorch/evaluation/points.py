@@ -12,8 +12,8 @@ from typing import Any
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.io.runs import flatten
-from tumatorch.system.scenario import PRESETS as SCENARIOS
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 
 # The entries that leave the blocks as they are. Any other is taken to change them.
 _NOT_OF_BLOCKS = ("decoder", "checkpoint", "precision", "files")

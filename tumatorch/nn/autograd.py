@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
+from tumatorch._names import ONSAGER_MODES
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
-from tumatorch.nn.denoiser import ONSAGER_MODES, Denoised, restrict
+from tumatorch.nn.denoiser import Denoised, restrict
 
 _COTANGENTS_AT_ONCE = 16
 

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
+from tumatorch._names import ONSAGER_MODES
 from tumatorch._records import Record
 from tumatorch._tensors import scale, softmax, squared_norm
 from tumatorch.nn.atoms import Atoms
-
-ONSAGER_MODES = ("full", "diagonal", "none")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
+from tumatorch._names import LAYER_SCALARS
 from tumatorch._records import Record
 from tumatorch._tensors import column_powers
 from tumatorch.errors import ConfigError
@@ -14,8 +15,6 @@ from tumatorch.nn.atoms import Atoms, split_groups
 from tumatorch.nn.autograd import index_arguments
 from tumatorch.nn.denoiser import Denoised
 from tumatorch.system.codebooks import Codebook
-
-LAYER_SCALARS = ("damping", "noise_scale", "onsager_scale")
 
 
 @dataclass(frozen=True, eq=False)

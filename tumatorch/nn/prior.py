@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice, require_integer
+from tumatorch._names import PARTS
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.multiplicity import (
@@ -17,7 +18,6 @@ from tumatorch.nn.multiplicity import (
 from tumatorch.nn.samples import PositionSamples, draw_positions
 from tumatorch.system.scenario import Scenario
 
-PARTS = ("popularity", "multiplicity", "density")
 _LAWS = {"binomial": binomial_law, "poisson": poisson_law}
 _EM_STEPS = 12
 

@@ -10,8 +10,6 @@ from torch import Tensor
 
 from tumatorch._records import Record
 
-ENSEMBLES = ("gaussian", "unit_norm", "binary", "dft")
-
 
 class Codebook(Record, ABC):
     """``C``, of shape ``(trials, N, U * M)``. With one trial, it is shared by all.

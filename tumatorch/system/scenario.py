@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,66 +13,24 @@ from torch import Tensor
 
 from tumatorch._checks import require_choice, require_known_keys
 from tumatorch._tensors import as_tensor
-from tumatorch.conf import read_presets
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system import scenario_checks, topology
-from tumatorch.system.fading import Fading
 from tumatorch.system.path_loss import PathLoss, gains_to_sites, power_law, urban_micro
 from tumatorch.system.placement import central_cells
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, GAINS_AT_ONCE
+from tumatorch.system.scenario_keys import PRESETS, ScenarioKeys
 from tumatorch.system.shadowing import ShadowField, shadow_field
 from tumatorch.system.topology import Points
 from tumatorch.system.traffic import Census, take_census, typical_positions
 
-PRESETS = read_presets("scenario", "published", "as_written", "hotspots", "shadowed")
-
 
 @dataclass(frozen=True, kw_only=True)
-class Scenario:
+class Scenario(ScenarioKeys):
     r"""A deployment, its traffic and its uplink, :math:`Y = \sqrt{E} \sum_u C_u X_u + W`.
 
     The defaults are the ``published`` scenario. The manual's page on commands and keys explains
     each field. Vary one with :meth:`replace`.
     """
-
-    rows: int = 3
-    cols: int = 3
-    zone_shape: str = "square"
-    zone_size: float = 100.0
-    zones: Sequence[Sequence[Sequence[float]]] | None = None
-    sites: Sequence[Sequence[float]] | None = None
-    antennas: int = 4
-    path_loss: str | PathLoss = "power_law"
-    path_loss_exponent: float = 3.67
-    cutoff_distance: float = 13.57
-    carrier_ghz: float = 3.5
-    shadowing_db: float = 0.0
-    shadowing_distance: float = 13.0
-    gain_map: Any = None  # Given as a path or a GainMap, and held as the latter.
-    channel: str | Fading = "rayleigh"
-    rician_factor_db: float = 9.0
-    rician_spread_db: float = 5.0
-    angular_spread_deg: float = 15.0
-    power_control: float = 0.0
-
-    blocklength: int = 1024
-    messages: int = 256
-    codebook: str = "gaussian"
-    codeword_energy: float = 1.0
-    snr_db: float = -30.0
-    phase_max: float = 0.0
-    phase_error: str = "one_sided"
-
-    users: int | Sequence[int] = 20
-    active_messages: int | Sequence[int] = 13
-    max_multiplicity: int | None = 3
-    count_spread: float = 0.0
-    margin: float = 10.0
-    spots: int = 0
-    spot_spread: float = 6.0
-    zipf: float = 0.0
-    layout_seed: int = 0
-    traffic: Callable[[torch.Generator], tuple[Any, Any]] | None = None
 
     def __post_init__(self) -> None:
         scenario_checks.normalise_fields(self)

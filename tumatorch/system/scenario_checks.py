@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from tumatorch._checks import require_choice, require_integer, require_number
+from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
 from tumatorch.errors import ConfigError
 from tumatorch.system import topology
-from tumatorch.system.codebooks import ENSEMBLES
 from tumatorch.system.fading import CHANNELS
 from tumatorch.system.gain_map import GainMap
 from tumatorch.system.placement import covered_cells
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from tumatorch.system.scenario import Scenario
 
 MAX_ZONES = 4096
-MAX_SITES = 16384
-MAX_USERS = 4096
 MAX_MESSAGES = 2**24
 MAX_BLOCKLENGTH = 2**20
 # These keys may hold a callable, which is stored as this mark and its name.

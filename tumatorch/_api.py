@@ -1,0 +1,59 @@
+"""The public names, which ``tumatorch`` loads when one of them is first used."""
+
+import tumatorch.nn as nn
+from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.build import build_decoder
+from tumatorch.decoders.checkpoints import load_decoder, save_decoder
+from tumatorch.decoders.estimate import Estimate
+from tumatorch.errors import (
+    CheckpointError,
+    ConfigError,
+    DataError,
+    ResourceError,
+    TrainingError,
+    TumaError,
+    TumaWarning,
+)
+from tumatorch.evaluation.evaluate import Evaluation, evaluate
+from tumatorch.io.gain_maps import read_gain_map
+from tumatorch.io.layouts import read_sites, read_zones
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.autograd import onsager_error
+from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.system.gain_map import GainMap
+from tumatorch.system.metrics import total_variation
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.simulator import Blocks, simulate, transmit
+from tumatorch.training.losses import loss
+
+__all__ = [
+    "Atoms",
+    "Blocks",
+    "CheckpointError",
+    "ConfigError",
+    "DataError",
+    "Decoder",
+    "Denoised",
+    "Estimate",
+    "Evaluation",
+    "GainMap",
+    "PosteriorMeanDenoiser",
+    "ResourceError",
+    "Scenario",
+    "TrainingError",
+    "TumaError",
+    "TumaWarning",
+    "build_decoder",
+    "evaluate",
+    "load_decoder",
+    "loss",
+    "nn",
+    "onsager_error",
+    "read_gain_map",
+    "read_sites",
+    "read_zones",
+    "save_decoder",
+    "simulate",
+    "total_variation",
+    "transmit",
+]

@@ -25,6 +25,7 @@ from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Blocks, simulate, transmit
 from tumatorch.training.losses import loss
+from tumatorch.training.neural.in_memory import learn_likelihood
 
 __all__ = [
     "Atoms",
@@ -45,6 +46,7 @@ __all__ = [
     "TumaWarning",
     "build_decoder",
     "evaluate",
+    "learn_likelihood",
     "load_decoder",
     "loss",
     "nn",

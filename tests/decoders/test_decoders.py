@@ -21,6 +21,7 @@ def no_gradients():
 
 def quick(scenario, name="centralized", **settings):
     fine = {"fine_samples": 256} if "joint" in name else {}
+    fine |= {"fit_steps": 8, "progress": False} if name == "neural" else {}
     return build_decoder(scenario, name, **{"iterations": 4, "samples": 60, **fine, **settings})
 
 
@@ -33,7 +34,7 @@ def decode(scenario, name="centralized", trials=2, **settings):
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_decoder_finds_a_clear_type(name):
     scenario = small(snr_db=10, antennas=8)
-    decoder = quick(scenario, name, iterations=10, samples=300)
+    decoder = quick(scenario, name, iterations=10, samples=300, fit_steps=100)
     assert tv(decoder, simulate(scenario, 6, uplink=decoder.config.uplink)).mean() < 0.08
 
 

@@ -42,7 +42,7 @@ _KEYS = """\
 Common keys:
   scenario=   published, as_written, hotspots, or your own FILE.yaml
   scenario.   blocklength, messages, snr_db, users, active_messages, rows, cols, antennas, sites
-  decoder=    centralized, distributed, amp_da, learned, joint, distributed_joint
+  decoder=    centralized, distributed, amp_da, learned, joint, distributed_joint, neural
   decoder.    iterations, samples, max_multiplicity, onsager, counts
   top level   trials, seed, device, precision, out, input, checkpoint
 

@@ -53,7 +53,8 @@ class Decoder(nn.Module, ABC):
         with full_precision(received.device):
             estimate = self._decode(received, codebook, log_odds, (lambda e: e) if trace else None)
         if not received.is_meta:
-            warn_of_flags(estimate, self.scenario.noise_variance)
+            neural = self.config.name == "neural"
+            warn_of_flags(estimate, self.scenario.noise_variance, neural=neural)
         return estimate
 
     def by_layer(self, received: Tensor, codebook: Codebook) -> tuple[Estimate, ...]:

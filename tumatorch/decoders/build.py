@@ -1,7 +1,7 @@
 """Assembles a decoder from a scenario and settings."""
 
 import math
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from tumatorch.decoders.amp_da import DigitalAggregation
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.config import DecoderConfig, ModuleSource
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.decoders.neural.decoder import NeuralDecoder, unfitted_likelihood
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.nn import (
@@ -54,21 +55,31 @@ def build_decoder(
     *,
     dtype: torch.dtype = torch.float32,
     sample_positions: Tensor | None = None,
+    progress: bool = True,
     **settings: Any,
 ) -> Decoder:
     """A decoder for a scenario's statistics, on the CPU. Move it with ``.to(device)``.
 
     Args:
         scenario: The layout, sizes and counts. Its hot spots and popularity are never read.
-        name: ``centralized``, ``distributed``, ``amp_da``, ``learned``, ``joint`` or
-            ``distributed_joint``.
+        name: ``centralized``, ``distributed``, ``amp_da``, ``learned``, ``joint``,
+            ``distributed_joint`` or ``neural``, which fits itself before it is returned.
         dtype: ``torch.float32`` or ``torch.float64``.
         sample_positions: ``(U, N_s, K_max, 2)``, in place of the decoder's own samples.
+        progress: Show a bar while ``neural`` fits itself.
         settings: Any ``decoder.`` key, such as ``iterations=10``.
     """
     if scenario.traffic is not None and settings.get("counts") == "known":
         raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
-    return assemble(scenario, DecoderConfig.named(name, **settings), dtype, sample_positions)
+    decoder = assemble(scenario, DecoderConfig.named(name, **settings), dtype, sample_positions)
+    if needs_fit(decoder):
+        decoder.fit(progress=progress)
+    return decoder
+
+
+def needs_fit(decoder: Decoder) -> TypeGuard[NeuralDecoder]:
+    """Whether it has a classifier that no checkpoint has filled."""
+    return isinstance(decoder, NeuralDecoder) and not decoder.steps
 
 
 def assemble(
@@ -77,7 +88,9 @@ def assemble(
     dtype: torch.dtype = torch.float32,
     sample_positions: Tensor | None = None,
 ) -> Decoder:
-    with torch.device("cpu"):  # Whatever the default device, samples come from the CPU's streams.
+    # Whatever the default device, samples come from the CPU's streams. Tensors made in inference
+    # mode could never be trained.
+    with torch.device("cpu"), torch.inference_mode(False):
         return _assemble(scenario, config.suited_to(scenario), dtype, sample_positions)
 
 
@@ -109,7 +122,8 @@ def _assemble(
         tolerance=config.tolerance,
     )
     fusion, decision = _fusion(known, config, prior), _decision(known, config, prior)
-    decoder = MultisourceDecoder(scenario, config, prior, network.to(dtype), fusion, decision)
+    kind = NeuralDecoder if config.name == "neural" else MultisourceDecoder
+    decoder = kind(scenario, config, prior, network.to(dtype), fusion.to(dtype), decision)
     decoder.sample_positions = sample_positions
     return decoder
 
@@ -194,11 +208,13 @@ def _layers(scenario: Scenario, config: DecoderConfig) -> AMPLayer | list[AMPLay
 
 
 def _fusion(scenario: Scenario, config: DecoderConfig, prior: Prior) -> nn.Module:
-    likelihood = AtomLikelihood(scenario.antennas)
+    likelihood: nn.Module = AtomLikelihood(scenario.antennas)
     if config.fronthaul == "likelihoods":
         return ProductFusion(likelihood, config.group_size)
     if prior.fine_samples is not None:
         likelihood = RefinedLikelihood(scenario.antennas, fronthaul.candidate_count(scenario))
+    if config.name == "neural":
+        likelihood = unfitted_likelihood(scenario, config, prior.max_multiplicity)
     strongest = prior.samples.strongest
     return EnergyFusion(
         likelihood, Quantiser(config.bits, scenario.antennas, strongest) if config.bits else None

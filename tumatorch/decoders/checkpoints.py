@@ -13,9 +13,11 @@ from torch import Tensor, nn
 
 from tumatorch._names import LAYER_SCALARS, PARTS
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.build import assemble
+from tumatorch.decoders.build import assemble, needs_fit
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
-from tumatorch.errors import CheckpointError, ConfigError
+from tumatorch.decoders.neural.decoder import NeuralDecoder
+from tumatorch.decoders.neural.transfer import warn_of_differences
+from tumatorch.errors import CheckpointError, ConfigError, warn
 from tumatorch.io import migration
 from tumatorch.io.files import replacing, require_file, require_version
 from tumatorch.system.scenario import Scenario, stored_layout
@@ -28,6 +30,7 @@ _STORED_PREFIXES = {
     "prior.parts.": "prior.",
     "network.layers.0.scalars.": "layer.",
     "network.layers.0.denoiser.module.": "denoiser.",
+    "fusion.likelihood.": "likelihood.",
 }
 
 
@@ -95,6 +98,8 @@ def load_decoder(
     positions = checkpoint.positions_for(config) if positions is None else positions
     decoder = assemble(scenario, config, dtype, positions)
     checkpoint.restore(decoder)
+    if not checkpoint.is_neural and needs_fit(decoder):
+        decoder.fit()
     given = [one for source in settings.values() for one in _as_list(source)]
     callers = nn.ModuleList(one for one in given if isinstance(one, nn.Module))
     for parameter in set(decoder.parameters()) - set(callers.parameters()):
@@ -149,6 +154,10 @@ class Checkpoint:
             raise CheckpointError(f"checkpoint={path} holds NaN or infinity. Use an earlier one.")
         return checkpoint
 
+    @property
+    def is_neural(self) -> bool:
+        return bool(self.decoder["name"] == "neural")
+
     def config_for(
         self, name: str | None, settings: Mapping[str, Any], *, training: bool = False
     ) -> DecoderConfig:
@@ -178,6 +187,10 @@ class Checkpoint:
         trainable = [part for part in PARTS if part in stored["trainable"]] + (
             moved if same else []
         )
+        if self.is_neural and same:  # Its classes are fixed, whatever the load.
+            stored["max_multiplicity"] = self._classes() - 1
+        elif self.is_neural:
+            warn(f"decoder={name} leaves out the classifier that checkpoint={self.path} holds.")
         if same or name is None:
             return DecoderConfig.from_dict({**stored, "trainable": trainable, **settings})
         kept = {"trainable": trainable, "use_map": stored["use_map"]}
@@ -210,6 +223,14 @@ class Checkpoint:
                     "Use the modules and settings that it was trained with."
                 )
         decoder.load_state_dict(state)
+        if self.is_neural and isinstance(decoder, NeuralDecoder):
+            name = f"checkpoint={self.path}"
+            warn_of_differences(name, self.scenario, self.decoder["use_map"], decoder)
+
+    def _classes(self) -> int:
+        if "likelihood.log_shares" not in self.weights:
+            raise CheckpointError(f"checkpoint={self.path} has lost its classifier. Train again.")
+        return self.weights["likelihood.log_shares"].shape[-1]
 
     def _has_moved(self, scalar: str) -> bool:
         names = (f"layer.{scalar}", f".scalars.{scalar}")
@@ -217,6 +238,8 @@ class Checkpoint:
 
     def _should_hold(self, name: str) -> bool:
         """Whether the part that weight ``name`` belongs to was in the decoder that was saved."""
+        if name.startswith("likelihood.") or "." not in name:
+            return self.is_neural
         kind, part = name.split(".")[:2]
         if kind == "module":
             return True

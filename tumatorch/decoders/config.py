@@ -16,14 +16,21 @@ if TYPE_CHECKING:  # The command line reads this file before it loads torch.
     from tumatorch.system.scenario import Scenario
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
-MODULE_KEYS = (*PARTS, "denoiser", "layer", "module")
+MODULE_KEYS = (*PARTS, "denoiser", "layer", "module", "classifier")
 # These also take a list, with one entry for each layer.
 _PER_LAYER_KEYS = ("denoiser", "layer")
 ModuleSource: TypeAlias = Union["nn.Module", Callable[["Scenario"], "nn.Module"], None]
 LayerSource: TypeAlias = Callable[..., "nn.Module"] | None
 
 PRESETS = read_presets(
-    "decoder", "centralized", "distributed", "amp_da", "learned", "joint", "distributed_joint"
+    "decoder",
+    "centralized",
+    "distributed",
+    "amp_da",
+    "learned",
+    "joint",
+    "distributed_joint",
+    "neural",
 )
 
 _CHOICES = {
@@ -45,6 +52,7 @@ _OPTIONAL_INTEGER_RANGES = {
     "group_size": (1, MAX_SITES),
     "bits": (1, 16),
     "fine_samples": (1, 2**24),
+    "fit_steps": (0, 10**7),
     "initial_users": (1, 100 * MAX_USERS),
     "initial_active_messages": (1, 100 * MAX_USERS),
 }
@@ -86,6 +94,9 @@ class DecoderConfig:
     layer: LayerSource | Sequence[LayerSource] = None
     module: ModuleSource = None
 
+    fit_steps: int | None = None
+    classifier: LayerSource = None
+
     def __post_init__(self) -> None:
         if self.module is not None:
             object.__setattr__(self, "name", "own")
@@ -125,8 +136,9 @@ class DecoderConfig:
         return values | names | {"trainable": list(self.trainable)}
 
     def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
-        """These settings, with the counts estimated if ``scenario.traffic`` leaves them open."""
+        """These settings, with the counts estimated if the scenario leaves them open."""
         varying = scenario.traffic is not None and self.name != "amp_da"
+        varying |= scenario.count_spread > 0 and self.name == "neural"
         return dataclasses.replace(self, counts="estimated") if varying else self
 
     @property
@@ -168,6 +180,23 @@ class DecoderConfig:
                 raise ConfigError(f"decoder.{key} is a guess. Set decoder.counts=estimated too.")
         if self.rounding != "round" and self.name != "amp_da":
             raise ConfigError("decoder.rounding applies only to decoder=amp_da. Remove it.")
+        self._check_neural()
+
+    def _check_neural(self) -> None:
+        if self.name != "neural":
+            if self.classifier is not None:
+                raise ConfigError("decoder.classifier applies only to decoder=neural. Remove it.")
+            return
+        unsuited = {
+            "decoder.fronthaul=likelihoods": self.fronthaul != "energies",
+            "decoder.fine_samples": self.fine_samples is not None,
+            "the density": self.density is not None or "density" in self.trainable,
+        }
+        for what in (what for what, given in unsuited.items() if given):
+            raise ConfigError(
+                "decoder=neural scores energies by a classifier, which training fits to wherever "
+                f"users stand. Leave out {what}."
+            )
 
 
 def _is_list(value: Any) -> TypeGuard[Sequence[Any]]:

@@ -49,7 +49,7 @@ def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) 
         )
 
 
-def warn_of_flags(estimate: Estimate, noise_variance: float) -> None:
+def warn_of_flags(estimate: Estimate, noise_variance: float, *, neural: bool = False) -> None:
     tau = estimate.noise.detach().mean(-1)
     stalled = (tau[:, -1] > _STALLED * tau[:, 0]) & (tau[:, -1] > _FAR_ABOVE_NOISE * noise_variance)
     stalled &= ~estimate.diverged & (tau.shape[1] > 2)
@@ -66,11 +66,15 @@ def warn_of_flags(estimate: Estimate, noise_variance: float) -> None:
             "Check the codebook and decoder.conditioning, or raise scenario.blocklength."
         )
     if mismatched:
+        mend = (
+            "Train decoder=neural on blocks of this channel; they need no labels."
+            if neural
+            else "Use decoder=neural, which can learn the channel from a map or unlabelled blocks."
+        )
         warn(
             "The signal does not fit this decoder's channel model, so the trials flagged as "
             "mismatched are less accurate than they claim. The likely cause is shadowing or "
-            "correlated fading, or else a wrong path loss, scale or order of the sites. Use "
-            "decoder=neural, which can learn the channel from a map or from unlabelled blocks."
+            "correlated fading, or else a wrong path loss, scale or order of the sites. " + mend
         )
     if contradicted:
         warn(

@@ -23,6 +23,10 @@ def fixed_bytes(
     """The prior's samples, and the kernels' working chunks."""
     samples = config.samples + (config.fine_samples or 0)
     gains = scenario.zone_count * samples * largest * (scenario.site_count + 4)
+    if config.name == "neural":  # Its table of users, its training rows and its optimiser.
+        gains += 2**23 + scenario.zone_count * (
+            2**18 + 2 * scenario.site_count * (2**11 + scenario.site_count)
+        )
     working = 2**22 if device.type == "cpu" else 2**27
     return dtype.itemsize * (5 * gains + 6 * working) + _ALLOCATOR_SLACK
 
@@ -37,6 +41,8 @@ def trial_bytes(scenario: Scenario, config: DecoderConfig, largest: int, dtype: 
     reals = 2 * columns * (12 * rows + 10 * scenario.blocklength + 8 * size * scenario.antennas)
     reals += 6 * zones * config.samples * largest * (sites + groups * (largest + 2) // 2)
     reals += 5 * groups * rows * (largest + 2) + 4 * zones * (config.fine_samples or 0) * sites
+    if config.name == "neural":
+        reals += rows * (8 * sites + 300)
     if config.decision == "joint":
         states = (max(scenario.active_by_zone) + 1) * (scenario.most_extra_users + 1)
         reals += rows * (9 * states + 12 * zones * (largest + 1))

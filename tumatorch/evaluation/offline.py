@@ -90,6 +90,7 @@ def decode_capture(
         with _spool(folder, "decode", save_channels) as spool:
             if earlier and (save_channels, matlab) == (had_channels, had_matlab):
                 return earlier | {"resumed_trials": trials}
+            setup.fit(decoder, folder, progress=progress)
             resumed, started = spool.trials, time.perf_counter()
             for batch in _batches(resumed, trials, size, progress):
                 some = slice(batch.start, batch.stop)

@@ -83,6 +83,8 @@ class Point:
         implied = flatten(presets)
         if "checkpoint" in self.config:
             implied["decoder.trainable"] = self.settings["decoder.trainable"]
+            if self.settings["decoder"] == "neural":
+                implied["decoder.max_multiplicity"] = self.settings["decoder.max_multiplicity"]
         return {k for k, value in self.settings.items() if k not in implied or implied[k] != value}
 
 

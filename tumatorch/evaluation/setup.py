@@ -1,8 +1,10 @@
 """Everything that a run is made from, and the batch size that fits it in memory."""
 
+import contextlib
 import math
 import platform
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,11 @@ import tumatorch
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders import memory
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.build import assemble, max_multiplicity
-from tumatorch.decoders.checkpoints import Checkpoint
+from tumatorch.decoders.build import assemble, max_multiplicity, needs_fit
+from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
+from tumatorch.errors import CheckpointError
+from tumatorch.io.runs import FITTED_FILE
 from tumatorch.system.devices import GIB, available_memory, require_memory, signal_bytes
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator
@@ -95,6 +99,17 @@ class Setup:
         if self.checkpoint is not None:
             self.checkpoint.restore(decoder)
         return decoder.to(self.device).eval()
+
+    def fit(self, decoder: Decoder, folder: Path, *, progress: bool) -> None:
+        """Fit a decoder that needs it. ``folder`` keeps the result for a run that resumes."""
+        if not needs_fit(decoder):
+            return
+        if (path := folder / FITTED_FILE).exists():
+            with contextlib.suppress(CheckpointError):  # A damaged one is only fitted again.
+                Checkpoint.read(path).restore(decoder)
+                return
+        decoder.fit(progress=progress)
+        save_decoder(decoder, path)
 
     def build_simulator(self) -> Simulator:
         return Simulator(

@@ -82,6 +82,9 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
         rows = runs.read_trials(folder)
         done = {int(row["trial"]) for row in rows}
         waiting = [trial for trial in plan.indices if trial not in done]
+        traces = plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials
+        if traces or (waiting and not plan.is_precise(rows)):
+            setup.fit(decoder, folder, progress=progress)
         started, computed = time.perf_counter(), 0
         with tqdm(
             total=len(done) + len(waiting),
@@ -100,7 +103,7 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
                 computed += len(trials)
                 bar.update(len(trials))
         seconds = (time.perf_counter() - started) / computed if computed else None
-        if plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials:
+        if traces:
             _write_trace(simulator, decoder, setup.seed, plan.trace_trials, folder)
 
         path = folder / "summary.json"

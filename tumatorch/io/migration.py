@@ -18,6 +18,8 @@ ADDED_KEYS: dict[str, Any] = {
     "scenario.power_control": 0.0,
     "scenario.traffic": None,
     "decoder.module": None,
+    "decoder.fit_steps": None,
+    "decoder.classifier": None,
     "trainer.snr_db": None,
     "trainer.learn_codebook": False,
     "trainer.logger": None,

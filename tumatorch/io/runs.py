@@ -20,10 +20,12 @@ RUN_FILE = "run.json"
 SWEEP_FILE = "sweep.json"
 SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
 # The first of a command's outputs is there once it has finished.
+# Holds a decoder that fitted itself.
+FITTED_FILE = "fitted.ckpt"
 OUTPUTS = {
-    "evaluate": ("summary.json", "trials.csv"),
+    "evaluate": ("summary.json", "trials.csv", FITTED_FILE),
     "simulate": ("capture.npz", SPOOLS["simulate"]),
-    "decode": ("summary.json", "estimate.npz", "estimate.mat", SPOOLS["decode"]),
+    "decode": ("summary.json", "estimate.npz", "estimate.mat", SPOOLS["decode"], FITTED_FILE),
     "predict": ("summary.json",),
     "train": ("best.ckpt", "last.ckpt", "metrics.csv"),
 }

@@ -18,6 +18,7 @@ from tumatorch.nn.fusions import EnergyFusion, ProductFusion, Quantiser
 from tumatorch.nn.layer import AMPLayer, AMPState
 from tumatorch.nn.likelihoods import AtomLikelihood, Observation, RefinedLikelihood
 from tumatorch.nn.network import UnrolledAMP
+from tumatorch.nn.neural import NeuralLikelihood, ZonePerceptron
 from tumatorch.nn.parts import MultiplicityLaw, Popularity, PositionDensity
 from tumatorch.nn.prior import Prior
 
@@ -34,6 +35,7 @@ __all__ = [
     "LeastTVDecision",
     "MAPDecision",
     "MultiplicityLaw",
+    "NeuralLikelihood",
     "Observation",
     "Popularity",
     "PositionDensity",
@@ -44,4 +46,5 @@ __all__ = [
     "RefinedLikelihood",
     "UnrolledAMP",
     "Verdict",
+    "ZonePerceptron",
 ]

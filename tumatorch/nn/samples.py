@@ -69,9 +69,7 @@ class PositionSamples(nn.Module):
         pool = positions.detach().to("cpu", torch.float64).flatten(1, 2)
         parts = (scenario.power_controlled(scenario.gains(part)) for part in pool.split(1024, 1))
         gains = torch.cat([part.to(dtype) for part in parts], 1)
-        low, high = gains.clamp(min=1e-30).aminmax(dim=1)
-        self.strongest, self.typical = float(high.max()), gains.mean(-1).median(-1).values.tolist()
-        self.log_gain_span = float((self.users * high / low).log().max())
+        self._describe(gains)
         if weighted:
             shuffle = torch.randperm(pool.shape[1], generator=make_generator(0, Stream.DECODER, 2))
             points = to_unit_square(scenario, pool).to(dtype)
@@ -102,6 +100,16 @@ class PositionSamples(nn.Module):
         picked = self._redraw(proposal.detach())
         log_weights = (log_target - proposal.log()).gather(-1, picked)
         return self._summed(take_rows(self.gains, picked), log_weights)
+
+    def adopt(self, gains: Tensor) -> None:
+        """Take these ``(U, S * K, B)`` gains of single users in place of the positions' own."""
+        self._describe(gains)
+        self.gains.copy_(self._summed(gains, gains.new_zeros(gains.shape[:2]))[0])
+
+    def _describe(self, gains: Tensor) -> None:
+        low, high = gains.clamp(min=1e-30).aminmax(dim=1)
+        self.strongest, self.typical = float(high.max()), gains.mean(-1).median(-1).values.tolist()
+        self.log_gain_span = float((self.users * high / low).log().max())
 
     def _redraw(self, proposal: Tensor) -> Tensor:
         """Systematic resampling, which keeps every point in place under a uniform ``proposal``.

@@ -19,6 +19,8 @@ class Stream(enum.IntEnum):
     PREDICTION = 5
     SHADOWING = 10
     CENSUS = 11
+    FITTING = 20
+    PILOTS = 21
 
 
 def stream_seed(seed: int, stream: Stream, index: int = 0) -> int:

@@ -4,12 +4,15 @@ import contextlib
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from tumatorch.decoders import checkpoints
 from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.build import needs_fit
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.decoders.neural.decoder import NeuralDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.io.captures import Capture
 from tumatorch.nn import LearnedCodebook
@@ -20,6 +23,8 @@ from tumatorch.training import memory, trainer
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.data import BlockData
 from tumatorch.training.module import DecoderTraining
+from tumatorch.training.neural import in_folder
+from tumatorch.training.neural.rounds import best_round
 from tumatorch.training.objective import Objective, PriorAlone, ThroughLayers
 from tumatorch.training.trainer import History
 
@@ -76,6 +81,14 @@ def fit(
     has_truth = isinstance(source, Simulator) or source.has_truth
     _check(decoder, source, settings, has_truth)
     supervised = has_truth and settings.loss != "marginal"
+    if isinstance(decoder, NeuralDecoder) and in_folder.learns_in_rounds(decoder, settings):
+        how: dict[str, Any] = {"claim": claim, "seed": seed, "progress": progress}
+        history = in_folder.train(decoder, source, folder, settings, supervised=supervised, **how)
+        labels = "with" if supervised else "without"
+        method = f"the likelihood on {int(decoder.learned_blocks)} blocks, {labels} the truth"
+        return Outcome(history, best_round(history), method, folder)
+    if needs_fit(decoder):
+        decoder.fit(progress=progress)
     codebook = _starting_codebook(source, seed) if settings.learn_codebook else None
     data = BlockData(source, settings, seed)
     through_layers = _choose_route(decoder, data, supervised)
@@ -106,7 +119,8 @@ def fit(
 def _check(
     decoder: Decoder, source: Simulator | Capture, settings: TrainerConfig, has_truth: bool
 ) -> None:
-    if decoder.config.uplink != "fading" or not (_learns(decoder) or settings.learn_codebook):
+    learns = _learns(decoder) or in_folder.learns_in_rounds(decoder, settings)
+    if decoder.config.uplink != "fading" or not (learns or settings.learn_codebook):
         raise ConfigError(
             f"decoder={decoder.config.name} has nothing to train. Choose decoder=learned, or set "
             "decoder.trainable."

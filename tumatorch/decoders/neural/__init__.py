@@ -1,0 +1,1 @@
+"""``decoder=neural``: the decoder, the rows that it trains on, and its optimiser."""

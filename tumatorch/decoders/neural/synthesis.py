@@ -1,0 +1,136 @@
+"""Rows as the layers would leave them, made without running the layers.
+
+Every random number comes from a NumPy generator on the host, so all devices see the same rows.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+_SILENT_SHARE = 0.15
+# The law of k is flattened by this power and floored, so that rare multiplicities are seen too.
+_TEMPERING, _LEAST_SHARE = 0.6, 2e-3
+
+
+class Senders(ABC):
+    """Who may share a codeword.
+
+    Attributes:
+        gains: ``(n, B)``, of single users of all zones.
+        shares: ``(U, K + 1)``, the law of the multiplicities that :meth:`pick` draws.
+    """
+
+    gains: Tensor
+    shares: NDArray[Any]
+
+    @abstractmethod
+    def pick(self, rng: Generator, rows: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Multiplicities ``(U, rows)``, and the indices of all their users in that order."""
+
+
+class IndependentUsers(Senders):
+    """Any ``k`` of a zone's ``table`` ``(U, S, B)``. ``law`` is roughly that of ``k = 1..K``."""
+
+    def __init__(self, table: Tensor, law: NDArray[Any]) -> None:
+        self.gains, (zones, self.size) = table.flatten(0, 1), table.shape[:2]
+        self.shares = _with_silence(np.tile(law**_TEMPERING + _LEAST_SHARE, (zones, 1)))
+
+    def pick(self, rng: Generator, rows: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        zones, classes = self.shares.shape
+        k = rng.choice(classes, (zones, rows), p=self.shares[0])
+        firsts = np.repeat(self.size * np.arange(zones), k.sum(1))
+        return k, firsts + rng.integers(self.size, size=len(firsts))
+
+
+class GroupedUsers(Senders):
+    """Users who sent one message together, and so may stand together.
+
+    Args:
+        gains: ``(n, B)``, zone by zone, and within a zone group by group.
+        sizes: For each zone, those of its groups.
+        largest: ``K``. A larger group leaves its last users out.
+    """
+
+    def __init__(self, gains: Tensor, sizes: Sequence[NDArray[Any]], largest: int) -> None:
+        self.gains, whole = gains, np.concatenate(sizes)
+        self.starts, self.sizes = whole.cumsum() - whole, whole.clip(max=largest)
+        self.groups = np.array([[len(own)] for own in sizes])
+        seen = [np.bincount(own.clip(max=largest), minlength=largest + 1)[1:] for own in sizes]
+        self.shares = _with_silence(np.stack(seen))
+
+    def pick(self, rng: Generator, rows: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        shape = (len(self.groups), rows)
+        groups = self.groups.cumsum(0) - self.groups + rng.integers(self.groups, size=shape)
+        k = self.sizes[groups] * (rng.random(shape) > _SILENT_SHARE)
+        shifts = self.starts[groups].ravel() - (k.cumsum() - k.ravel())
+        return k, np.repeat(shifts, k.ravel()) + np.arange(k.sum())
+
+
+def _with_silence(weights: NDArray[Any]) -> NDArray[Any]:
+    active = (
+        (1 - _SILENT_SHARE) * weights.astype(float) / weights.sum(-1, keepdims=True, dtype=float)
+    )
+    return np.pad(active, ((0, 0), (1, 0)), constant_values=_SILENT_SHARE)
+
+
+@dataclass(frozen=True)
+class DecoupledUplink:
+    r"""Makes :math:`r = \sum_j \sqrt{g_j}\, h_j + \mathcal{CN}(0, \tau)` at a log-normal τ.
+
+    Attributes:
+        noise: ``(B,)``, the median τ.
+        deviations: ``(2,)``, of ``log τ``: at all access points together, and at each alone.
+        antennas: ``A``.
+        fading: ``(U, n, B, 2A)``, the real and imaginary parts of some ``h``, unless Rayleigh.
+    """
+
+    noise: Tensor
+    deviations: Tensor
+    antennas: int
+    fading: Tensor | None = None
+
+    def __call__(self, senders: Senders, rng: Generator, rows: int) -> tuple[Tensor, ...]:
+        """Energies ``(U, rows, B)``, their τ ``(rows, B)`` and multiplicities ``(U, rows)``.
+
+        Zones learn apart, so they can share the draws of the noise.
+        """
+        k, users = senders.pick(rng, rows)
+        shape = (rows, len(self.noise))
+        offsets = self._tensor(rng.standard_normal((rows, 1 + shape[1]), np.float32))
+        common, own = self.deviations
+        noise = self.noise * (common * offsets[:, :1] + own * offsets[:, 1:]).exp()
+        if self.fading is None:
+            starts = self._tensor(k.cumsum() - k.ravel())
+            gains = embedding_bag(self._tensor(users), senders.gains, starts, mode="sum")
+            # A learned table has negative entries, whose errors cancel in the sum.
+            gains = gains.clamp(min=0).unflatten(0, k.shape)
+            faded = self._tensor(rng.standard_gamma(self.antennas, shape, np.float32))
+            return (gains + noise) * faded, noise, self._tensor(k)
+        hiss = self._tensor(rng.standard_normal((*shape, 2 * self.antennas), np.float32))
+        hiss = hiss * (noise / 2).sqrt()[..., None]
+        by_zone = np.split(users, k.sum(1).cumsum()[:-1])
+        energies = [
+            self._faded(senders.gains[self._tensor(own)], counts, fading, hiss, rng)
+            for own, counts, fading in zip(by_zone, k, self.fading, strict=True)
+        ]
+        return torch.stack(energies), noise, self._tensor(k)
+
+    def _faded(
+        self, gains: Tensor, k: NDArray[Any], fading: Tensor, hiss: Tensor, rng: Generator
+    ) -> Tensor:
+        channels = fading.index_select(0, self._tensor(rng.integers(len(fading), size=len(gains))))
+        channels *= gains.clamp(min=0).sqrt()[..., None]
+        everyone, starts = self._tensor(np.arange(k.sum())), self._tensor(k.cumsum() - k)
+        summed = embedding_bag(everyone, channels.flatten(1), starts, mode="sum").view_as(hiss)
+        return (summed + hiss).square() @ hiss.new_ones(hiss.shape[-1])
+
+    def _tensor(self, array: NDArray[Any]) -> Tensor:
+        return torch.from_numpy(array).to(self.noise.device)

@@ -1,0 +1,90 @@
+"""What a neural decoder makes of some blocks, and how well that is borne out."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tumatorch._records import Record
+from tumatorch.decoders.neural.decoder import NeuralDecoder
+from tumatorch.nn import AtomLikelihood, Atoms, JointDecision, LeastTVDecision, Observation, Verdict
+from tumatorch.nn.atoms import with_silent_atom
+from tumatorch.nn.multiplicity import Counts
+
+_SCORING_SAMPLES = 256
+# Active messages may stray from the count given by this share, as users who go unheard make them.
+_UNHEARD_SHARE = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Heard(Record):
+    """What the layers left of some blocks, with their multiplicities if those are known."""
+
+    observation: Observation
+    truth: Tensor | None
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Decides and scores with the classifier as it stands.
+
+    Attributes:
+        supervised: Whether the truth may be used.
+        fixed: Whether every block has the scenario's counts.
+    """
+
+    decoder: NeuralDecoder
+    supervised: bool
+    fixed: bool
+
+    def verdict(self, heard: Heard) -> Verdict:
+        scenario, prior = self.decoder.scenario, self.decoder.prior
+        atoms = prior()
+        log_likelihood = self.decoder.fusion(heard.observation, atoms)
+        if not self.fixed:
+            return LeastTVDecision().forward(log_likelihood, prior.fitted(log_likelihood))
+        decision = JointDecision(scenario.users_by_zone, scenario.active_by_zone)
+        return decision.to(log_likelihood.device).forward(log_likelihood, atoms.log_prior)
+
+    def chance_of_one_user(self, heard: Heard) -> Tensor:
+        """``(trials, U, M)``."""
+        if self.supervised and heard.truth is not None:
+            return (heard.truth == 1).float()
+        return self.verdict(heard).log_posterior[..., 1].exp()
+
+    def losses(self, heard: Heard, verdict: Verdict) -> Tensor:
+        """``(trials, U)`` nats: of the truth, or else of the fixed counts, or else of the rows."""
+        if self.supervised and heard.truth is not None:
+            index = heard.truth.clamp(max=verdict.log_posterior.shape[-1] - 1)[..., None]
+            return -verdict.log_posterior.gather(-1, index).sum((-2, -1))
+        if verdict.log_evidence is not None:
+            return -verdict.log_evidence
+        atoms = self._table_as_atoms()
+        scores = AtomLikelihood(self.decoder.scenario.antennas).forward(heard.observation, atoms)
+        return -(scores - scores[..., :1] + atoms.log_prior).logsumexp(-1).sum(-1)
+
+    def _table_as_atoms(self) -> Atoms:
+        """The classifier gives only ratios that decide, so the rows' own density needs atoms."""
+        users, prior = self.decoder.user_gains, self.decoder.prior
+        each = [users.roll(k, 1)[:, -_SCORING_SAMPLES:] for k in range(prior.max_multiplicity)]
+        gains = torch.stack(each, 1).cumsum(1)
+        log_weights = gains.new_zeros(gains.shape[:-1]).log_softmax(-1)
+        return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior)
+
+
+def has_the_counts(decoder: NeuralDecoder, blocks: list[Heard]) -> bool:
+    """Whether nothing in ``blocks`` speaks against the scenario's counts.
+
+    Without truth, only the active messages can be checked: a wrong channel miscounts the users.
+    """
+    told, atoms = Counts(decoder.prior.users, decoder.prior.active_messages), decoder.prior()
+    truths = [heard.truth for heard in blocks if heard.truth is not None]
+    if truths:
+        truth = torch.cat(truths)
+        agree = (truth.sum(-1) == told.users) & ((truth > 0).sum(-1) == told.active_messages)
+        return bool(agree.all())
+    scores = torch.cat([decoder.fusion(heard.observation, atoms) for heard in blocks])
+    active = 1 - (scores + atoms.log_prior).softmax(-1)[..., 0]
+    errors, doubts = active.sum(-1) - told.active_messages, (active * (1 - active)).sum(-1)
+    allowed = 3 * doubts + (_UNHEARD_SHARE * told.active_messages) ** 2 + 0.1
+    return bool(errors.square().nanmean() <= allowed.nanmean())

@@ -42,11 +42,13 @@ def test_lists_arrays_and_tensors_agree_and_the_trial_axis_is_optional():
     assert not torch.equal(*first.received)
 
 
-def test_simulate_is_traffic_and_then_transmit():
-    scenario, generator = small(), make_generator(4, Stream.EVALUATION, 0)
+@pytest.mark.parametrize("uplink", ["fading", "inverted"])
+def test_simulate_is_traffic_and_then_transmit(uplink):
+    scenario, generator = small(phase_max=0.5), make_generator(4, Stream.EVALUATION, 0)
     users = Simulator(scenario).traffic.draw([generator])
     given = users.positions.flatten(1, 2), users.messages.flatten(1)
-    assert tt.transmit(scenario, *given, generator=generator) == tt.simulate(scenario, seed=4)
+    sent = tt.transmit(scenario, *given, uplink=uplink, generator=generator)
+    assert sent == tt.simulate(scenario, seed=4, uplink=uplink)
 
 
 def test_transmit_is_differentiable_in_the_codebook():

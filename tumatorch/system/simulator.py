@@ -169,6 +169,7 @@ def transmit(
     messages: Any,
     *,
     codebook: Tensor | Codebook | None = None,
+    uplink: str = "fading",
     generator: torch.Generator | None = None,
 ) -> Blocks:
     """Send your own users through the scenario's uplink. Their zones follow from their positions.
@@ -181,6 +182,7 @@ def transmit(
         positions: ``(trials, n, 2)`` or ``(n, 2)``, in metres. A silent user's may be NaN.
         messages: ``(trials, n)`` or ``(n,)``, from 0 to ``M - 1``, or -1 for silence.
         codebook: ``(N, U * M)``, or one for each trial; by default fresh ones. Gradients reach it.
+        uplink: ``fading``, or ``inverted`` for AMP-DA: one antenna, each channel pre-equalised.
         generator: For the fading, codebooks and noise; by default torch's own.
     """
     if not isinstance(generator, torch.Generator | None):
@@ -197,7 +199,9 @@ def transmit(
             f"Use torch.Generator('{like.device.type}')."
         )
     dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
-    simulator = Simulator(scenario, codebook=codebook, device=like.device, dtype=dtype)
+    simulator = Simulator(
+        scenario, codebook=codebook, uplink=uplink, device=like.device, dtype=dtype
+    )
     trials = as_trials(positions, messages)
     need = len(trials) * signal_bytes(scenario, dtype, fresh_codebook=codebook is None)
     require_memory(need, like.device, "trials, scenario.messages, scenario.blocklength")

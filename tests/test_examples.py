@@ -63,6 +63,7 @@ def test_a_recipe_is_short_and_gains_on_the_public_api(path, tmp_path, monkeypat
     assert len(code.splitlines()) < 40
     assert not re.search(r"(from|import) tumatorch\.|\._[a-z]", code)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name])
     gain = runpy.run_path(str(path))["gain"]
     assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
 

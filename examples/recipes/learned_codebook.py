@@ -7,11 +7,8 @@ import torch
 import tumatorch as tt
 
 length, layers = map(int, sys.argv[1:] or (32, 2))
-counts = {
-    "messages": 3 * length // 2,
-    "users": 7 * length // 16,
-    "active_messages": 3 * length // 8,
-}
+unit = length // 16
+counts = {"messages": 24 * unit, "users": 7 * unit, "active_messages": 6 * unit}
 scenario = tt.Scenario(rows=1, cols=1, antennas=1, blocklength=length, snr_db=0, **counts)
 decoder = tt.build_decoder(scenario, iterations=layers, samples=20)
 gaussian = tt.simulate(scenario).codebook.matrix[0]

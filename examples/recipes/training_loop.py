@@ -17,11 +17,7 @@ for step in range(20):
     torch.nn.utils.clip_grad_norm_(decoder.parameters(), 1.0)
     optimizer.step()
 
-blocks = tt.simulate(scenario, 100, seed=2)
-with torch.no_grad():
-    before, after = (
-        tt.total_variation(blocks.type, one(blocks.received, blocks.codebook).type)
-        for one in (paper, decoder)
-    )
-error = (after - before).std() / len(after) ** 0.5
-print(f"TV {before.mean():.3f} before and {after.mean():.3f} after, ± {error:.3f} paired")
+before, after = (tt.evaluate(one, trials=200, seed=2) for one in (paper, decoder))
+gain = before.tv - after.tv
+print(f"TV {before.tv_mean:.3f} before and {after.tv_mean:.3f} after")
+print(f"paired gain {gain.mean():.3f} ± {gain.std() / len(gain) ** 0.5:.3f}")

@@ -16,6 +16,8 @@ _RUNAWAY = 3.0
 _STALLED, _FAR_ABOVE_NOISE = 0.8, 10.0
 # Counts to which the rows alone give a log-probability below this are plainly wrong.
 _CONTRADICTION = -25.0
+# A right model is flagged as mismatched in far less than this share of a large batch.
+_BY_CHANCE = 0.03
 # How many times above or below its expected power a signal may lie without a warning.
 _STRONGEST, _WEAKEST = 30.0, 5.0
 
@@ -53,7 +55,8 @@ def warn_of_flags(estimate: Estimate, noise_variance: float, *, neural: bool = F
     tau = estimate.noise.detach().mean(-1)
     stalled = (tau[:, -1] > _STALLED * tau[:, 0]) & (tau[:, -1] > _FAR_ABOVE_NOISE * noise_variance)
     stalled &= ~estimate.diverged & (tau.shape[1] > 2)
-    flags = torch.stack([estimate.diverged, estimate.contradicted, estimate.mismatched, stalled])
+    misfits = estimate.mismatched & (estimate.mismatched.float().mean() > _BY_CHANCE)
+    flags = torch.stack([estimate.diverged, estimate.contradicted, misfits, stalled])
     diverged, contradicted, mismatched, unexplained = flags.any(-1).tolist()
     if unexplained:
         warn(

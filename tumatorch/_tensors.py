@@ -1,8 +1,6 @@
 """Small tensor helpers shared across the package."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -90,29 +88,3 @@ def as_tensor(name: str, values: Any, device: torch.device, dtype: torch.dtype) 
         )
     native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(native).to(dtype).to(device)
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Keep TF32 and autocast out of the products inside, then restore the caller's choice."""
-    cuda = device.type == "cuda"
-    backend: Any = (
-        torch.backends.cuda.matmul if cuda else getattr(torch.backends.mkldnn, "matmul", None)
-    )
-    exact: str | bool
-    try:
-        key, exact, chosen = "fp32_precision", "ieee", backend.fp32_precision
-        lowered = chosen not in ("ieee", "none")
-        if lowered and chosen == torch.backends.fp32_precision:  # type: ignore[attr-defined]
-            chosen = "none"  # It was inherited, and should stay so.
-    except (AttributeError, AssertionError):  # Before torch 2.9 there is only CUDA's switch.
-        key, exact, chosen = "allow_tf32", False, True
-        lowered = cuda and backend.allow_tf32
-    if lowered:
-        setattr(backend, key, exact)
-    try:
-        with torch.autocast("cuda" if cuda else "cpu", enabled=False):
-            yield
-    finally:
-        if lowered:
-            setattr(backend, key, chosen)

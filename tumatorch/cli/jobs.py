@@ -15,7 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from tumatorch._checks import require_integer
-from tumatorch.cli import console, sweeps, tuning
+from tumatorch.cli import console, gpus, sweeps, tuning
 from tumatorch.cli.commands import COMMANDS
 from tumatorch.cli.overrides import (
     Grid,
@@ -42,7 +42,7 @@ def run_sweep(
     OmegaConf.register_new_resolver("job_name", functools.partial(_job_name, names), replace=True)
     threads = sweeps.thread_share(config, len(names))
     task = functools.partial(_run_sweep_job, command, folder, files, threads, None)
-    trouble = _run_jobs(task, folder, "${job_name:${hydra.job.num}}", arguments)
+    trouble = _run_jobs(task, folder, config, "${job_name:${hydra.job.num}}", arguments)
     sweeps.require_success(folder, command, names, trouble)
 
 
@@ -62,15 +62,22 @@ def run_search(
     OmegaConf.register_new_resolver("job_name", name, replace=True)
     threads = sweeps.thread_share(config, config.hydra.sweeper.get("n_jobs", 1))
     task = functools.partial(_run_sweep_job, command, folder, files, threads, fixed)
-    trouble = _run_jobs(task, folder, "${job_name:${hydra.overrides.task}}", arguments)
+    trouble = _run_jobs(task, folder, config, "${job_name:${hydra.overrides.task}}", arguments)
     sweeps.require_success(folder, command, tuning.report(folder, command), trouble)
 
 
-def _run_jobs(task: _Task, folder: Path, subfolder: str, arguments: Sequence[str]) -> str:
+def _run_jobs(
+    job: Callable[..., float | None],
+    folder: Path,
+    config: DictConfig,
+    subfolder: str,
+    arguments: Sequence[str],
+) -> str:
     """Run a sweep and print its table. Returns what went wrong outside the jobs, if anything."""
     trouble = ""
     try:
-        with naming(folder):
+        with naming(folder), gpus.pool_for(config) as pool:
+            task = functools.partial(job, pool)
             _call_hydra(task, ["--multirun", *arguments, f"hydra.sweep.subdir='{subfolder}'"])
     except ConfigError:
         raise
@@ -140,6 +147,7 @@ def _run_sweep_job(
     files: UserFiles,
     threads: int | None,
     untuned: Collection[str] | None,
+    pool: gpus.GpuPool | None,
     config: DictConfig,
 ) -> float | None:
     """A failure is noted in the job's folder and scores worst, so that the sweep goes on.
@@ -151,7 +159,8 @@ def _run_sweep_job(
     note = folder / sweeps.FAILURE_FILE
     note.unlink(missing_ok=True)
     try:
-        score = _run_job(command, folder, files, threads, config)
+        with gpus.placed(config, pool, context.job.num):
+            score = _run_job(command, folder, files, threads, config)
     except Exception as error:
         with naming(note):
             note.write_text(console.explain(error) + "\n", encoding="utf-8")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from tumatorch._tensors import full_precision
+from tumatorch._precision import full_precision
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.flags import warn_of_flags

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tumatorch._checks import require_number
+from tumatorch._precision import widest
 from tumatorch._records import Record, joined
 from tumatorch.nn.decisions import message_count_law
 from tumatorch.nn.likelihoods import Observation
@@ -80,7 +81,7 @@ class Estimate(Record):
         The total number of users is taken as its posterior mean, which is exact when the
         decoder used known counts.
         """
-        law = message_count_law(self.posterior.detach().double())
+        law = message_count_law(self.posterior.detach().to(widest(self.log_posterior.device)))
         shares = torch.arange(law.shape[-1], device=law.device) / self._total()[..., None]
         expected = (law * (shares - self.type[..., None]).abs()).sum((-2, -1)) / 2
         empty = self.multiplicities.sum((-2, -1)) == 0

@@ -1,5 +1,6 @@
 """Evaluates a decoder from Python, on the trials that the command would run."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from tumatorch._checks import require_integer
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.errors import ConfigError
+from tumatorch.evaluation.batches import in_batches
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import summarise
 from tumatorch.evaluation.trials import run_batch
@@ -77,9 +79,9 @@ def evaluate(
     try:
         decoder.eval()
         with torch.no_grad():
-            simulator = setup.build_simulator()
-            for start in range(0, trials, batch):
-                rows += run_batch(simulator, decoder, list(range(trials)[start:][:batch]), seed)
+            work = functools.partial(run_batch, setup.build_simulator(), decoder, seed=seed)
+            for scored in in_batches(work, range(trials), batch):
+                rows += scored
     finally:
         for module, training in modes.items():
             module.training = training

@@ -4,7 +4,7 @@ import json
 import shutil
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from tqdm import tqdm
 import tumatorch
 from tumatorch._checks import require_integer
 from tumatorch.decoders.estimate import Estimate
+from tumatorch.evaluation.batches import in_batches
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
 from tumatorch.io import captures, runs
@@ -24,11 +25,24 @@ from tumatorch.io.spool import Spool
 _INTERVAL_LEVEL = 0.9
 
 
-def _batches(done: int, trials: int, size: int, progress: bool) -> Iterator[range]:
+def _fill(
+    spool: Spool,
+    work: Callable[[list[int]], dict[str, Tensor]],
+    trials: int,
+    size: int,
+    progress: bool,
+) -> None:
+    """Append the arrays of the trials that ``spool`` lacks."""
+
+    def on_the_host(batch: list[int]) -> dict[str, Tensor]:
+        return {name: array.cpu() for name, array in work(batch).items()}
+
+    done = spool.trials
     with tqdm(total=trials, initial=done, unit="trial", disable=not progress, leave=False) as bar:
-        for start in range(done, trials, size):
-            yield (batch := range(start, min(start + size, trials)))
-            bar.update(len(batch))
+        for arrays in in_batches(on_the_host, range(done, trials), size):
+            spool.append(**arrays)
+            bar.update(spool.trials - bar.n)
+            del arrays  # Before the next batch is made.
 
 
 def write_capture(
@@ -52,17 +66,20 @@ def write_capture(
         whole["names"] = json.dumps(config["names"])
     if simulator.codebook is not None:
         whole["codebook"] = simulator.codebook.matrix[0].cpu().numpy()
+
+    def simulated(batch: list[int]) -> dict[str, Tensor]:
+        blocks = simulator(batch, setup.seed)
+        arrays = {"received": blocks.received}
+        if save_truth:
+            arrays["multiplicities"] = blocks.multiplicities
+        if simulator.codebook is None:
+            arrays["codebook"] = blocks.codebook.matrix
+        return arrays
+
     with runs.held(folder, "simulate", config), _spool(folder, "simulate") as spool:
         if zipfile.is_zipfile(path):
             return path
-        for batch in _batches(spool.trials, trials, size, progress):
-            blocks = simulator(batch, setup.seed)
-            arrays = {"received": blocks.received}
-            if save_truth:
-                arrays["multiplicities"] = blocks.multiplicities
-            if simulator.codebook is None:
-                arrays["codebook"] = blocks.codebook.matrix
-            spool.append(**arrays)
+        _fill(spool, simulated, trials, size, progress)
         spool.write_npz(path, whole)
     return path
 
@@ -83,6 +100,14 @@ def decode_capture(
     config = setup.config() | {"input": capture.fingerprint(), "trials": trials}
     runs.check(folder, "decode", config)
     decoder = setup.build_decoder(capture.sample_positions())
+
+    def decoded(batch: list[int]) -> dict[str, Tensor]:
+        some = slice(batch[0], batch[-1] + 1)
+        estimate = decoder(*capture.signals(some, setup.dtype, setup.device))
+        truth = capture.truth(some)
+        rows = score(batch, estimate, None if truth is None else truth.to(setup.device))
+        return _arrays(estimate, save_channels) | _as_columns(rows)
+
     with runs.held(folder, "decode", config), torch.no_grad():
         # A repeat keeps whatever more an earlier run wrote.
         earlier, had_channels, had_matlab = _earlier_decoding(folder)
@@ -92,12 +117,7 @@ def decode_capture(
                 return earlier | {"resumed_trials": trials}
             setup.fit(decoder, folder, progress=progress)
             resumed, started = spool.trials, time.perf_counter()
-            for batch in _batches(resumed, trials, size, progress):
-                some = slice(batch.start, batch.stop)
-                estimate = decoder(*capture.signals(some, setup.dtype, setup.device))
-                truth = capture.truth(some)
-                rows = score(batch, estimate, None if truth is None else truth.to(setup.device))
-                spool.append(**_arrays(estimate, save_channels), **_as_columns(rows))
+            _fill(spool, decoded, trials, size, progress)
             seconds, computed = time.perf_counter() - started, trials - resumed
             version = {"format_version": runs.FORMAT_VERSION}
             summary = {

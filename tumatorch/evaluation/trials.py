@@ -1,5 +1,6 @@
 """Simulates and decodes trials, writing each result as it comes."""
 
+import functools
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import ConfigError
+from tumatorch.evaluation.batches import in_batches
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
@@ -93,15 +95,17 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
             disable=not progress,
             leave=False,
         ) as bar:
+            work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
+            batches = in_batches(work, waiting, batch)
             while computed < len(waiting) and not plan.is_precise(rows):
-                trials, kept = waiting[computed : computed + batch], len(rows)
-                for row in run_batch(simulator, decoder, trials, setup.seed):
+                scored, kept = next(batches), len(rows)
+                for row in scored:
                     # Checked after each trial, so that the batch size does not move the stop.
                     if not plan.is_precise(rows):
                         rows.append(row)
                 runs.append_trials(folder, rows[kept:])
-                computed += len(trials)
-                bar.update(len(trials))
+                computed += len(scored)
+                bar.update(len(scored))
         seconds = (time.perf_counter() - started) / computed if computed else None
         if traces:
             _write_trace(simulator, decoder, setup.seed, plan.trace_trials, folder)
@@ -163,7 +167,6 @@ def _write_trace(
     with replacing(folder / "trace.npz") as scratch, scratch.open("wb") as file:
         np.savez(
             file,
-            allow_pickle=False,
             format_version=runs.FORMAT_VERSION,
             noise_variance=decoder.scenario.noise_variance,
             **arrays,

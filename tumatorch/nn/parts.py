@@ -53,8 +53,13 @@ class PositionDensity(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         """``(U, n)`` at ``(U, n, 2)`` points, scaled so that a zone spans -1 to 1."""
-        layers = [
-            nn.functional.grid_sample(grid, points[:, None], align_corners=True)
-            for grid in self.grids
-        ]
-        return torch.stack(layers).sum(0)[:, 0, 0]
+        return torch.stack([_bilinear(grid[:, 0], points) for grid in self.grids]).sum(0)
+
+
+def _bilinear(grid: Tensor, points: Tensor) -> Tensor:
+    """As ``grid_sample``, whose gradient on CUDA differs from run to run, but by products."""
+    side = grid.shape[-1]
+    nodes = torch.arange(side, device=points.device)
+    x, y = (points.movedim(-1, 0)[..., None] + 1) * ((side - 1) / 2)
+    across, down = ((1 - (at - nodes).abs()).relu() for at in (x, y))
+    return ((down @ grid) * across).sum(-1)

@@ -32,7 +32,7 @@ class Prior(nn.Module):
     of the three parts is a module whose log-weights, known up to a constant, tilt it.
 
     Args:
-        scenario: Gives the layout, ``M`` and the counts. Only ``scenario.as_known()`` is read. Only ``scenario.as_known()`` is read.
+        scenario: Gives the layout, ``M`` and the counts. Only ``scenario.as_known()`` is read.
         samples: ``S``.
         max_multiplicity: ``K``; by default the largest that the scenario makes likely.
         law: Of an active message's users: the paper's ``binomial``, or ``poisson``.

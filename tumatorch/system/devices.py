@@ -1,28 +1,35 @@
 """Choosing a device, and refusing what does not fit in its memory."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import psutil
 import torch
 
-from tumatorch.errors import ConfigError, ResourceError
+from tumatorch.errors import ConfigError, ResourceError, warn
 
 if TYPE_CHECKING:
     from tumatorch.system.scenario import Scenario
 
 GIB = 2**30
+_OUT_OF_MEMORY = ("DefaultCPUAllocator", "out of memory", "ALLOC_FAILED")
 
 
 def resolve_device(name: torch.device | str) -> torch.device:
     """A device that exists. ``auto`` is CUDA where there is one, and otherwise the CPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        usable, trouble = cuda_status()
+        name = "cuda" if usable else "cpu"
+        if trouble:
+            warn(f"device=auto runs on the CPU. {trouble}")
     try:
         device = torch.device(name)
     except RuntimeError:
         raise ConfigError(f"device is {name!r}. Set it to auto, cpu, cuda or cuda:N.") from None
+    if device.type == "cuda" and (trouble := cuda_status()[1]):
+        raise ResourceError(f"device={name} cannot be used. {trouble}")
     backend = getattr(torch, device.type, None)
     found = backend.device_count() if backend and hasattr(backend, "device_count") else 0
     if device.type not in ("cpu", "meta") and (device.index or 0) >= found:
@@ -31,6 +38,33 @@ def resolve_device(name: torch.device | str) -> torch.device:
             "devices. Set device=cpu, or install a build of torch for your accelerator."
         )
     return device
+
+
+def cuda_status() -> tuple[bool, str | None]:
+    """Whether CUDA works, and if not, why. A machine that simply has no GPU needs no reason."""
+    with warnings.catch_warnings(record=True) as complaints:
+        warnings.simplefilter("always")
+        usable = torch.cuda.is_available()
+        # Torch complains only once a process, but the driver lists its GPUs whatever its age.
+        if usable or not torch.version.cuda or not (complaints or torch.cuda.device_count()):
+            return usable, None
+    reason = "the NVIDIA driver is likely too old for it"
+    if complaints:
+        reason = str(complaints[0].message).partition(". ")[0].rstrip(".")
+    return False, (
+        f"torch {torch.__version__} is built for CUDA {torch.version.cuda}, which did not start "
+        f"({reason}). Update the driver, install a torch built for the CUDA version that "
+        "nvidia-smi shows, or set device=cpu."
+    )
+
+
+def ran_out(error: BaseException) -> bool:
+    """Whether ``error`` is for lack of memory. The CPU, MPS and CUDA's libraries only say so."""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
+        isinstance(error, RuntimeError)
+        and not isinstance(error, ResourceError)
+        and any(words in str(error) for words in _OUT_OF_MEMORY)
+    )
 
 
 def available_memory(device: torch.device) -> float:

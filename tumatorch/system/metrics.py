@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tumatorch._precision import widest
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import DataError
 
@@ -18,8 +19,8 @@ def total_variation(truth: Tensor, estimate: Tensor) -> Tensor:
     device = next(
         (t.device for t in (truth, estimate) if isinstance(t, Tensor)), torch.device("cpu")
     )
-    truth = as_tensor("truth", truth, device, torch.float64)
-    estimate = as_tensor("estimate", estimate, device, torch.float64)
+    truth = as_tensor("truth", truth, device, widest(device))
+    estimate = as_tensor("estimate", estimate, device, widest(device))
     sizes = zip(truth.shape[::-1], estimate.shape[::-1], strict=False)
     clash = any(ours != theirs and 1 not in (ours, theirs) for ours, theirs in sizes)
     if clash or not truth.ndim or truth.shape[-1:] != estimate.shape[-1:]:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from tumatorch._checks import require_choice, require_integer
+from tumatorch._precision import full_precision
 from tumatorch._records import Record
-from tumatorch._tensors import as_tensor, full_precision, scale
+from tumatorch._tensors import as_tensor, scale
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
 from tumatorch.system.devices import require_memory, resolve_device, signal_bytes

@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from tumatorch._precision import full_precision, widest
 from tumatorch._records import Record
-from tumatorch._tensors import as_tensor, full_precision
+from tumatorch._tensors import as_tensor
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import MODULE_KEYS
 from tumatorch.decoders.inputs import checked_log_odds
@@ -77,7 +78,7 @@ def cross_entropy(log_probabilities: Tensor, truth: Tensor) -> Tensor:
             f"{tuple(shape[:-1])}. Give the (trials, U, M) of the same blocks."
         )
     index = truth.long().clamp(max=shape[-1] - 1)[..., None]
-    return -log_probabilities.gather(-1, index).sum(dtype=torch.float64) / shape[0]
+    return -log_probabilities.gather(-1, index).sum(dtype=widest(index.device)) / shape[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,7 @@ def _surprise(
     atoms = decoder.prior(steady=True).tilted(log_odds)
     joint = decoder.log_likelihood(observation, atoms) + atoms.log_prior
     if truth is None:
-        return -joint.logsumexp(-1).sum(dtype=torch.float64) / len(joint)
+        return -joint.logsumexp(-1).sum(dtype=widest(joint.device)) / len(joint)
     return cross_entropy(joint, truth)
 
 

@@ -61,13 +61,6 @@ def block_bytes(objective: Objective, room: float) -> float:
     return _SLACK * (sum(sizes()) + _WORKING_TENSORS * max(sizes(), default=0))
 
 
-def ran_out(error: BaseException) -> bool:
-    """On a CPU, torch tells of it only in words."""
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
-        "DefaultCPUAllocator" in str(error)
-    )
-
-
 @contextlib.contextmanager
 def _one_stored_layer(decoder: MultisourceDecoder) -> Iterator[None]:
     """As the backward pass will hold. Of two layers, only the first one's denoiser is kept."""

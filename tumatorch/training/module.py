@@ -8,9 +8,11 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
+from tumatorch._precision import widest
 from tumatorch.decoders import checkpoints
 from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
 from tumatorch.nn import LearnedCodebook
+from tumatorch.system.devices import ran_out
 from tumatorch.training import memory
 from tumatorch.training.data import Batch
 from tumatorch.training.objective import Objective
@@ -56,7 +58,7 @@ class DecoderTraining(lightning.LightningModule):
         self._require_finite("weight", list(self.parameters()))
         names = sorted(self._sums)
         local = torch.tensor(
-            [self._sums[name] for name in names], dtype=torch.float64, device=self.device
+            [self._sums[name] for name in names], dtype=widest(self.device), device=self.device
         )
         sums = dict(
             zip(names, self.trainer.strategy.reduce(local, reduce_op="sum").tolist(), strict=True)
@@ -87,7 +89,7 @@ class DecoderTraining(lightning.LightningModule):
             try:
                 return run(batch.split(self.at_once))
             except (RuntimeError, MemoryError) as error:
-                if not memory.ran_out(error):
+                if not ran_out(error):
                     raise
             failed = min(self.at_once, len(batch.trials))
             if failed == 1:

@@ -23,7 +23,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from tumatorch._tensors import full_precision
+from tumatorch._precision import full_precision
 from tumatorch.decoders import checkpoints
 from tumatorch.errors import ConfigError, ResourceError, TrainingError
 from tumatorch.io.files import replacing, write_table

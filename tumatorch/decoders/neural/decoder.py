@@ -12,7 +12,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from tumatorch._tensors import full_precision
+from tumatorch._precision import full_precision, widest
 from tumatorch.decoders.base import Trace
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate
@@ -216,7 +216,7 @@ class NeuralDecoder(MultisourceDecoder):
 
     def _centre_on(self, noise: Tensor) -> None:
         """Rounded to a tenth of a decibel, so that a kernel's last bits seldom move the fit."""
-        logs = noise.detach().double().log().nan_to_num(0)
+        logs = noise.detach().to(widest(noise.device)).log().nan_to_num(0)
         centre = logs.quantile(0.5, 0)
         common = (logs - centre).mean(1, keepdim=True)
         seen = torch.stack([part.square().mean() for part in (common, logs - centre - common)])

@@ -7,7 +7,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from tumatorch._tensors import full_precision
+from tumatorch._precision import full_precision
 from tumatorch.decoders.neural.soap import Soap
 from tumatorch.decoders.neural.synthesis import DecoupledUplink, Senders
 from tumatorch.errors import TrainingError

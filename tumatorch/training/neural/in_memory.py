@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tumatorch._precision import widest
 from tumatorch._tensors import as_tensor
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.inputs import checked_signals
@@ -69,7 +70,8 @@ def learn_likelihood(
 
 
 def _checked(multiplicities: Any, decoder: Decoder, trials: int) -> Tensor:
-    truth = as_tensor("multiplicities", multiplicities, decoder.anchor.device, torch.float64)
+    device = decoder.anchor.device
+    truth = as_tensor("multiplicities", multiplicities, device, widest(device))
     expected = (trials, decoder.scenario.zone_count, decoder.scenario.messages)
     if (
         truth.shape != expected

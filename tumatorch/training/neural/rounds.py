@@ -10,7 +10,7 @@ from numpy.random import Generator
 from torch import Tensor
 from tqdm import tqdm
 
-from tumatorch._tensors import full_precision
+from tumatorch._precision import full_precision
 from tumatorch.decoders.neural.decoder import FIRST_ROUND, NeuralDecoder
 from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.system.metrics import tv_of

@@ -12,22 +12,23 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
-from support import QUICK, ROOT
+from support import QUICK, ROOT, small, table
 
 pytestmark = pytest.mark.examples
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BRIEF = ["trainer.max_epochs=1", "trainer.blocks_per_epoch=2", "trainer.validation_blocks=2"]
+BRIEF += ["decoder.fit_steps=4"]
 
 
 def shrunk(words):
     """A command of the manual, on a system small enough to take a moment."""
     words = [word for word in words if not word.startswith("hydra")]
-    small = (
+    keys = (
         QUICK[-2:]
         if any(word.startswith("input=") or "campus" in word for word in words)
         else QUICK
     )
-    extra = [key for key in small if "snr" not in key] + BRIEF + ["trials=2"]
+    extra = [key for key in keys if "snr" not in key] + BRIEF + ["trials=2"]
     replaced = {key.partition("=")[0] for key in extra}
     return [word for word in words if word.partition("=")[0] not in replaced] + extra
 
@@ -73,6 +74,13 @@ def test_the_ablation_script_runs():
         [sys.executable, ROOT / "scripts" / "ablation.py", "-30", "2"]
     )
     assert b"least expected TV" in printed
+
+
+@pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")
+def test_the_learning_curve_script_runs(tmp_path):
+    main = runpy.run_path(str(ROOT / "scripts" / "learning_curve.py"))["main"]
+    main(tmp_path, 2, [2], small("shadowed"), fit_steps=4)
+    assert [row["blocks"] for row in table(tmp_path / "blocks.csv")] == ["0", "0", "2"]
 
 
 def test_the_wheel_runs_from_another_folder(tmp_path):

@@ -110,6 +110,9 @@ def test_a_capture_without_truth_trains_a_checkpoint_for_its_scenario(cli):
     cli("simulate", *SHADOWED, "trials=8", "save_truth=false", "out=field")
     printed = cli("train", *BRIEF, "input=field/capture.npz", "trainer.max_epochs=1", "out=run")
     assert "7 blocks, without the truth" in printed
+    printed = cli("plot", "input=run")
+    assert "likelihood.png" in printed
+    assert "gains.png" in printed
     printed = cli("evaluate", *SHADOWED, "checkpoint=run/best.ckpt", "trials=2", "out=scored")
     assert "Fitting" not in printed
     assert "another channel" not in printed

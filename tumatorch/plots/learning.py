@@ -1,6 +1,7 @@
 """Plots of a training run: its curves, and the learned prior beside the true one."""
 
 import csv
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,11 @@ from torch import Tensor, nn
 from tumatorch.decoders.checkpoints import Checkpoint, load_decoder
 from tumatorch.decoders.config import MODULE_KEYS
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.errors import TumaWarning
 from tumatorch.nn.samples import to_unit_square
 from tumatorch.plots import drawing
 from tumatorch.plots.drawing import picture
+from tumatorch.plots.gains import plot_likelihood
 from tumatorch.plots.results import Names, draw_layout
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.streams import Stream, make_generator
@@ -67,12 +70,19 @@ def plot_prior(
 ) -> list[str]:
     """Draw the built-in learned parts, and return what could not be drawn."""
     checkpoint = Checkpoint.read(path)
+    gaps = []
+    if checkpoint.is_neural:
+        gaps = plot_likelihood(checkpoint, truth_known, folder, written)
+        if not any(name.startswith("prior.") for name in checkpoint.weights):
+            return gaps
     if own := [key for key in MODULE_KEYS if checkpoint.decoder[key]]:
-        return [f"The prior is not drawn, since decoder.{own[0]} is your own module."]
+        return [*gaps, f"The prior is not drawn, since decoder.{own[0]} is your own module."]
     scenario = stored_layout(checkpoint.scenario)
     # These place the users, and the layout leaves them out.
     truth_known &= not (checkpoint.scenario["traffic"] or checkpoint.scenario["gain_map"])
-    decoder = load_decoder(path, scenario)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TumaWarning)  # A layout has another channel, at no harm.
+        decoder = load_decoder(path, scenario)
     assert isinstance(decoder, MultisourceDecoder)
     parts = decoder.prior.parts
     if "density" in parts:
@@ -80,7 +90,7 @@ def plot_prior(
     if "popularity" in parts:
         learned = 1 - decoder.prior().log_prior[..., 0].exp().mean(0)
         _plot_popularity(scenario, learned, truth_known, folder, written)
-    return []
+    return gaps
 
 
 def _plot_density(

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.errors import DataError
 from tumatorch.evaluation import tables
 from tumatorch.io import runs
 from tumatorch.io.files import read_json, require_version
 from tumatorch.plots import learning
+from tumatorch.plots.gains import plot_ground, plot_likelihood
 from tumatorch.plots.results import plot_layers, plot_topology, plot_type
 from tumatorch.plots.tv import plot_tv
 from tumatorch.system.scenario import stored_layout
@@ -47,6 +49,8 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
         plot_topology(
             stored_layout(config["scenario"]), config.get("names", {}), None, folder, written
         )
+    if written:
+        gaps += _channel(source, claims, folder, written)
     if not written:
         found = " ".join(results.gaps[:2]) or "Give the out= of evaluate, train or predict."
         raise DataError(
@@ -54,6 +58,19 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
             f"summary.json. {found}"
         )
     return written, gaps
+
+
+def _channel(source: Path, claims: dict[str, Any], folder: Path, written: list[Path]) -> list[str]:
+    """The gains of a single run, and the decoder that it fitted."""
+    if not claims:
+        return []
+    config = next(iter(claims.values()))
+    # The shadowing keys that go with a real capture are statistics, and name no field.
+    simulated = bool(config.get("simulated", set(claims) != {"decode"}))
+    gaps = plot_ground(config["scenario"], config.get("names", {}), simulated, folder, written)
+    if (path := source / runs.FITTED_FILE).exists() and "train" not in claims:
+        gaps += plot_likelihood(Checkpoint.read(path), simulated, folder, written)
+    return gaps
 
 
 def _trace(source: Path, config: dict[str, Any], folder: Path, written: list[Path]) -> list[str]:

@@ -83,6 +83,7 @@ class NeuralDecoder(MultisourceDecoder):
         self.likelihood.noise.fill_(self.scenario.noise_variance / self.scenario.codeword_energy)
         self.register_load_state_dict_post_hook(_renew_atoms)
         _renew_atoms(self)
+        self._expect_its_fading()
 
     @property
     def likelihood(self) -> NeuralLikelihood:
@@ -200,6 +201,13 @@ class NeuralDecoder(MultisourceDecoder):
         """Enough that no user is seen often, within some 64 MB."""
         room = 2**24 // (self.scenario.zone_count * self.scenario.site_count)
         return max(min(24 * self.fit_steps, room), _KEPT_USERS)
+
+    def _expect_its_fading(self) -> None:
+        """Fading that is deeper than Rayleigh's is no mismatch for a decoder that is told of it."""
+        made_up = self.check.fading
+        fading = told.fading_samples(self.known, self._margin, self.rng(_FADING), len(made_up))
+        if fading is not None and (energies := fading[0].square().sum(-1)).var() > made_up.var():
+            made_up.copy_(energies)
 
     @torch.no_grad()
     def _pilot_noise(self) -> Tensor:

@@ -70,7 +70,7 @@ def grouped_users(known: Scenario, largest: int, groups: int, rng: Generator) ->
     return GroupedUsers(torch.cat(gains), sizes, largest)
 
 
-def fading_samples(known: Scenario, margin: float, rng: Generator) -> Tensor | None:
+def fading_samples(known: Scenario, margin: float, rng: Generator, count: int = 0) -> Tensor | None:
     """``(U, n, B, 2A)`` real and imaginary parts of ``scenario.channel``, unless it is Rayleigh."""
     if known.channel == "rayleigh":
         return None
@@ -78,7 +78,7 @@ def fading_samples(known: Scenario, margin: float, rng: Generator) -> Tensor | N
     model, sites = fading_model(known), known.site_positions.float()
     channels = [
         model(some.float(), sites, known.antennas, _torch(rng)).detach()
-        for some in _positions(known, margin, min(max(2**22 // links, 64), 2048), rng)
+        for some in _positions(known, margin, count or min(max(2**22 // links, 64), 2048), rng)
     ]
     return torch.view_as_real(torch.stack(channels)).flatten(-2)
 

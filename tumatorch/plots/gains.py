@@ -1,0 +1,158 @@
+"""Plots of a channel: its gains over the ground, and what ``decoder=neural`` made of them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from tumatorch.decoders.checkpoints import Checkpoint
+from tumatorch.decoders.neural.told import lone_users
+from tumatorch.errors import TumaError
+from tumatorch.nn import NeuralLikelihood, Observation
+from tumatorch.plots import drawing
+from tumatorch.plots.drawing import picture
+from tumatorch.plots.results import Names, draw_layout
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_checks import CUSTOM
+from tumatorch.system.topology import zones_of
+
+_PIXELS = 240
+_SHOWN_DB = 80
+_USERS = 1024
+_MOST_CURVES = 4
+
+
+def plot_ground(
+    stored: Mapping[str, Any], names: Names, simulated: bool, folder: Path, written: list[Path]
+) -> list[str]:
+    """Draw a map, or the shadowing if it was ``simulated``. Returns what could not be drawn."""
+    if not stored["gain_map"] and not (simulated and stored["shadowing_db"]):
+        return []
+    try:
+        scenario = _world(stored)
+    except TumaError as error:
+        return [f"The gains are not drawn. {error}"]
+    corners = np.concatenate(scenario.zone_outlines)
+    x, y = np.meshgrid(*np.linspace(corners.min(0), corners.max(0), 2 * _PIXELS + 1)[1::2].T)
+    points = np.stack([x.ravel(), y.ravel()], -1)
+    site = int(np.hypot(*(scenario.site_positions[:, :2].numpy() - corners.mean(0)).T).argmin())
+    parts = map(scenario.gains, torch.from_numpy(points).split(_PIXELS))
+    gains = torch.cat([torch.stack([part.amax(-1), part[:, site]]) for part in parts], 1).numpy()
+    hidden = (gains <= 0) | (zones_of(scenario.zone_outlines, points) < 0)
+    decibels = np.ma.masked_array(10 * np.log10(gains.clip(min=1e-300)), hidden)
+    top = decibels.max()
+    limits = {"vmin": max(decibels.min(), top - _SHOWN_DB), "vmax": top}
+    height = 0.8 + 2.7 * float(np.clip(np.ptp(y) / np.ptp(x), 0.3, 1.5))
+    with picture(folder / "gains", written, (7.4, height)) as figure:
+        panels = figure.subplots(1, 2)
+        titles = ("to the strongest access point", "to the red access point")
+        for axes, image, title in zip(panels, decibels, titles, strict=True):
+            mesh = axes.pcolormesh(x, y, image.reshape(x.shape), rasterized=True, **limits)
+            draw_layout(axes, scenario, names)
+            axes.set_title(title)
+            axes.use_sticky_edges = False  # Sites on the edge are drawn whole.
+        panels[1].plot(*scenario.site_positions[site, :2], "^", color="red", markersize=6, mec="w")
+        figure.colorbar(mesh, ax=panels, label="gain (dB)", shrink=0.9)
+    return []
+
+
+@torch.no_grad()
+def plot_likelihood(
+    checkpoint: Checkpoint, simulated: bool, folder: Path, written: list[Path]
+) -> list[str]:
+    """Draw the users and the classifier of a neural decoder. Returns what could not be drawn."""
+    weights, gaps = checkpoint.weights, []
+    noise, learned = weights["likelihood.noise"], bool(weights["learned_blocks"])
+    levels = {"learned" if learned else "told": _typical(weights["user_gains"], noise)}
+    try:
+        world, rng = _world(checkpoint.scenario), np.random.default_rng(0)
+        uniform = simulated and not (world.spots or checkpoint.scenario["traffic"])
+        wanted = {"told": checkpoint.decoder["use_map"]} | ({"true": True} if uniform else {})
+        for name, use_map in wanted.items():
+            users = lone_users(world.as_known(use_map), world.margin, _USERS, rng)
+            levels.setdefault(name, _typical(users, noise))
+    except TumaError as error:
+        gaps.append(f"The learned gains are drawn alone. {error}")
+    counts = not checkpoint.decoder["classifier"]
+    if not counts:
+        gaps.append("The classifier is not drawn, since decoder.classifier is your own module.")
+    count = 1 + ("true" in levels) + counts
+    with picture(folder / "likelihood", written, (3.3 * count, 2.8)) as figure:
+        panels = iter(figure.subplots(1, count, squeeze=False)[0])
+        _draw_table(figure, next(panels), levels)
+        if "true" in levels:
+            _draw_against_truth(next(panels), levels)
+        if counts:
+            _draw_counting(next(panels), checkpoint)
+    return gaps
+
+
+def _world(stored: Mapping[str, Any]) -> Scenario:
+    """With its gains. The traffic and the fading may be code, and do not change those."""
+    if str(stored["path_loss"]).startswith(CUSTOM):
+        raise TumaError("scenario.path_loss is your own code, which no file holds.")
+    return Scenario.from_dict(
+        {k: v for k, v in stored.items() if k not in ("name", "traffic", "channel")}
+    )
+
+
+def _typical(users: Tensor, noise: Tensor) -> Tensor:
+    """``(U, B)``: the mean over a zone's users of their level above τ, in dB."""
+    return 10 * (1 + users / noise).log10().mean(1)
+
+
+def _draw_table(figure: Figure, axes: Axes, levels: dict[str, Tensor]) -> None:
+    name, image = next(iter(levels.items()))
+    style: dict[str, Any] = {"cmap": "Blues", "vmin": 0}
+    label = f"{name} level above τ (dB)"
+    if name == "learned" and "told" in levels:
+        image, label = image - levels["told"], "learned less told (dB)"
+        most = max(float(image.abs().max()), 1)
+        style = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
+    figure.colorbar(axes.imshow(image, aspect="auto", origin="lower", **style), label=label)
+    axes.set(xlabel="access point", ylabel="zone", title="a zone's mean user")
+    axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _draw_against_truth(axes: Axes, levels: dict[str, Tensor]) -> None:
+    true = levels["true"].flatten()
+    axes.axline((0, 0), slope=1, color="0.6", linewidth=0.7)
+    for name, marks in (("told", {"marker": "x", "color": "0.55"}), ("learned", {"marker": "."})):
+        if name in levels:
+            axes.plot(true, levels[name].flatten(), ls="", markersize=3, label=name, **marks)
+    axes.set(xlabel="true level above τ (dB)", ylabel="the decoder's (dB)")
+    axes.set_title("each zone and access point")
+    axes.legend()
+
+
+def _draw_counting(axes: Axes, checkpoint: Checkpoint) -> None:
+    """The classifier on lone users' rows whose gains are scaled, with all counts equally likely."""
+    users, antennas = checkpoint.weights["user_gains"][:, :64], checkpoint.scenario["antennas"]
+    state = {
+        name.removeprefix("likelihood."): weight
+        for name, weight in checkpoint.weights.items()
+        if name.startswith("likelihood.")
+    }
+    classes = state["log_shares"].shape[-1]
+    likelihood = NeuralLikelihood(len(users), users.shape[-1], antennas, classes - 1)
+    likelihood.load_state_dict(state)
+    noise, decibels = likelihood.noise[None], torch.linspace(-25, 15, 41)
+    fading = torch.from_numpy(np.random.default_rng(0).gamma(antennas, size=users.shape))
+    rows = (((10 ** (db / 10) * users + noise) * fading).float()[None] for db in decibels)
+    chances = [likelihood(Observation(row, noise)).softmax(-1).mean((0, 1, 2)) for row in rows]
+    *single, rest = torch.stack(chances).tensor_split([*range(1, min(_MOST_CURVES, classes))], -1)
+    for k, (curve, style) in enumerate(zip([*single, rest], drawing.styles(), strict=False)):
+        label = f"{k} or more" if curve.shape[-1] > 1 else str(k)
+        axes.plot(decibels, curve.sum(-1), label=label, **style | {"marker": ""})
+    axes.set(xlabel="one user's gains, scaled by (dB)", ylabel="mean chance", ylim=(0, 1.3))
+    axes.set_yticks(np.linspace(0, 1, 6))
+    axes.set_title("users that the classifier counts")
+    axes.legend(ncols=_MOST_CURVES, loc="upper center", handlelength=1.6, columnspacing=0.8)

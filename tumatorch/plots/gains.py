@@ -115,7 +115,7 @@ def _draw_table(figure: Figure, axes: Axes, levels: dict[str, Tensor]) -> None:
         image, label = image - levels["told"], "learned less told (dB)"
         most = max(float(image.abs().max()), 1)
         style = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
-    figure.colorbar(axes.imshow(image, aspect="auto", origin="lower", **style), label=label)
+    figure.colorbar(axes.imshow(image.numpy(), aspect="auto", origin="lower", **style), label=label)
     axes.set(xlabel="access point", ylabel="zone", title="a zone's mean user")
     axes.grid(False)
     for axis in (axes.xaxis, axes.yaxis):

@@ -84,6 +84,12 @@ class Rounds:
         if not decoder.steps or offsets.nanmedian().abs() > 1:
             noise = torch.cat([heard.observation.noise for heard in blocks])
             decoder.fit(noise, progress=self.progress)
+        if decoder.scenario.traffic is not None and not self.supervised:
+            warn(
+                "Learning takes the users of one message to stand apart, and without truth it "
+                "cannot tell if scenario.traffic makes that a loss. Evaluate the result against "
+                "decoder=neural with no checkpoint."
+            )
         fixed = decoder.config.counts == "known"
         if fixed and not (fixed := has_the_counts(decoder, blocks)):
             warn(

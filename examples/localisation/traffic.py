@@ -15,7 +15,7 @@ from torch import Tensor
 
 SIDE = 300.0  # Of the square, in metres. It is centred on the origin, as the paper's zones are.
 
-_SYMBOLS, _POWER, _CROSS_SECTION, _NOISE_DEVIATION = 1000, 1e-3, 100.0, 1e-5
+_POWER, _CROSS_SECTION, _NOISE_DEVIATION = 1e-3, 100.0, 1e-5
 _WAVELENGTH = 299_792_458 / 2.8e9
 _THRESHOLD = 36.84  # For a false alarm once in 10^8.
 _STEP = 0.05  # Of the table of detection chances, in metres.
@@ -39,35 +39,46 @@ class Scene:
         """``(n,)``: the cell of each sensor's target, or -1 for silence."""
         return cell_of(self.targets, bits)[self.reported].where(self.reported >= 0, -1)
 
+    def reports(self) -> Tensor:
+        """``(t,)``: how many sensors report each target."""
+        return self.reported[self.reported >= 0].bincount(minlength=len(self.targets))
+
 
 def traffic(
-    generator: torch.Generator, bits: int = 6, sensors: int = 200, targets: int = 50
+    generator: torch.Generator,
+    bits: int = 6,
+    sensors: int = 200,
+    targets: int = 50,
+    sensing: int = 1000,
 ) -> tuple[Tensor, Tensor]:
     """One trial's positions and messages, for ``scenario.traffic`` with ``messages = 2**bits``."""
-    scene = draw_scene(generator, sensors, targets)
+    scene = draw_scene(generator, sensors, targets, sensing)
     return scene.sensors, scene.messages(bits)
 
 
-def draw_scene(generator: torch.Generator, sensors: int = 200, targets: int = 50) -> Scene:
-    """Sensors and targets that fall uniformly, and what each sensor detects."""
+def draw_scene(
+    generator: torch.Generator, sensors: int = 200, targets: int = 50, sensing: int = 1000
+) -> Scene:
+    """Sensors and targets that fall uniformly, and what each detects in ``sensing`` symbols."""
     points = SIDE * (torch.rand(sensors + targets, 2, generator=generator) - 0.5)
     distances = torch.cdist(points[:sensors], points[sensors:])
-    missed = torch.rand(distances.shape, generator=generator) >= detection_chance(distances)
+    chances = detection_chance(distances, sensing)
+    missed = torch.rand(distances.shape, generator=generator) >= chances
     distance, nearest = distances.masked_fill(missed, math.inf).min(-1)
     return Scene(points[:sensors], points[sensors:], nearest.where(distance.isfinite(), -1))
 
 
-def detection_chance(distances: Tensor) -> Tensor:
+def detection_chance(distances: Tensor, sensing: int = 1000) -> Tensor:
     """Marcum's ``Q₁(a, √threshold)``, where ``a²`` is the radar equation's SNR at that distance."""
-    table = _detection_table()
+    table = _detection_table(sensing)
     return table[(distances / _STEP).long().clamp(max=len(table) - 1)]
 
 
 @functools.cache
-def _detection_table() -> Tensor:
+def _detection_table(sensing: int) -> Tensor:
     distances = np.arange(_STEP / 2, SIDE * math.sqrt(2), _STEP)
     echo = _POWER * _CROSS_SECTION * _WAVELENGTH**2 / ((4 * math.pi) ** 3 * distances**4)
-    snr = 2 * _SYMBOLS * echo / _NOISE_DEVIATION**2
+    snr = 2 * sensing * echo / _NOISE_DEVIATION**2
     return torch.from_numpy(ncx2.sf(_THRESHOLD, 2, snr.clip(max=1e4))).float()
 
 

@@ -64,7 +64,7 @@ def test_pairs_give_the_whole_covariance_wherever_an_access_point_is_paired(coun
     whole = torch.einsum("tumn,tumnb,tumnc->tumbc", weights, centred, centred)
     kept = (whole * (paired[..., None] | paired[..., None, :])).cdouble()
     exact = torch.einsum("tumba,tumcd,tumbc->tbacd", rows.conj(), rows, kept)
-    thin = covariance.of_pairs(rows, weights, shares, mean, pairs)
+    thin = covariance.of_pairs(rows, weights, mean, shares.mT, pairs)
     torch.testing.assert_close(thin, exact.reshape(2, 10, 10))
 
 

@@ -17,7 +17,8 @@ from tumatorch.nn.prior import Prior
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
-# A CPU gains nothing from a batch once one trial's codebook, or its scores, are this large.
+# A CPU gains nothing from a batch once a trial's codebook, or the batch's scores, are this large.
+# Small pieces also keep a trial that needs the plain route from taking many others with it.
 _LARGE_CODEBOOK, _MANY_SCORES = 2**18, 2**20
 
 
@@ -71,11 +72,11 @@ def pieces(
         ridge = scenario.noise_variance * size / (power * blocklength)
         treatments = [treatment_for(codebook.select(slice(t, t + 1)), ridge) for t in range(trials)]
     scores = size * prior.samples.samples * prior.max_multiplicity
-    large = blocklength * size >= _LARGE_CODEBOOK or scores >= _MANY_SCORES
-    singly = (received.is_cpu and large and config.kernels != "static") or (
-        trials > 1 and any(treatments)
-    )
-    step = 1 if singly else len(received)
+    step = len(received)
+    if received.is_cpu and config.kernels != "static":
+        step = 1 if blocklength * size >= _LARGE_CODEBOOK else max(1, _MANY_SCORES // scores)
+    if trials > 1 and any(treatments):
+        step = 1
     for start in range(0, len(received), step):
         some, treatment = slice(start, start + step), treatments[start % len(treatments)]
         signal, part = received[some], codebook.select(some)

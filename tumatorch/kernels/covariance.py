@@ -1,74 +1,132 @@
 r"""Shares of :math:`\sum_m \bar r_{m,i} r_{m,j} \mathrm{Cov}_m(d_i, d_j)` in the Jacobian.
 
-The covariance is over row ``m``'s posterior, and depends only on the two access points.
+The covariance is over row ``m``'s posterior, and depends only on the two access points. Arguments:
+
+- ``rows`` ``(..., U, m, B, A)``, the effective observations;
+- ``weights`` ``(..., U, m, n)``, their posterior over atoms;
+- ``mean`` and ``variance`` ``(..., U, m, B)``, of ``d``.
+
+Rows are multiplied in real parts, since complex products this thin are several times slower.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from tumatorch._tensors import scale, take_rows
+from tumatorch._tensors import take_rows
 
-# A CPU takes pairs so many array elements at a time, to stay in its cache.
-_CPU_ELEMENTS = 2**20
-
-
-def weighted_sums(weights: Tensor, values: Tensor) -> Tensor:
-    """``weights @ values``, with the few columns on the left, where a CPU takes them faster."""
-    return (values.mT @ weights.mT).mT
+# A CPU takes covariances so many array elements at a time, to stay in its cache.
+_CPU_ELEMENTS = 2**19
 
 
 def within_access_points(rows: Tensor, variance: Tensor) -> Tensor:
-    """``(..., F, F)``, the diagonal ``A x A`` blocks, given the variance of each row's ``d``."""
-    # Real products, since complex ones this thin are several times slower.
+    """``(..., F, F)``, the diagonal ``A x A`` blocks."""
     parts = torch.view_as_real(rows).flatten(-2)
     weighted = parts * variance[..., None]
     left, right = (x.flatten(-4, -3).transpose(-3, -2) for x in (parts, weighted))
-    products = torch.view_as_complex((left.mT @ right).unflatten(-1, (-1, 2)))
-    blocks = torch.add(products[..., 0::2, :], products[..., 1::2, :], alpha=-1j)
-    spread = blocks.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2)
+    spread = _as_complex(left.mT @ right).movedim(-3, -1).diag_embed(dim1=-4, dim2=-2)
     return spread.flatten(-4, -3).flatten(-2)
 
 
-def of_pairs(rows: Tensor, weights: Tensor, shares: Tensor, mean: Tensor, pairs: Tensor) -> Tensor:
+def of_pairs(rows: Tensor, weights: Tensor, mean: Tensor, shares: Tensor, pairs: Tensor) -> Tensor:
     """``(..., F, F)``, the terms in which one of the two access points is paired with the row.
 
-    Each pair costs one row of a covariance matrix; its column follows by symmetry.
-
-    Args:
-        rows: ``(..., U, m, B, A)``, the effective observations.
-        weights: ``(..., U, m, n)``, their posterior over atoms.
-        shares: ``(..., U, n, B)``, each atom's ``d``.
-        mean: ``(..., U, m, B)``, of ``d``.
-        pairs: ``(..., U, P)``, each ``row * B + access point``.
+    Each of the ``pairs`` ``(..., U, P)``, ``row * B + access point``, costs one row of a covariance
+    matrix; its column follows by symmetry. ``shares`` is each atom's ``d``, ``(..., U, B, n)``.
     """
-    sites, antennas = rows.shape[-2:]
-    by_site = shares.mT.contiguous() if rows.is_cpu else shares.mT
-    flat_mean = mean.flatten(-2)
+    sites = rows.shape[-2]
+    row, site = pairs // sites, pairs % sites
+
+    def second_moments(row: Tensor, site: Tensor) -> Tensor:
+        return (take_rows(weights, row) * take_rows(shares, site)) @ shares.mT
+
+    if rows.is_cpu:
+        shares, step = shares.contiguous(), max(64, _CPU_ELEMENTS // weights[..., 0, :].numel())
+        second = torch.cat([*map(second_moments, row.split(step, -1), site.split(step, -1))], -2)
+    else:
+        second = second_moments(row, site)
+    own_mean = mean.flatten(-2).gather(-1, pairs)[..., None]
+    covariance = torch.addcmul(second, own_mean, take_rows(mean, row), value=-1)
     # A term whose two access points are both paired is met from both sides.
-    count = torch.ones_like(flat_mean).scatter(-1, pairs, 0.5).view(mean.shape)
-    half = rows.new_zeros(*rows.shape[:-4], sites, antennas * sites * antennas)
-    each = math.prod(rows.shape[:-3]) * max(shares.shape[-2], half.shape[-1])
-    in_parts = rows.is_cpu and not weights.requires_grad
-    for some in pairs.split(max(32, _CPU_ELEMENTS // each), -1) if in_parts else [pairs]:
-        row, site = some // sites, some % sites
-        second = weighted_sums(take_rows(weights, row) * take_rows(by_site, site), shares)
-        own_mean = flat_mean.gather(-1, some)[..., None]
-        covariance = torch.addcmul(second, own_mean, take_rows(mean, row), value=-1)
-        whole = take_rows(rows.flatten(-2), row).unflatten(-1, (sites, antennas))
-        right = scale(whole, (take_rows(count, row) * covariance)[..., None]).flatten(-2)
-        left = take_rows(rows.flatten(-3, -2), some).conj_physical()
-        terms = (left[..., None] * right[..., None, :]).flatten(-2)
-        half = _add_rows(half, site.flatten(-2), terms.flatten(-3, -2))
-    half = half.view(*half.shape[:-2], sites * antennas, -1)
+    count = mean.new_ones(mean.shape).flatten(-2).scatter_(-1, pairs, 0.5).view(mean.shape)
+    parts = torch.view_as_real(rows).flatten(-2)
+    right = take_rows(parts.flatten(-2), row).unflatten(-1, (sites, -1))
+    right = (right * (take_rows(count, row) * covariance)[..., None]).flatten(-2)
+    left = take_rows(parts.flatten(-3, -2), pairs)
+    half = _as_complex(_outer_sums(left, right, site, sites)).flatten(-3, -2)
     return half + half.mT.conj_physical()
 
 
-def _add_rows(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
-    """``table`` ``(..., B, c)`` with ``rows`` ``(..., p, c)`` added at ``index`` ``(..., p)``."""
-    if not table.is_cpu:
-        return table.scatter_add(-2, index[..., None].expand_as(rows), rows)
-    starts = torch.arange(0, math.prod(table.shape[:-1]), table.shape[-2], device=table.device)
-    flat = (index + starts.view(*index.shape[:-1], 1)).flatten()
-    return table.flatten(0, -2).index_add(0, flat, rows.flatten(0, -2)).view(table.shape)
+def of_rows(
+    rows: Tensor,
+    weights: Tensor,
+    mean: Tensor,
+    gains: Tensor,
+    noise: Tensor,
+    chosen: Tensor,
+    lightest: float,
+) -> tuple[Tensor, Tensor]:
+    """The terms of the ``chosen`` ``(..., p)`` of the ``U * m`` rows, from their heavier atoms.
+
+    ``gains`` is ``(..., U, n, B)`` and ``noise`` ``(..., B)``. Atoms of less weight than
+    ``lightest`` may be left out.
+
+    Returns:
+        ``(..., F, F)``, and the part ``(..., U, m, B)`` of each variance that is in it.
+    """
+    *batch, zones, messages, sites, antennas = rows.shape
+    atoms, noise, gains = weights.shape[-1], noise[..., None, None, :], gains.flatten(-3, -2)
+    gains = gains.expand(*batch, -1, -1).contiguous()
+    rows, weights, mean = (
+        take_rows(x.flatten(-3, -2), chosen) for x in (rows.flatten(-2), weights, mean)
+    )
+    parts = torch.view_as_real(rows).view(*batch, -1, sites, 2 * antennas)
+    # Rows with about as many heavy atoms are taken together.
+    needs, order = (weights > lightest).sum(-1, dtype=torch.int32).sort(descending=True)
+    needs = needs.flatten(0, -2).amax(0).clamp(min=1).tolist()
+    total = parts.new_zeros(*batch, sites, 2 * antennas, 2 * antennas * sites)
+    variances, start = [], 0
+    while start < len(needs):
+        each = math.prod(batch) * sites * (needs[start] + antennas * sites)
+        some = order[..., start : start + max(8, _CPU_ELEMENTS // each)]
+        heavy, atom = take_rows(weights, some).topk(needs[start], sorted=False)
+        atom = atom + chosen.gather(-1, some)[..., None] // messages * atoms
+        shares = noise / (noise + take_rows(gains, atom.flatten(-2)).view(*atom.shape, sites))
+        centred = shares - take_rows(mean, some)[..., None, :]
+        covariance = (centred * heavy[..., None]).mT @ centred
+        own = take_rows(parts.flatten(-2), some).unflatten(-1, (sites, -1))
+        by_site = covariance.transpose(-3, -2).contiguous()[..., None, :]
+        right = by_site * own.mT.contiguous()[..., None, :, :, :]
+        total = total + own.movedim(-3, -1).contiguous() @ right.flatten(-2)
+        variances.append(covariance.diagonal(dim1=-2, dim2=-1))
+        start += some.shape[-1]
+    covered = torch.cat(variances, -2)
+    index = chosen.gather(-1, order)[..., None].expand_as(covered)
+    covered = covered.new_zeros(*batch, zones * messages, sites).scatter_(-2, index, covered)
+    spread = _as_complex(total.unflatten(-1, (-1, sites)).mT.flatten(-2)).flatten(-3, -2)
+    return spread, covered.unflatten(-2, (-1, messages))
+
+
+def _outer_sums(left: Tensor, right: Tensor, site: Tensor, sites: int) -> Tensor:
+    """``(..., B, a, c)``: each site's sum of ``left`` ``(..., U, P, a)`` times ``right``."""
+    batch, width = site.shape[:-2], left.shape[-1]
+    bags = math.prod(batch) * sites
+    bag = (site + torch.arange(0, bags, sites, device=site.device).view(*batch, 1, 1)).flatten()
+    left, right = left.flatten(0, -2), right.flatten(0, -2)
+    if not left.is_cpu or right.requires_grad:
+        terms = left[:, :, None] * right[:, None]
+        sums = terms.new_zeros(bags, *terms.shape[1:]).index_add_(0, bag, terms)
+        return sums.unflatten(0, (*batch, sites))
+    # A CPU can sum weighted rows without ever writing the terms.
+    order, sizes = bag.argsort(), bag.bincount(minlength=bags).repeat(width)
+    factors, starts = left.index_select(0, order).mT.flatten(), sizes.cumsum(0) - sizes
+    sums = embedding_bag(order.repeat(width), right, starts, mode="sum", per_sample_weights=factors)
+    return sums.view(width, *batch, sites, -1).movedim(0, -2)
+
+
+def _as_complex(products: Tensor) -> Tensor:
+    """``conj(left) * right`` ``(..., a, c)``, from the products ``(..., 2 a, 2 c)`` of parts."""
+    products = torch.view_as_complex(products.unflatten(-1, (-1, 2)))
+    return torch.add(products[..., 0::2, :], products[..., 1::2, :], alpha=-1j)

@@ -1,37 +1,60 @@
-"""The route of a CPU with no gradients: it looks at the data, and skips what cannot matter."""
+"""The route of a CPU: it looks at the data, and skips what cannot matter."""
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from tumatorch._tensors import put_rows, take_rows, true_first
-from tumatorch.kernels.denoiser import energy_ratios
+from tumatorch._tensors import column_powers, take_rows, true_first
+from tumatorch.kernels import screening
+from tumatorch.kernels.covariance import of_rows
+from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments, softmax_
 from tumatorch.kernels.incremental import IncrementalCodebook
 from tumatorch.kernels.route import Workload
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
-from tumatorch.nn.multiplicity import activity
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 
-# With fewer active codewords a channel use than this, AMP forgets errors and may be allowed more.
-_LIGHT_LOAD, _LIGHT_ALLOWANCE = 0.35, 1e-5
-# The covariances that are left out may add this many allowances to the error.
-_OMITTED = 3.5
+# With fewer active codewords a channel use than this, on blocks at least this long, AMP forgets
+# errors and may be allowed more.
+_LIGHT_LOAD, _SHORTEST_LIGHT, _LIGHT_ALLOWANCE = 0.35, 128, 1e-5
+# The covariances that are left out, and the moments that are kept, may each add so many
+# allowances to the error.
+_OMITTED_PAIRS, _OMITTED_ROWS, _STALE = 3.0, 0.4, 3.0
+# Atoms enter a covariance down to this weight, in units of N allowances.
+_LIGHTEST = 1e-3
+_VARIANCE_ROUNDING = 5e-7
+# A row is lively when its gains and doubts add up to more than this.
+_LIVELY = 0.1
+# A covariance changes by up to this share of itself for each standard deviation that its row moves.
+_COVARIANCE_SLOPE = 10.0
 _LEAST_FOR_INCREMENTAL = 2**18
-_ELEMENTS_AT_ONCE = 2**22
+_ELEMENTS_AT_ONCE = 2**21
+
+
+@dataclass
+class _Kept:
+    """The last moments that were computed in full, and how far the rows have moved since."""
+
+    moments: Moments
+    drift: float = 0.0
 
 
 class CpuRoute(StaticRoute):
-    """Skips silent rows, small covariances, small changes in the products, and settled layers."""
+    """Skips silent rows, faint atoms, small covariances, and whatever has stopped changing."""
 
     def __init__(self, work: Workload) -> None:
         super().__init__(work)
-        if sum(work.active) < _LIGHT_LOAD * work.blocklength and not work.quantised:
+        load = sum(work.active) / work.blocklength
+        self._light = load < _LIGHT_LOAD and work.blocklength >= _SHORTEST_LIGHT
+        if self._light and not work.quantised:
             self.allowance = _LIGHT_ALLOWANCE
         self._codebook: IncrementalCodebook | None = None
         self._last: tuple[Tensor, Tensor, Tensor, Denoised] | None = None
+        self._kept: _Kept | None = None
         self._gain_range: tuple[Tensor, Tensor] | None = None
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
@@ -41,64 +64,100 @@ class CpuRoute(StaticRoute):
         return super().adopt(codebook, atoms)
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-        if self._last and self._is_unchanged(rows, noise, atoms.log_prior):
+        move = self._move(rows, noise, atoms.log_prior)
+        if self._last and move <= self.allowance / 2:
             self.layers.append(self.layers[-1])
             return self._last[-1]
-        denoised = self._of_live_rows(atoms, rows, noise, onsager)
+        if self._kept:
+            self._kept.drift += move
+        denoised = super().posterior_mean(atoms, rows, noise, onsager)
         self._last = rows, noise, atoms.log_prior, denoised
         if self._codebook:
             self._codebook.jacobian = denoised.jacobian
         return denoised
 
+    def moments(self, table: Table, rows: Rows, onsager: str) -> Moments:
+        if table.noise.shape[-1] == 1:  # One access point can rule nothing out.
+            return super().moments(table, rows, onsager)
+        if self._kept and (refreshed := self._refreshed(self._kept, table, rows)):
+            return refreshed
+        if self._gain_range is None:
+            self._gain_range = self.gains[..., 1:].amin(-1), self.gains[..., 1:].amax(-1)
+        tau = table.noise[..., None, None, :]
+        most, least = (tau / (tau + gains[..., None, :]) for gains in self._gain_range)
+        index = screening.by_bound(rows, least, most, self.allowance / 10)
+        some = super().moments(table, rows.take(index), onsager)
+        self._kept = _Kept(screening.among_silent_rows(some, index, rows.count))
+        return self._kept.moments
+
+    def of_slice(self, table: Table, rows: Rows, covariances: Covariances | None) -> Moments:
+        scores = table.scores(rows)
+        index = screening.by_scores(scores, self.allowance) if covariances else None
+        scores = scores if index is None else take_rows(scores, index)
+        some = moments(table, rows.take(index), scores, covariances)
+        return screening.among_silent_rows(some, index, rows.count)
+
+    def covariances(
+        self, table: Table, rows: Rows, weights: Tensor, mean: Tensor, doubt: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Those of so many rows that the rest add up to little, from their heavier atoms."""
+        if self._light:  # Few pairs matter then.
+            return super().covariances(table, rows, weights, mean, doubt)
+        unit = self.allowance * self.work.blocklength
+        doubt = (doubt - _VARIANCE_ROUNDING * rows.ratios * mean.square()).clamp(min=0)
+        by_row = doubt.flatten(-3, -2)
+        totals, order = by_row.sum(-1).sort()
+        omitted = (take_rows(by_row, order) * totals[..., None]).cumsum(-2).amax(-1)
+        spared = int((omitted <= self.work.antennas * (_OMITTED_ROWS * unit) ** 2).sum(-1).min())
+        chosen = order[..., min(spared, order.shape[-1] - 1) :]
+        spread, covered = of_rows(
+            rows.values, weights, mean, table.gains, table.noise, chosen, _LIGHTEST * unit
+        )
+        return spread, (doubt - rows.ratios * covered).clamp(min=0)
+
     def pair_count(self, doubt: Tensor) -> int:
         """All large doubts, and so many small ones that the rest add up to little."""
         threshold = self.allowance * self.work.blocklength
-        most = self.work.antennas * (_OMITTED * threshold) ** 2
+        most = self.work.antennas * (_OMITTED_PAIRS * threshold) ** 2
+        omitted = doubt.clamp(min=0)  # Rounding makes some negative.
         while True:
-            omitted = doubt.clamp(min=0) * (doubt <= threshold)  # Rounding makes some negative.
+            large = doubt > threshold
+            omitted.masked_fill_(large, 0)
             if not (omitted * omitted.sum(-1, keepdim=True)).sum((-3, -2)).max() > most:
-                return max(int((doubt > threshold).sum((-2, -1)).max()), 1)
+                return max(int(large.sum((-2, -1)).max()), 1)
             threshold /= 2
 
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
         return max(1, _ELEMENTS_AT_ONCE // (math.prod(batch) * atoms))
 
-    def _is_unchanged(self, rows: Tensor, noise: Tensor, log_prior: Tensor) -> bool:
-        """Whether the input is within the allowance, or rounding, of the last one denoised."""
-        assert self._last is not None
+    def _move(self, rows: Tensor, noise: Tensor, log_prior: Tensor) -> float:
+        """From the last input that was denoised, in standard deviations at the worst AP."""
+        if self._last is None:
+            return math.inf
         old_rows, old_noise, old_prior, _ = self._last
-        return (
-            torch.allclose(noise, old_noise, rtol=self.allowance, atol=0)
-            and torch.allclose(log_prior, old_prior, rtol=0, atol=1e-5)
-            and bool(
-                (
-                    energy_ratios(rows - old_rows, noise)
-                    <= rows.shape[-1] * self.allowance**2 + 1e-13 * energy_ratios(rows, noise)
-                ).all()
-            )
+        if (rise := float((noise / old_noise).log().abs().max())) > 0.01:
+            return math.inf
+        powers = column_powers((rows - old_rows).flatten(-2).flatten(-3, -2))
+        move = (powers.unflatten(-1, rows.shape[-2:]).mean(-1) / noise).max().sqrt()
+        return max(float(move), rise, float((log_prior - old_prior).abs().max()))
+
+    def _refreshed(self, kept: _Kept, table: Table, rows: Rows) -> Moments | None:
+        """The kept moments with new gains for the lively rows, unless they have grown stale."""
+        old, work = kept.moments, self.work
+        if not kept.drift < 0.1:
+            return None
+        effect = old.gain + old.doubt
+        lively = effect.sum(-1, keepdim=True) > _LIVELY
+        slope = _COVARIANCE_SLOPE**2 * old.doubt * old.doubt.sum(-1, keepdim=True)
+        slope += 2 * work.blocklength * effect * effect.sum(-1, keepdim=True) * ~lively
+        added = kept.drift**2 * slope.sum((-3, -2))
+        if not added.max() <= work.antennas * (_STALE * self.allowance * work.blocklength) ** 2:
+            return None
+        index, sites = true_first(lively[..., 0]), added.shape[-1]
+        posterior, mean = table.means(softmax_(table.scores(rows.take(index))))
+        return replace(
+            old,
+            gain=screening.replaced(old.gain, index, 1 - mean),
+            posterior=screening.replaced(old.posterior, index, posterior),
+            products=old.products + pad(added, (2 * sites, 0)).diag_embed(),
         )
-
-    def _of_live_rows(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-        """Rows that are provably silent get a zero estimate, with no product."""
-        messages, sites, _ = rows.shape[-3:]
-        index = None if sites == 1 else true_first(self._may_be_active(atoms, rows, noise))
-        if index is None or index.shape[-1] > 0.7 * messages:
-            return super().posterior_mean(atoms, rows, noise, onsager)
-        log_prior = take_rows(atoms.log_prior.expand(*rows.shape[:-2], -1), index)
-        live = take_rows(rows.flatten(-2), index).unflatten(-1, (sites, -1))
-        some = super().posterior_mean(atoms.replace(log_prior=log_prior), live, noise, onsager)
-        assert some.posterior is not None
-        posterior = put_rows(some.posterior, index, messages)
-        posterior[..., 0] += posterior.sum(-1) == 0
-        return Denoised(put_rows(some.mean, index, messages), some.jacobian, posterior)
-
-    def _may_be_active(self, atoms: Atoms, rows: Tensor, noise: Tensor) -> Tensor:
-        """``(..., U, M)``, by letting each AP have the gain that suits it best among the atoms'."""
-        if self._gain_range is None:
-            self._gain_range = atoms.gains[..., 1:, :].aminmax(dim=-2, keepdim=True)
-        tau, antennas = noise[..., None, None, :], rows.shape[-1]
-        most, least = (tau / (tau + gains) for gains in self._gain_range)
-        ratios = energy_ratios(rows, noise)
-        share = (antennas / ratios).clamp(least, most)
-        evidence = (ratios * (1 - share) + antennas * share.log()).sum(-1)
-        return ~(evidence + activity(atoms.log_prior) < math.log(self.allowance / 10))

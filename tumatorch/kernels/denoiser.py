@@ -2,94 +2,164 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tumatorch._tensors import scale, squared_norm
-from tumatorch.kernels import covariance
-from tumatorch.nn.atoms import Atoms
+from tumatorch._tensors import scale, squared_norm, take_rows
+from tumatorch.kernels.covariance import within_access_points
 from tumatorch.nn.denoiser import Denoised, restrict
 
 # Below this many atoms, a CPU vectorises better along the rows.
-_FEW_ATOMS = 256
+_FEW_ATOMS = 128
 # In nats. Weights this far below the largest become zero, for they would breed slow denormals.
 _FAINT = -28.0
 
 
-def atom_table(atoms: Atoms, membership: Tensor, noise: Tensor, antennas: int) -> Tensor:
-    """``(..., U, n, 1 + (K + 1) + 2 B)``: each atom's constant score, membership, d and d²."""
-    shares = atoms.shares(noise)
-    constant = torch.add(atoms.log_weights, shares.log().sum(-1), alpha=antennas)
-    columns = [constant[..., None], membership.expand(*constant.shape, -1), shares, shares.square()]
-    return torch.cat(columns, -1)
+@dataclass(frozen=True)
+class Rows:
+    """What the denoiser is given of ``m`` messages a zone.
 
-
-def denoise(
-    table: Tensor,
-    log_prior: Tensor,
-    rows: Tensor,
-    noise: Tensor,
-    onsager: str,
-    pair_count: Callable[[Tensor], int],
-) -> tuple[Denoised, Tensor]:
-    """Denoise rows ``(..., U, m, B, A)``.
-
-    A row's *doubt* at an access point is its term of the Jacobian's trace, ``Var(d) e / τ``.
-    Covariances are computed for the ``pair_count(doubt)`` pairs of row and AP with the most.
-
-    Returns:
-        The result, and ``(..., 3 B, 3 B)``: the sums over rows of the products of their gains,
-        their doubts, and the doubts that were left out.
+    Attributes:
+        values: ``(..., U, m, B, A)``, the effective observations.
+        ratios: ``(..., U, m, B)``, their ``e / τ``.
+        log_prior: ``(..., U, m, K + 1)``.
     """
-    (sites, antennas), levels = rows.shape[-2:], log_prior.shape[-1]
-    ratios = energy_ratios(rows, noise)
-    features = torch.cat([log_prior.expand(*ratios.shape[:-1], -1), -ratios], -1)
-    weights = _weights(pad(features, (1, 0), value=1), table[..., :-sites])
-    moments = covariance.weighted_sums(weights, table[..., 1:])
-    posterior, mean, second = moments.split([levels, sites, sites], -1)
-    variance = torch.addcmul(second, mean, mean, value=-1)
-    gain, doubt = 1 - mean, ratios * variance
 
-    if sites == 1 or onsager == "diagonal":
-        terms, omitted = covariance.within_access_points(rows, variance), torch.zeros_like(doubt)
+    values: Tensor
+    ratios: Tensor
+    log_prior: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, noise: Tensor, log_prior: Tensor) -> "Rows":
+        # The energies are reduced in the order that the rows lie in memory.
+        order = sorted(range(values.ndim - 1), key=values.stride, reverse=True)
+        energies = squared_norm(values.permute(*order, -1)).movedim(tuple(range(len(order))), order)
+        ratios = energies / noise[..., None, None, :]
+        return cls(values, ratios, log_prior.expand(*values.shape[:-2], -1))
+
+    @property
+    def count(self) -> int:
+        """``m``."""
+        return self.ratios.shape[-2]
+
+    def split(self, most: int) -> list["Rows"]:
+        """In even slices."""
+        pieces, axis = -(-self.count // most), self.ratios.ndim - 2
+        return [*map(Rows, *(x.tensor_split(pieces, axis) for x in vars(self).values()))]
+
+    def take(self, index: Tensor | None) -> "Rows":
+        """Those of ``index`` ``(..., U, p)``, or all."""
+        if index is None:
+            return self
+        values = take_rows(self.values.flatten(-2), index).unflatten(-1, self.values.shape[-2:])
+        return Rows(values, take_rows(self.ratios, index), take_rows(self.log_prior, index))
+
+
+@dataclass(frozen=True)
+class Table:
+    """The atoms at one layer's noise.
+
+    Attributes:
+        noise: ``(..., B)``.
+        gains: ``(..., U, n, B)``.
+        entries: ``(..., U, 1 + (K + 1) + B, n)``, each atom's constant score, membership and ``d``.
+    """
+
+    noise: Tensor
+    gains: Tensor
+    entries: Tensor
+
+    @property
+    def shares(self) -> Tensor:
+        return self.entries[..., -self.noise.shape[-1] :, :]
+
+    def scores(self, rows: Rows) -> Tensor:
+        """``(..., U, m, n)``, each atom's log-posterior up to a constant."""
+        features = pad(torch.cat([rows.log_prior, -rows.ratios], -1), (1, 0), value=1)
+        few = features.is_cpu and self.entries.shape[-1] < _FEW_ATOMS
+        return (self.entries.mT @ features.mT).mT if few else features @ self.entries
+
+    def means(self, weights: Tensor) -> tuple[Tensor, ...]:
+        """The posterior over multiplicities, and the mean of ``d``."""
+        sums = _weighted_sums(weights, self.entries[..., 1:, :])
+        return sums.tensor_split([-self.noise.shape[-1]], -1)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What the denoiser finds of some rows.
+
+    Attributes:
+        gain: ``(..., U, m, B)``, the mean of ``1 - d``.
+        doubt: ``(..., U, m, B)``, a row's term of the Jacobian's trace, ``Var(d) e / τ``.
+        posterior: ``(..., U, m, K + 1)``.
+        spread: ``(..., F, F)``, the Jacobian's covariance terms, before dividing by τ.
+        products: ``(..., 3 B, 3 B)``, the sums over rows of the products of their gains, their
+            doubts, and the doubts whose covariances were left out.
+    """
+
+    gain: Tensor
+    doubt: Tensor
+    posterior: Tensor
+    spread: Tensor
+    products: Tensor
+
+    @classmethod
+    def joined(cls, parts: list["Moments"]) -> "Moments":
+        if len(parts) == 1:
+            return parts[0]
+        *by_row, spreads, products = zip(*(vars(part).values() for part in parts), strict=True)
+        gain, doubt, posterior = (torch.cat(column, -2) for column in by_row)
+        return cls(gain, doubt, posterior, *(torch.stack(x).sum(0) for x in (spreads, products)))
+
+    def denoised(self, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+        by_site = self.spread.unflatten(-2, (noise.shape[-1], -1))
+        jacobian = (by_site / noise[..., None, None]).flatten(-3, -2)
+        _add_to_diagonal(jacobian, self.gain.sum((-3, -2)))
+        mean = scale(rows, self.gain[..., None]).flatten(-2)
+        return Denoised(mean, restrict(jacobian, onsager), self.posterior)
+
+
+# From a table, rows, their weights, means and doubts, to a spread and the doubts left out of it.
+Covariances = Callable[[Table, Rows, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def moments(table: Table, rows: Rows, scores: Tensor, covariances: Covariances | None) -> Moments:
+    """With no ``covariances``, the Jacobian has only those within each access point."""
+    weights = softmax_(scores)
+    posterior, mean = table.means(weights)
+    variance = torch.addcmul(_weighted_sums(weights, table.shares.square()), mean, mean, value=-1)
+    gain, doubt = 1 - mean, rows.ratios * variance
+    if covariances is None:
+        spread, omitted = within_access_points(rows.values, variance), torch.zeros_like(doubt)
     else:
-        pairs = doubt.detach().flatten(-2).topk(pair_count(doubt), sorted=False).indices
-        shares = table[..., -2 * sites : -sites]
-        terms = covariance.of_pairs(rows, weights, shares, mean, pairs)
-        omitted = doubt.flatten(-2).scatter(-1, pairs, 0).view(doubt.shape)
-    jacobian = (terms.unflatten(-2, (sites, -1)) / noise[..., None, None]).flatten(-3, -2)
-    # What is left out has random phases, except on the diagonal, where it adds up.
-    diagonal = torch.add(gain, omitted, alpha=1 / antennas).sum((-3, -2))
-    jacobian.diagonal(dim1=-2, dim2=-1).unflatten(-1, (sites, -1)).add_(diagonal[..., None])
-
+        spread, omitted = covariances(table, rows, weights, mean, doubt)
+        # What is left out has random phases, except on the diagonal, where it adds up.
+        _add_to_diagonal(spread, omitted.sum((-3, -2)) * table.noise, 1 / rows.values.shape[-1])
     effects = torch.cat([gain.detach(), doubt.detach(), omitted.detach()], -1).flatten(-3, -2)
-    estimate = scale(rows, gain[..., None]).flatten(-2)
-    return Denoised(estimate, restrict(jacobian, onsager), posterior), effects.mT @ effects
+    return Moments(gain, doubt.detach(), posterior, spread, effects.mT @ effects)
 
 
-def energy_ratios(rows: Tensor, noise: Tensor) -> Tensor:
-    """``e / τ``, ``(..., U, m, B)``, reduced in the order that the rows lie in memory."""
-    order = sorted(range(rows.ndim - 1), key=rows.stride, reverse=True)
-    energies = squared_norm(rows.permute(*order, -1)).movedim(tuple(range(len(order))), order)
-    return energies / noise[..., None, None, :]
-
-
-def _weights(features: Tensor, coefficients: Tensor) -> Tensor:
-    """The softmax of ``features @ coefficients.mT``."""
-    if not features.is_cpu:
-        return (features @ coefficients.mT).softmax(-1)
-    if features.requires_grad or coefficients.requires_grad:
-        scores = features @ coefficients.mT
-        _drop_faint(scores.detach(), _FAINT)
+def softmax_(scores: Tensor) -> Tensor:
+    """It may overwrite its argument."""
+    if not scores.is_cpu:
         return scores.softmax(-1)
-    bits = features / math.log(2)  # `exp2` is several times faster than `exp`.
-    few = coefficients.shape[-2] < _FEW_ATOMS
-    scores = (coefficients @ bits.mT).mT if few else bits @ coefficients.mT
-    weights = _drop_faint(scores, _FAINT / math.log(2)).exp2_()
+    values = scores.detach()
+    torch.threshold_(values.sub_(values.amax(-1, keepdim=True)), _FAINT, -math.inf)
+    if scores.requires_grad:
+        return scores.softmax(-1)
+    weights = scores.mul_(1 / math.log(2)).exp2_()  # Several times faster than `exp`.
     return weights.mul_(weights.sum(-1, keepdim=True).reciprocal_())
 
 
-def _drop_faint(scores: Tensor, floor: float) -> Tensor:
-    return torch.threshold_(scores.sub_(scores.amax(-1, keepdim=True)), floor, -math.inf)
+def _weighted_sums(weights: Tensor, values: Tensor) -> Tensor:
+    """``weights @ values.mT``, with the longer side on the right, where a CPU takes it faster."""
+    return (values @ weights.mT).mT if weights.shape[-2] > values.shape[-2] else weights @ values.mT
+
+
+def _add_to_diagonal(matrix: Tensor, by_site: Tensor, factor: float = 1) -> None:
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).unflatten(-1, (by_site.shape[-1], -1))
+    diagonal.add_(by_site[..., None], alpha=factor)

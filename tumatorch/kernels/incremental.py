@@ -56,6 +56,8 @@ class IncrementalCodebook(MatrixCodebook):
         return (self._effective - self._latest)[None]
 
     def superpose(self, channels: Tensor) -> Tensor:
+        if channels.data_ptr() == self._latest.data_ptr():  # The denoiser has settled.
+            return self._sum[None]
         size, blocklength = self._rows.shape
         self._latest = channels[0]
         # What is held back in all rows together acts as noise, so each gets its share of N.
@@ -66,14 +68,11 @@ class IncrementalCodebook(MatrixCodebook):
             return self._sum[None]
         moved = _selection(~(moves.sub_(limit.repeat_interleave(2)).amax(1) <= 0))
         assert moved is not None
-        for rows in (
-            [moved]
-            if isinstance(moved, slice)
-            else moved.split(_ENTRIES_AT_ONCE // blocklength + 1)
-        ):
-            held = self._superposed[rows]
-            change = (self._latest[rows] - held)[:, columns]
-            self._sum[:, columns] += self._rows[rows].mT @ change
+        step = _ENTRIES_AT_ONCE // blocklength + 1
+        for rows in [moved] if isinstance(moved, slice) else moved.split(step):
+            held = _take(self._superposed, rows)
+            change = (_take(self._latest, rows) - held)[:, columns]
+            self._sum[:, columns] += _take(self._rows, rows).mT @ change
             held[:, columns] += change
             self._superposed[rows] = held
         self._used[moved] = True
@@ -84,7 +83,7 @@ class IncrementalCodebook(MatrixCodebook):
         self._signal, self._sum = received.clone(), torch.zeros_like(received)
         # `_effective` is the correlation plus the channels that it was taken with.
         self._correlation, self._effective = self._matched.clone(), self._matched.clone()
-        self._latest = self._superposed = torch.zeros_like(self._matched)
+        self._latest, self._superposed = (torch.zeros_like(self._matched) for _ in range(2))
         self._used = torch.zeros(len(self._rows), dtype=torch.bool, device="cpu")
         self._gram, self._gram_rows = self._matched[:, :0], self._used.nonzero()[:, 0]
 
@@ -119,3 +118,7 @@ def _selection(wanted: Tensor) -> Tensor | slice | None:
     if not len(index):
         return None
     return index if len(index) < 0.8 * len(wanted) else slice(None)
+
+
+def _take(matrix: Tensor, rows: Tensor | slice) -> Tensor:
+    return matrix[rows] if isinstance(rows, slice) else matrix.index_select(0, rows)

@@ -1,5 +1,6 @@
 """The plain route: the definitions of ``tumatorch.nn``, a slice of rows at a time."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -66,18 +67,19 @@ class Route:
         return joined([plain(prior, some, noise, onsager) for prior, some in slices])
 
     def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
-        """One multiplicity at a time, since fine atoms are many."""
-        step = self.rows_at_once(energies.shape[:-2], atoms.samples, energies.device)
+        """A few atoms of one multiplicity at a time, since fine atoms are many."""
+        *batch, messages, sites = energies.shape
+        step = self.rows_at_once(torch.Size(batch), messages + 4 * sites, energies.device)
         columns = [-(energies / noise[..., None, None, :]).sum(-1)]
-        levels = zip(
-            atoms.gains[..., 1:, :].split(atoms.samples, -2),
-            atoms.log_weights[..., 1:].split(atoms.samples, -1),
-            strict=True,
-        )
-        for gains, log_weights in levels:
-            level = atoms.replace(gains=gains, log_weights=log_weights)
-            scores = (level.scores(some, noise, size) for some in energies.split(step, -2))
-            columns.append(torch.cat([log_sum(some, -1) for some in scores], -1))
+        for first in range(1, atoms.gains.shape[-2], atoms.samples):
+            sums = []
+            for start in range(first, first + atoms.samples, step):
+                some = slice(start, min(start + step, first + atoms.samples))
+                few = Atoms(
+                    atoms.gains[..., some, :], atoms.log_weights[..., some], atoms.log_prior
+                )
+                sums.append(log_sum(few.scores(energies, noise, size), -1))
+            columns.append(functools.reduce(torch.logaddexp, sums))
         return torch.stack(columns, -1)
 
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from tumatorch.kernels import quadrature
-from tumatorch.kernels.denoiser import atom_table, denoise
+from tumatorch.kernels.covariance import of_pairs
+from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.error_growth import final_error
-from tumatorch.kernels.route import Route, Workload, joined
+from tumatorch.kernels.route import Route, Workload
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
 from tumatorch.system.codebooks import Codebook
@@ -35,7 +36,7 @@ class StaticRoute(Route):
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
         self._merged: Atoms | None = None
-        self._memberships: dict[tuple[int, int], Tensor] = {}
+        self._source: Tensor | None = None
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
         work = self.work
@@ -66,17 +67,40 @@ class StaticRoute(Route):
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
         atoms = self._merged or atoms
-        shape = (atoms.samples, atoms.max_multiplicity)
-        if shape not in self._memberships:
-            self._memberships[shape] = atoms.membership
-        table = atom_table(atoms, self._memberships[shape], noise, rows.shape[-1])
-        parts = [
-            denoise(table, prior.log_prior, some, noise, onsager, self.pair_count)
-            for prior, some in self.slices(atoms, rows)
-        ]
-        results, (products, *others) = zip(*parts, strict=True)
-        self.layers.append((noise.detach(), sum(others, products)))
-        return joined(list(results))
+        table = self.table(atoms, noise, rows.shape[-1])
+        found = self.moments(table, Rows.of(rows, noise, atoms.log_prior), onsager)
+        self.layers.append((noise.detach(), found.products))
+        return found.denoised(rows, noise, onsager)
+
+    def table(self, atoms: Atoms, noise: Tensor, antennas: int) -> Table:
+        if self._source is not atoms.gains:
+            self._source = atoms.gains
+            self.gains, self._membership = atoms.gains.mT.contiguous(), atoms.membership.mT
+        tau = noise[..., None, :, None]
+        shares = tau / (tau + self.gains)
+        constant = torch.add(atoms.log_weights, shares.log().sum(-2), alpha=antennas)
+        membership = self._membership.expand(*shares.shape[:-2], -1, -1)
+        entries = torch.cat([constant[..., None, :], membership, shares], -2)
+        return Table(noise, atoms.gains, entries)
+
+    def moments(self, table: Table, rows: Rows, onsager: str) -> Moments:
+        *batch, _, sites, antennas = rows.values.shape
+        width = max(table.entries.shape[-1], 2 * sites * antennas)
+        covariances = self.covariances if sites > 1 and onsager == "full" else None
+        slices = rows.split(self.rows_at_once(torch.Size(batch), width, table.noise.device))
+        return Moments.joined([self.of_slice(table, some, covariances) for some in slices])
+
+    def of_slice(self, table: Table, rows: Rows, covariances: Covariances | None) -> Moments:
+        return moments(table, rows, table.scores(rows), covariances)
+
+    def covariances(
+        self, table: Table, rows: Rows, weights: Tensor, mean: Tensor, doubt: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Those of each zone's most doubtful pairs of a row and an access point."""
+        flat = doubt.flatten(-2)
+        pairs = flat.detach().topk(self.pair_count(doubt.detach()), sorted=False).indices
+        spread = of_pairs(rows.values, weights, mean, table.shares, pairs)
+        return spread, flat.scatter(-1, pairs, 0).view(doubt.shape)
 
     def pair_count(self, doubt: Tensor) -> int:
         """How many of each zone's ``(..., m, B)`` pairs get their covariances."""

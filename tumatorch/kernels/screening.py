@@ -1,0 +1,52 @@
+"""Finds, on a CPU, the few rows that may be active."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from tumatorch._tensors import true_first
+from tumatorch.kernels.denoiser import Moments, Rows
+
+# Picking rows pays when it keeps less than this share of them.
+_WORTHWHILE = 0.7
+
+
+def by_bound(rows: Rows, least: Tensor, most: Tensor, odds: float) -> Tensor | None:
+    """With no product, by letting each AP have the ``d`` in its range that suits it best."""
+    ratios, antennas, log_prior = rows.ratios, rows.values.shape[-1], rows.log_prior
+    share = (antennas / ratios).clamp_(least, most)
+    evidence = torch.addcmul(ratios, ratios, share, value=-1).add_(share.log(), alpha=antennas)
+    bound = evidence.sum(-1) + log_prior[..., 1:].amax(-1) - log_prior[..., 0]
+    return _picked(bound, odds / log_prior.shape[-1])
+
+
+def by_scores(scores: Tensor, odds: float) -> Tensor | None:
+    """By the best atom."""
+    return _picked(scores[..., 1:].amax(-1) - scores[..., 0], odds / scores.shape[-1])
+
+
+def among_silent_rows(some: Moments, index: Tensor | None, messages: int) -> Moments:
+    """The moments of all rows, if those off ``index`` are silent."""
+    if index is None:
+        return some
+    nothing = some.gain.new_zeros(*index.shape[:-1], messages, some.gain.shape[-1])
+    silence = some.posterior.new_zeros(*index.shape[:-1], messages, some.posterior.shape[-1])
+    silence[..., 0] = 1
+    return dataclasses.replace(
+        some,
+        gain=replaced(nothing, index, some.gain),
+        doubt=replaced(nothing, index, some.doubt),
+        posterior=replaced(silence, index, some.posterior),
+    )
+
+
+def replaced(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    return table.scatter(-2, index[..., None].expand_as(rows), rows)
+
+
+def _picked(log_odds: Tensor, least: float) -> Tensor | None:
+    """Each zone's rows of at least those odds, padded with others, or nothing if they are most."""
+    index = true_first(~(log_odds < math.log(least)))
+    return index if index.shape[-1] < _WORTHWHILE * log_odds.shape[-1] else None

@@ -196,3 +196,15 @@ def test_evaluate_fits_once_and_says_so(cli, monkeypatch, tmp_path):
 def test_it_is_distributed_by_groups_of_one(cli):
     cli("evaluate", *BRIEF, "decoder.group_size=1", "decoder.bits=4", "trials=2", "out=run")
     assert summary("run")["fronthaul_bytes_per_sender"] == 2 * 16 // 2 + 4
+
+
+def test_the_expected_tv_of_an_open_total_is_that_of_draws_from_the_posterior():
+    posterior = torch.tensor([0.0, 0.02, 0.96, 0.02]).expand(1, 2, 16, 4)
+    estimate = decoded(tt.build_decoder(small(), samples=5, iterations=3), small(), 1).replace(
+        multiplicities=posterior.argmax(-1), log_posterior=posterior.log(), told_users=None
+    )
+    generator = torch.Generator().manual_seed(0)
+    draws = posterior.flatten(0, 2).multinomial(4000, True, generator=generator).T.view(-1, 2, 16)
+    drawn = tt.total_variation(draws.sum(1) / draws.sum((1, 2))[:, None], estimate.type).mean()
+    assert float(estimate.expected_tv()) == pytest.approx(float(drawn), rel=0.1)
+    assert estimate.replace(told_users=64).expected_tv() < 0.8 * drawn

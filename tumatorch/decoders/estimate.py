@@ -1,7 +1,7 @@
 """What a decoder returns."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -19,6 +19,7 @@ from tumatorch.system.metrics import message_type
 # A posterior from finitely many atoms, or from multiplied likelihoods, miscounts with more
 # confidence than it should. Its total is off by about this share beyond its own deviation.
 _TOTAL_BIAS = 0.05
+_QUANTILES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +79,16 @@ class Estimate(Record):
     def expected_tv(self) -> Tensor:
         """``(trials,)``: the TV that the posterior expects of :attr:`type`.
 
-        The total number of users is taken as its posterior mean, which is exact when the
-        decoder used known counts.
+        If the decoder was told the total number of users, that is taken as its posterior mean.
+        Otherwise the total is in doubt too, which moves every entry.
         """
         law = message_count_law(self.posterior.detach().to(widest(self.log_posterior.device)))
-        shares = torch.arange(law.shape[-1], device=law.device) / self._total()[..., None]
-        expected = (law * (shares - self.type[..., None]).abs()).sum((-2, -1)) / 2
+        counts, estimate = torch.arange(law.shape[-1], device=law.device).to(law), self.type
+        totals = (
+            _open_totals(law, counts) if self.told_users is None else [self._total()[..., None]]
+        )
+        errors = [(law * (counts / t - estimate[..., None]).abs()).sum((-2, -1)) for t in totals]
+        expected = torch.stack(errors).mean(0) / 2
         empty = self.multiplicities.sum((-2, -1)) == 0
         return expected.clamp(max=1).masked_fill(empty, 1).to(self.log_posterior.dtype)
 
@@ -120,6 +125,19 @@ class Estimate(Record):
         borne_out = (total - self.told_users).abs() <= 3 * deviation
         fewest, most = total.where(borne_out, fewest), total.where(borne_out, most)
         return fewest.clamp(max=self.told_users), most.clamp(min=self.told_users)
+
+
+def _open_totals(law: Tensor, counts: Tensor) -> Iterator[Tensor]:
+    """Equally likely totals ``(trials, M, counts)``: a count, and the other messages' users.
+
+    Those are a sum of many independent terms, and so nearly a rounded Gaussian.
+    """
+    means = law @ counts
+    variances = (law @ counts**2 - means**2).clamp(min=0)
+    mean, variance = ((own.sum(-1, keepdim=True) - own).clamp(min=0) for own in (means, variances))
+    for step in range(_QUANTILES):
+        others = mean + NormalDist().inv_cdf((step + 0.5) / _QUANTILES) * variance.sqrt()
+        yield (counts + others.round().clamp(min=0)[..., None]).clamp(min=1)
 
 
 def concatenate(estimates: Sequence[Estimate]) -> Estimate:

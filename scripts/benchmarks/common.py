@@ -1,0 +1,59 @@
+"""What the parts share: their options, the clock and the tables."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from tumatorch.decoders.build import needs_fit
+from tumatorch.evaluation.setup import Setup
+from tumatorch.evaluation.trials import run_batch
+
+Settings = dict[str, Any]
+ROOT = Path(__file__).resolve().parents[2]
+# Enough for `neural` to run, which takes as long however well it is fitted.
+TOKEN_FIT = {"fit_steps": 4}
+
+
+@dataclass(frozen=True)
+class Options:
+    device: torch.device
+    repeats: int
+    baseline: str
+
+
+def now(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def seconds(work: Callable[[], object], device: torch.device) -> float:
+    started = now(device)
+    work()
+    return now(device) - started
+
+
+def trial_runner(setup: Setup) -> tuple[Callable[[int], object], int]:
+    """A function that simulates, decodes and scores one batch, and the trials in that batch."""
+    size, decoder, simulator = setup.plan_batch(), setup.build_decoder(), setup.build_simulator()
+    if needs_fit(decoder):
+        decoder.fit(progress=False)
+    return lambda n: run_batch(simulator, decoder, list(range(n * size, (n + 1) * size)), 0), size
+
+
+def label(name: str, settings: Settings) -> str:
+    shown = (f"{key} {value}" for key, value in settings.items() if key not in TOKEN_FIT)
+    return ", ".join([name, *shown])
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_head(*names: str) -> None:
+    print_row(*names)
+    print_row(*["---"] * len(names))

@@ -18,7 +18,7 @@ def squared_norm(values: Tensor) -> Tensor:
     parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
     if parts.requires_grad:  # The norm has no second derivative at zero.
         return parts.square().sum(-1)
-    return torch.linalg.vector_norm(parts, dim=-1).square_()
+    return torch.linalg.vector_norm(parts, dim=-1).pow_(2)
 
 
 def column_powers(matrix: Tensor) -> Tensor:

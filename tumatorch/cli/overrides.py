@@ -31,6 +31,7 @@ _RUN_CONTROL = (
     "batch_size",
     "memory_gib",
     "threads",
+    "compile",
     "progress",
     "out",
     "figure",

@@ -77,6 +77,7 @@ class Config:
     precision: int = 32
     batch_size: int | None = None
     memory_gib: float | None = None
+    compile: bool = False
     threads: int | None = None
     input: str | None = None
     out: str | None = None

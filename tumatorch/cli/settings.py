@@ -125,6 +125,8 @@ class Job:
             raise ConfigError(
                 "input is for decode, train and plot. To score a capture, use decode."
             )
+        if training and config["compile"]:
+            warn("compile has no effect on train. It is for evaluate and decode.")
         device = resolve_device(config["device"])
         values = self._scenario_values(capture)
         modules = {k: v for k, v in (config["decoder"] | values).items() if _names_code(v)}
@@ -153,6 +155,7 @@ class Job:
             codebook=codebook,
             batch_size=config["batch_size"],
             memory_gib=config["memory_gib"],
+            compile=config["compile"] and not training,
             inputs=inputs,
             scenario_name=self.scenario_name,
         )

@@ -32,6 +32,7 @@ class MultisourceDecoder(Decoder):
     """
 
     sample_positions: Tensor | None = None
+    _compiled: Callable[..., AMPState] | None = None
 
     def __init__(
         self,
@@ -47,6 +48,16 @@ class MultisourceDecoder(Decoder):
         rows = min(max(1, *scenario.active_by_zone), scenario.messages)
         self.check = ModelCheck(rows, scenario.site_count, scenario.antennas, self.anchor.dtype)
         self.register_load_state_dict_pre_hook(_rename_former_keys)
+
+    def compile(self, **options: Any) -> None:
+        """Take the static route, and compile its layers for calls without gradients.
+
+        The options are those of ``torch.compile``. Compiling happens in the first call.
+        """
+        from tumatorch.kernels.compiled import CompiledLayers, warn_unless_static
+
+        self._compiled, atoms = CompiledLayers(**options), self.prior()
+        warn_unless_static(atoms, **self._workload(atoms, atoms.gains))
 
     def _decode(
         self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
@@ -66,7 +77,8 @@ class MultisourceDecoder(Decoder):
             if trace:
                 layers.append(trace(self._estimate(piece, state, noises, atoms)))
 
-        state = self._run_layers(piece, codebook, atoms, watch)
+        compiled = {"call": self._compiled} if self._compiled and not trace else {}
+        state = self._run_layers(piece, codebook, atoms, watch=watch, **compiled)
         return self._estimate(piece, state, noises, atoms).replace(layers=tuple(layers))
 
     def _run_layers(
@@ -74,7 +86,7 @@ class MultisourceDecoder(Decoder):
         piece: Piece,
         codebook: Codebook,
         atoms: Atoms,
-        watch: Callable[..., None] | None = None,
+        **options: Any,
     ) -> AMPState:
         log_odds = None if piece.log_odds is None else piece.log_odds[:, None]
 
@@ -83,7 +95,7 @@ class MultisourceDecoder(Decoder):
 
         estimated = self.config.counts == "estimated"
         state: AMPState = self.network(
-            piece.received, codebook, atoms, refit=refit if estimated else None, watch=watch
+            piece.received, codebook, atoms, refit=refit if estimated else None, **options
         )
         return state
 
@@ -151,7 +163,7 @@ class MultisourceDecoder(Decoder):
         scenario, config, network = self.scenario, self.config, self.network
         sources = (*signals, *atoms.tensors(), *network.parameters())
         return {
-            "kernels": config.kernels,
+            "kernels": "static" if self._compiled and config.kernels == "fast" else config.kernels,
             "gradients": torch.is_grad_enabled() and any(x.requires_grad for x in sources),
             "trials": len(signals[0]),
             "blocklength": scenario.blocklength,

@@ -18,7 +18,8 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble, max_multiplicity, needs_fit
 from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.errors import CheckpointError
+from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.errors import CheckpointError, warn
 from tumatorch.io.runs import FITTED_FILE
 from tumatorch.system.devices import GIB, available_memory, require_memory, signal_bytes
 from tumatorch.system.scenario import Scenario
@@ -37,6 +38,7 @@ class Setup:
         codebook: Used in every trial in place of a fresh one.
         batch_size: Trials at once; chosen from the memory if absent.
         memory_gib: The most memory to plan for; all that is free if absent.
+        compile: Compile the decoder's layers.
         inputs: The names and digests of files, and the settings of modules.
         scenario_name: The preset or file that the scenario started from.
     """
@@ -50,6 +52,7 @@ class Setup:
     codebook: Tensor | None = None
     batch_size: int | None = None
     memory_gib: float | None = None
+    compile: bool = False
     inputs: dict[str, Any] = field(default_factory=dict)
     scenario_name: str = "published"
 
@@ -98,7 +101,12 @@ class Setup:
             decoder = assemble(self.scenario, self.decoder, self.dtype, sample_positions)
         if self.checkpoint is not None:
             self.checkpoint.restore(decoder)
-        return decoder.to(self.device).eval()
+        decoder = decoder.to(self.device).eval()
+        if self.compile and isinstance(decoder, MultisourceDecoder):
+            decoder.compile()
+        elif self.compile:
+            warn(f"compile has no effect on decoder={self.decoder.name}.")
+        return decoder
 
     def fit(self, decoder: Decoder, folder: Path, *, progress: bool) -> None:
         """Fit a decoder that needs it. ``folder`` keeps the result for a run that resumes."""

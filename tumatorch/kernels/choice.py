@@ -21,7 +21,7 @@ def accelerated(
     The keywords are those of a :class:`Workload`. With no layers to run, ``codebook`` is None.
     """
     work = Workload(**workload)
-    route = _first_choice(work, atoms)
+    route = first_choice(work, atoms)
     result = compute(*route.adopt(codebook, atoms))
     if route.strayed():
         del result, route
@@ -29,7 +29,7 @@ def accelerated(
     return result
 
 
-def _first_choice(work: Workload, atoms: Atoms) -> Route:
+def first_choice(work: Workload, atoms: Atoms) -> Route:
     # Float64 is asked for to be exact. With no Onsager term, the error estimate does not hold.
     exact = work.kernels == "plain" or atoms.gains.dtype != torch.float32 or work.onsager == "none"
     # A quantiser turns any error into a whole step, so no covariance may be left out before one.

@@ -56,6 +56,7 @@ class UnrolledAMP(nn.Module):
         *,
         refit: Callable[[Tensor], Tensor] | None = None,
         watch: Callable[[AMPState], None] | None = None,
+        call: Callable[..., AMPState] | None = None,
     ) -> AMPState:
         """The state after the last layer.
 
@@ -65,6 +66,7 @@ class UnrolledAMP(nn.Module):
             atoms: What a :class:`Prior` returns.
             refit: Maps a layer's posterior to the next layer's log-prior.
             watch: Called with the state after each layer.
+            call: Runs each layer, as ``call(layer, *its_arguments)``.
         """
         codebook = codebook if isinstance(codebook, Codebook) else MatrixCodebook(codebook)
         received = received[None] if received.ndim == 2 else received
@@ -76,7 +78,8 @@ class UnrolledAMP(nn.Module):
 
         state, settled = self._first_state(received, codebook), None
         for index in range(self.iterations):
-            new = self._iterate(state, received, codebook, atoms, index)
+            layer = self.layers[index % len(self.layers)]
+            new = (call or self._call)(layer, state, received, codebook, atoms, index)
             if self.tolerance is not None:
                 new = new if settled is None else _held(settled, state, new)
                 settled = self._movement(state, new) <= self.tolerance
@@ -93,13 +96,10 @@ class UnrolledAMP(nn.Module):
         nothing = received.new_zeros(len(received), codebook.shape[-1], received.shape[-1])
         return AMPState(nothing, received, nothing, residual_variance(received, self.antennas))
 
-    def _iterate(
-        self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int
-    ) -> AMPState:
-        layer, inputs = self.layers[index % len(self.layers)], (received, codebook, atoms, index)
+    def _call(self, layer: nn.Module, *arguments: object) -> AMPState:
         if self.recompute and torch.is_grad_enabled():
-            return cast(AMPState, checkpoint(layer, state, *inputs, use_reentrant=False))
-        return cast(AMPState, layer(state, *inputs))
+            return cast(AMPState, checkpoint(layer, *arguments, use_reentrant=False))
+        return cast(AMPState, layer(*arguments))
 
     def _movement(self, old: AMPState, new: AMPState) -> Tensor:
         change = residual_variance(new.residual - old.residual, self.antennas)

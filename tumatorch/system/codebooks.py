@@ -64,7 +64,7 @@ class MatrixCodebook(Codebook):
 
     def correlate(self, signal: Tensor) -> Tensor:
         # Conjugating the thin factors spares the codebook a copy or a lazy conjugate.
-        return _product(self.matrix.mT, signal.conj_physical()).conj_physical()
+        return _product(self.matrix.mT, signal.conj().resolve_conj()).conj().resolve_conj()
 
     def superpose(self, channels: Tensor) -> Tensor:
         return _product(self.matrix, channels)

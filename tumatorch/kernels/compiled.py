@@ -1,0 +1,134 @@
+"""The static route's layer as one compiled graph, which serves every iteration and call."""
+
+import copy
+from collections.abc import Callable, Hashable
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+from torch._dynamo.exc import TorchDynamoException
+from torch.func import functional_call
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils import _pytree as pytree
+
+from tumatorch.errors import ResourceError, warn
+from tumatorch.kernels.choice import first_choice
+from tumatorch.kernels.route import RoutedAtoms, Workload
+from tumatorch.kernels.static import StaticRoute
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.layer import AMPLayer, AMPState
+from tumatorch.system.codebooks import Codebook
+
+
+def warn_unless_static(atoms: Atoms, **workload: Any) -> None:
+    work = Workload(**workload)
+    if work.own_layers or type(first_choice(work, atoms)) is not StaticRoute:
+        warn(
+            "compile has no effect, since it is for the built-in layers on the static route. That "
+            "rules out float64, decoder.kernels=plain, decoder.onsager=none, quantised groups, "
+            "and a layer or denoiser of your own."
+        )
+
+
+class CompiledLayers:
+    """Stands for the call of a layer. The arguments are those of ``torch.compile``.
+
+    A layer is first traced to plain operations, with all that varies as an input. So the compiler
+    meets none of the route's Python, and nothing in it can break the graph or cause another.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self.options = {"fullgraph": True, "dynamic": False} | options
+        self.graphs: dict[Hashable, Callable[..., Any]] = {}
+        self._batches: set[int] = set()
+        self._worthwhile = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"graphs": {}}
+
+    def __call__(
+        self,
+        layer: AMPLayer,
+        state: AMPState,
+        received: Tensor,
+        codebook: Codebook,
+        atoms: Atoms,
+        index: int,
+    ) -> AMPState:
+        assert isinstance(atoms, RoutedAtoms)
+        route = atoms.route
+        if type(route) is StaticRoute and self._takes(route, index):
+            inputs = _inputs(route, layer, state, received, codebook, atoms, index)
+            new, records = self._run(route, layer, inputs)
+            route.layers += records
+            return new
+        return cast(AMPState, layer(state, received, codebook, atoms, index))
+
+    def _takes(self, route: StaticRoute, index: int) -> bool:
+        if route.work.own_layers or route.work.gradients:
+            return False
+        if index == 0:  # A size that comes only once, as a run's last batch does, would not repay.
+            self._worthwhile = not self._batches or route.work.trials in self._batches
+            self._batches.add(route.work.trials)
+        return self._worthwhile
+
+    def _run(self, route: StaticRoute, layer: AMPLayer, inputs: Any) -> tuple[AMPState, Any]:
+        leaves, structure = pytree.tree_flatten(inputs)
+        # New objects, since a trace would take a tensor that is given twice for one input.
+        tensors = [leaf.detach().resolve_conj() for leaf in leaves]
+        key = (route.work, *((x.shape, x.stride(), x.dtype, x.device) for x in tensors))
+
+        def step(*tensors: Tensor) -> Any:
+            return _pure_step(route, layer, *pytree.tree_unflatten(tensors, structure))
+
+        try:
+            if key not in self.graphs:
+                traced = make_fx(step, tracing_mode="fake")(*tensors)
+                self.graphs[key] = torch.compile(traced, **self.options)
+            fields, records = self.graphs[key](*tensors)
+        except TorchDynamoException as error:
+            reason = str(error).strip().splitlines()[0]
+            raise ResourceError(
+                f"The layers could not be compiled ({reason}). That needs a C++ compiler, such as "
+                "g++, and on a GPU also Triton. Install them, or leave out compile."
+            ) from error
+        return AMPState(*fields), records
+
+
+def _inputs(
+    route: StaticRoute,
+    layer: AMPLayer,
+    state: AMPState,
+    received: Tensor,
+    codebook: Codebook,
+    atoms: Atoms,
+    index: int,
+) -> tuple[Any, ...]:
+    """All the tensors that a layer reads, shaped alike in every iteration."""
+    log_prior = atoms.log_prior
+    if route.work.refits:  # From the second layer on, each trial and group has its own.
+        shape = (len(received), *atoms.gains.shape[:2], *log_prior.shape[-2:])
+        log_prior = log_prior.expand(shape).clone(memory_format=torch.contiguous_format)
+    return (
+        (state.channels.contiguous(), state.residual.contiguous(), received, codebook),
+        Atoms(atoms.gains, atoms.log_weights, log_prior),
+        {f"scalars.{name}": layer._scalar(name, index)[None].clone() for name in layer.scalars},
+        {name: held for name, held in vars(route).items() if isinstance(held, Atoms | Tensor)},
+    )
+
+
+def _pure_step(
+    route: StaticRoute,
+    layer: AMPLayer,
+    signals: tuple[Tensor, Tensor, Tensor, Codebook],
+    atoms: Atoms,
+    scalars: dict[str, Tensor],
+    held: dict[str, Any],
+) -> tuple[list[Tensor], list[tuple[Tensor, Tensor]]]:
+    """The next state's fields, and what the route records to judge its error by."""
+    channels, residual, received, codebook = signals
+    route = copy.copy(route)
+    vars(route).update(held, layers=[])
+    state = AMPState(channels, residual, channels, residual)  # No layer reads the last two.
+    arguments = (state, received, codebook, RoutedAtoms(**vars(atoms), route=route), 0)
+    return functional_call(layer, scalars, arguments).tensors(), route.layers

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -134,8 +134,9 @@ class Setup:
         if not decoding:
             return 0, each
         largest = max_multiplicity(self.scenario, self.decoder)
-        sizes = (self.scenario, self.decoder, largest, self.dtype)
-        return memory.fixed_bytes(*sizes, self.device), each + memory.trial_bytes(*sizes)
+        config = replace(self.decoder, kernels="static") if self.compile else self.decoder
+        sizes = (self.scenario, config, largest, self.dtype, self.device)
+        return memory.fixed_bytes(*sizes), each + memory.trial_bytes(*sizes)
 
     def plan_batch(self, *, decoding: bool = True) -> int:
         """Trials to take at once. Raises if not even the least batch fits."""

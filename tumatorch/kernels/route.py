@@ -83,8 +83,9 @@ class Route:
         return torch.stack(columns, -1)
 
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
-        """For rows whose leading axes are ``batch``."""
-        return max(1, (2**23 if device.type == "cpu" else 2**27) // (math.prod(batch) * atoms))
+        """For rows whose leading axes are ``batch``. An accelerator has room for each trial."""
+        room = 2**23 if device.type == "cpu" else 2**22 * math.prod(batch[:1])
+        return max(1, room // (math.prod(batch) * atoms))
 
     def slices(self, atoms: Atoms, rows: Tensor) -> Iterator[tuple[Atoms, Tensor]]:
         """Rows ``(..., U, M, B, A)`` in slices of messages, each with its share of the prior."""

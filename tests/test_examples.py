@@ -14,8 +14,10 @@ import nbformat
 import pytest
 from support import QUICK, ROOT, small, table
 
+from tumatorch.cli import launch
+
 pytestmark = pytest.mark.examples
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BRIEF = ["trainer.max_epochs=1", "trainer.blocks_per_epoch=2", "trainer.validation_blocks=2"]
 BRIEF += ["decoder.fit_steps=4"]
 
@@ -23,28 +25,40 @@ BRIEF += ["decoder.fit_steps=4"]
 def shrunk(words):
     """A command of the manual, on a system small enough to take a moment."""
     words = [word for word in words if not word.startswith("hydra")]
-    keys = (
-        QUICK[-2:]
-        if any(word.startswith("input=") or "campus" in word for word in words)
-        else QUICK
-    )
-    extra = [key for key in keys if "snr" not in key] + BRIEF + ["trials=2"]
+    sized = any(re.match(r"input=|scenario=\S+\.yaml", word) for word in words)
+    extra = [key for key in (QUICK[-2:] if sized else QUICK) if "snr" not in key]
+    extra += [*BRIEF, "trials=2"]
     replaced = {key.partition("=")[0] for key in extra}
     return [word for word in words if word.partition("=")[0] not in replaced] + extra
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(cli, page):
-    text, namespace = page.read_text(encoding="utf-8"), {}
-    shutil.copytree(ROOT / "examples", "examples")
+def run_commands(cli, code, written):
+    """Run tumatorch's commands, and the scripts that the page has written."""
+    for line in code.replace("\\\n", " ").splitlines():
+        match shlex.split(line.removeprefix("./run "), comments=True):
+            case ["python", script] if script in written:
+                runpy.run_path(script, run_name="__main__")
+            case ["tumatorch", *words]:
+                cli(*shrunk(words))
+                if any(word.startswith("hydra") for word in words):  # At least their keys exist.
+                    launch.compose([word for word in words if word.startswith("hydra")])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_a_pages_examples_run_and_its_links_lead_somewhere(cli, page, monkeypatch):
+    """A block that starts with a file's name is that file. A `py` block is only shown."""
+    text, namespace, written = page.read_text(encoding="utf-8"), {}, set()
+    monkeypatch.syspath_prepend(Path.cwd())
+    if page.parent.name != "how-to":  # Those must work from an empty folder.
+        shutil.copytree(ROOT / "examples", "examples")
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        if named := re.match(r"# (\S+\.(?:py|yaml))\n", code):
+        if named := re.match(r"# (\S+\.(?:py|yaml|csv))\n", code):
             Path(named[1]).write_text(code, encoding="utf-8")
+            written.add(named[1])
         elif language == "python":
             exec(code, namespace)
         elif language == "sh":
-            for line in re.findall(r"^(?:\./run )?tumatorch (.*)", code, re.MULTILINE):
-                cli(*shrunk(shlex.split(line, comments=True)))
+            run_commands(cli, code, written)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
 

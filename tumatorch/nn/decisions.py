@@ -29,7 +29,7 @@ class Verdict(Record):
 
 
 class MAPDecision(nn.Module):
-    r"""The paper's decision, for each codeword alone: :math:`\arg\max_k p(r \mid k)\, p(k)`."""
+    r"""The paper's decision, codeword by codeword: :math:`\mathrm{argmax}_k p(r \mid k)\, p(k)`."""
 
     def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
         """Decide from ``(trials, U, M, K + 1)`` and ``(..., U, M or 1, K + 1)``."""

@@ -82,3 +82,4 @@ plugins:
             show_signature_annotations: true
             show_source: false
             signature_crossrefs: true
+            summary: {classes: true, functions: true}

@@ -19,7 +19,6 @@ from tumatorch.cli import launch
 pytestmark = pytest.mark.examples
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BRIEF = ["trainer.max_epochs=1", "trainer.blocks_per_epoch=2", "trainer.validation_blocks=2"]
-BRIEF += ["decoder.fit_steps=4"]
 
 
 def shrunk(words):
@@ -27,7 +26,9 @@ def shrunk(words):
     words = [word for word in words if not word.startswith("hydra")]
     sized = any(re.match(r"input=|scenario=\S+\.yaml", word) for word in words)
     extra = [key for key in (QUICK[-2:] if sized else QUICK) if "snr" not in key]
-    extra += [*BRIEF, "trials=2"]
+    extra += [*BRIEF, "trials=2"] + ([] if "predict" in words else ["decoder.fit_steps=4"])
+    if any(re.match(r"decoder=\S+\.yaml|decoder\._target_", word) for word in words):
+        extra = [key for key in extra if not key.startswith("decoder.")]  # It has its own keys.
     replaced = {key.partition("=")[0] for key in extra}
     return [word for word in words if word.partition("=")[0] not in replaced] + extra
 

@@ -84,6 +84,12 @@ def test_a_recipe_is_short_and_gains_on_the_public_api(path, tmp_path, monkeypat
     assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
 
 
+def test_the_manual_includes_every_recipe():
+    page = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+    included = re.findall(r'^--8<-- "(.*)"$', page, re.MULTILINE)
+    assert {ROOT / name for name in included} == set(ROOT.glob("examples/recipes/*.py"))
+
+
 def test_the_ablation_script_runs():
     printed = subprocess.check_output(
         [sys.executable, ROOT / "scripts" / "ablation.py", "-30", "2"]

@@ -62,6 +62,15 @@ assert all(main(line.split()) == 1 for line in {refused})
     assert not {"torch", "scipy", "lightning"} & loaded
 
 
+def test_a_command_reads_a_gain_map_with_no_public_name_loaded(tmp_path):
+    (tmp_path / "sites.csv").write_text("x,y\n-30,0\n30,0\n")
+    (tmp_path / "map.csv").write_text("x,y,west,east\n-20,0,0.1,0.01\n20,0,0.01,0.1\n")
+    line = "simulate scenario.rows=1 scenario.cols=1 scenario.blocklength=16 trials=1 out=blocks"
+    words = [*line.split(), "scenario.sites=sites.csv", "scenario.gain_map=map.csv"]
+    loaded_by(f"from tumatorch.cli.main import main\nassert main({words}) == 0", tmp_path)
+    assert (tmp_path / "blocks" / "capture.npz").exists()
+
+
 def test_the_lazy_package_lists_its_names_and_has_no_others():
     assert {*tumatorch.__all__, "__version__"} <= set(dir(tumatorch))
     assert not hasattr(tumatorch, "build_decodr")

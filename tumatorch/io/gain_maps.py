@@ -86,6 +86,3 @@ def _read_table(path: Path) -> GainMap:
     numbers = np.array(sheet.numbers(["x", "y", *names]))
     note(f"Read {path}: gains of {len(places)} sites, {listing(table.header[p] for p in places)}.")
     return GainMap(numbers[:, :2], numbers[:, 2:], path=path)
-
-
-GainMap.read = staticmethod(read_gain_map)

@@ -1,12 +1,12 @@
 """Large-scale gains from a ray tracer or a survey."""
 
 import hashlib
+import importlib
 import math
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,9 +35,6 @@ class GainMap:
         path: The file that the map came from.
     """
 
-    # Files are read a layer above, which sets this so that a scenario may be given a path.
-    read: ClassVar[Callable[[Path], "GainMap"]]
-
     def __init__(
         self, positions: Any, gains: Any, sites: Any = None, path: Path | None = None
     ) -> None:
@@ -54,6 +51,13 @@ class GainMap:
         self._reach = self._half_widths()
         content = self.positions.tobytes() + self.gains.tobytes()
         self.digest = hashlib.sha256(content).hexdigest()[:16]
+
+    @staticmethod
+    def read(path: Path) -> "GainMap":
+        """The map in a file."""
+        # The reader is a layer above and imports this module, so it is loaded on first use.
+        found: GainMap = importlib.import_module("tumatorch.io.gain_maps").read_gain_map(path)
+        return found
 
     @classmethod
     def of(cls, source: Any) -> "GainMap":

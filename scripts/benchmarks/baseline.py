@@ -17,8 +17,9 @@ from typing import Any
 from benchmarks.common import ROOT, Options, label, print_head, print_row
 from benchmarks.speed import TABLE
 
-_ROUND, _SAMPLE = 1750, 14
-_MOST_TURNS = 3
+# The release takes seconds over each small block, so more would make this part very long.
+_ROUND, _SAMPLE = 1750, 4
+_MOST_TURNS = 2
 
 
 class UnavailableError(Exception):

@@ -21,7 +21,8 @@ Turn = Callable[[int], object]
 def trials(device: str, name: str, snr_db: float, settings: dict[str, Any]) -> Turn:
     """Full-size trials, simulated, decoded and scored: one on a CPU, and otherwise 16."""
     scenario, count = tt.Scenario(snr_db=snr_db), 1 if device == "cpu" else 16
-    decoder = tt.build_decoder(scenario, name, **settings).to(device)
+    quiet: dict[str, Any] = {"progress": False} if name == "neural" else {}
+    decoder = tt.build_decoder(scenario, name, **settings | quiet).to(device)
 
     @torch.no_grad()
     def turn(seed: int) -> object:

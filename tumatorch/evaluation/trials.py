@@ -148,7 +148,7 @@ def _write_trace(
     simulator: Simulator, decoder: Decoder, seed: int, count: int, folder: Path
 ) -> None:
     """The first trials' users, types, and τ and TV after each layer."""
-    arrays: dict[str, list[Any]] = {}
+    arrays: dict[str, Any] = {}
     for trial in range(count):
         blocks = simulator([trial], seed)
         tv = []

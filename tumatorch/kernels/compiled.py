@@ -38,7 +38,7 @@ class CompiledLayers:
     """
 
     def __init__(self, **options: Any) -> None:
-        self.options = {"fullgraph": True, "dynamic": False} | options
+        self.options: dict[str, Any] = {"fullgraph": True, "dynamic": False} | options
         self.graphs: dict[Hashable, Callable[..., Any]] = {}
         self._batches: set[int] = set()
         self._worthwhile = True

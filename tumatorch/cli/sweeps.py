@@ -8,6 +8,7 @@ from typing import cast
 import psutil
 from omegaconf import DictConfig
 
+from tumatorch.cli import console
 from tumatorch.cli.overrides import Grid, is_run_control, key_of
 from tumatorch.errors import DataError, TumaError
 from tumatorch.io import runs
@@ -76,6 +77,8 @@ def tabulate(folder: Path) -> None:
     if (results := tables.collect(folder)).points:
         results.write(folder)
         print_results(results, folder)
+        for gap in results.missing_shards(folder):
+            console.warn(gap)
 
 
 def require_success(folder: Path, command: str, names: Sequence[str], trouble: str) -> None:

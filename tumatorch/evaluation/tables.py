@@ -71,6 +71,15 @@ class Results:
             earlier[point.blocks].append((label, point))
         return rows
 
+    def missing_shards(self, folder: Path) -> list[str]:
+        """A line for each point whose trials have holes."""
+        return [
+            f"{describe(label) or folder} lacks {missing} of its first "
+            f"{max(point.tv) + 1} trials. Run its other shards."
+            for label, point in zip(self.labels, self.points, strict=True)
+            if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
+        ]
+
     def write(self, folder: Path) -> None:
         write_table(folder / "table.csv", self.table())
         if paired := self.paired():
@@ -109,12 +118,7 @@ def collect(folder: Path) -> Results:
     found = list(points.values())
     ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))
     results = Results([point for _, point in ordered], [label for label, _ in ordered], gaps)
-    gaps += [
-        f"{describe(label) or folder} lacks {missing} of its first "
-        f"{max(point.tv) + 1} trials. Run its other shards."
-        for label, point in ordered
-        if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
-    ]
+    gaps += results.missing_shards(folder)
     if not (folder / runs.SWEEP_FILE).exists():
         gaps += _holes(results)
     return results

@@ -35,6 +35,17 @@ def test_shards_merge_to_the_whole(cli):
     assert table("split/table.csv") == table("whole/table.csv")
 
 
+def test_a_sweep_says_that_a_shard_is_left_out(cli):
+    words = ["evaluate", "-m", *QUICK, "trials=3", "shards=3", "out=split"]
+    assert "lacks 1 of its first 3 trials" in cli(*words, "shard=1,2")
+    assert "lacks" not in cli(*words, "shard=range(3)")
+
+
+def test_a_key_of_another_launcher_is_blamed_on_the_launcher(cli):
+    printed = cli(*SWEEP, "hydra/launcher=submitit_local", "hydra.launcher.partition=a", fails=True)
+    assert "hydra.launcher.partition is not a key of this launcher" in printed
+
+
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_launcher_gives_the_serial_result(cli, launcher):
     cli(*SWEEP, "trials=4", "out=serial")

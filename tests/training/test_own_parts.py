@@ -80,3 +80,26 @@ def test_a_codebook_is_learned_resumed_and_evaluated(cli):
     codebook = np.load("whole/codebook.npy")
     np.testing.assert_allclose(np.linalg.norm(codebook, axis=0), 1, atol=1e-5)
     cli("evaluate", *QUICK, "scenario.codebook=whole/codebook.npy", "trials=2")
+
+
+def test_an_error_in_a_users_module_names_its_line(cli, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("slip.py").write_text(
+        "import tumatorch as tt\n"
+        "class Halved(tt.nn.AMPLayer):\n"
+        "    def damp(self, new, old, index):\n"
+        "        return new / 2\n"
+    )
+    printed = cli("evaluate", *QUICK, "decoder.layer._target_=slip.Halved", fails=True)
+    assert "slip.py, line 4, in damp: return new / 2" in printed
+
+
+@pytest.mark.parametrize("keepdim", [False, True])
+def test_a_noise_level_needs_a_value_for_each_access_point(keepdim):
+    class Pooled(tt.nn.AMPLayer):
+        def noise_level(self, residual, index):
+            return super().noise_level(residual, index).mean(-1, keepdim=keepdim)
+
+    blocks = tt.simulate(small(), 2)
+    with pytest.raises(tt.ConfigError, match=r"Pooled\.noise_level returned shape"):
+        tt.build_decoder(small(), layer=Pooled)(blocks.received, blocks.codebook)

@@ -6,8 +6,10 @@ import errno
 import logging
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException
@@ -89,7 +91,20 @@ def explain(error: BaseException) -> str:
             f"{str(error).strip().splitlines()[0]} Repeat the command to resume. If time ran out, "
             "raise hydra.launcher.timeout_min, or on Slurm hydra.launcher.max_num_timeout."
         )
-    return f"{type(error).__name__}: {error}\nRepeat with --traceback to see where."
+    mend = _own_line(error) or "Repeat with --traceback to see where."
+    return f"{type(error).__name__}: {error}\n{mend}"
+
+
+def _own_line(error: BaseException) -> str | None:
+    """The last line that ran of a module in the working folder, where users keep theirs."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if frame.line and path.resolve().parent == Path.cwd() and frame.name != "<module>":
+            return (
+                f"  {path.name}, line {frame.lineno}, in {frame.name}: {frame.line}\n"
+                "Repeat with --traceback to see more."
+            )
+    return None
 
 
 def _explain_config(error: BaseException) -> str:
@@ -101,6 +116,11 @@ def _explain_config(error: BaseException) -> str:
         options = list(error.options or [])
         return f"{group} is {name!r}.{suggestion(name, options)} Choose from: {', '.join(options)}."
     if match := re.match(r"Could not override '(.+?)'", text):
+        if plugin := re.match(r"hydra\.(launcher|sweeper)\.", match[1]):
+            return (
+                f"{match[1]} is not a key of this {plugin[1]}. Correct or remove it, or choose "
+                f"the {plugin[1]} that has it with hydra/{plugin[1]}=NAME."
+            )
         groups = dataclasses.asdict(Config())
         keys = flatten(groups)
         hint = suggestion(match[1], [key for key in keys if key.endswith(f".{match[1]}")] or keys)

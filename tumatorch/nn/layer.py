@@ -75,6 +75,11 @@ class AMPLayer(nn.Module):
     ) -> AMPState:
         """Iteration ``index`` on ``received`` ``(trials, N, F)``, under ``atoms.grouped(size)``."""
         noise = self.noise_level(state.residual, index)
+        if noise.shape[1:] != (sites := received.shape[-1] // self.antennas,):
+            raise ConfigError(
+                f"{type(self).__name__}.noise_level returned shape {tuple(noise.shape)}. It must "
+                f"return (trials, access points) = {len(received), sites}."
+            )
         effective = codebook.correlate(state.residual) + state.channels
         denoised = self.denoise(effective, noise, atoms, index)
         correction = self.onsager(state.residual, denoised.jacobian, index)

@@ -64,8 +64,49 @@ def test_pairs_give_the_whole_covariance_wherever_an_access_point_is_paired(coun
     whole = torch.einsum("tumn,tumnb,tumnc->tumbc", weights, centred, centred)
     kept = (whole * (paired[..., None] | paired[..., None, :])).cdouble()
     exact = torch.einsum("tumba,tumcd,tumbc->tbacd", rows.conj(), rows, kept)
-    thin = covariance.of_pairs(rows, weights, mean, shares.mT, pairs)
-    torch.testing.assert_close(thin, exact.reshape(2, 10, 10))
+    for as_on_a_gpu in (False, True):
+        thin = covariance.of_pairs(
+            rows.requires_grad_(as_on_a_gpu), weights, mean, shares.mT, pairs
+        )
+        torch.testing.assert_close(thin, exact.reshape(2, 10, 10))
+
+
+@pytest.mark.parametrize("lightest", [0.0, 0.05])
+def test_rows_give_their_covariance_and_say_how_much_of_it(lightest, monkeypatch):
+    torch.manual_seed(0)
+    monkeypatch.setattr(covariance, "_CPU_ELEMENTS", 1)
+    rows, gains = torch.randn(2, 3, 7, 5, 2, dtype=torch.cdouble), torch.rand(3, 11, 5).double()
+    weights, noise = (3 * torch.randn(2, 3, 7, 11)).double().softmax(-1), torch.rand(2, 5).double()
+    shares = noise[:, None, None] / (noise[:, None, None] + gains)
+    mean, chosen = weights @ shares, torch.rand(2, 21).topk(17).indices
+    spread, covered = covariance.of_rows(rows, weights, mean, gains, noise, chosen, lightest)
+
+    centred = shares[:, :, None] - mean[..., None, :]
+    weights = weights * torch.zeros(2, 21).scatter(-1, chosen, 1).view(2, 3, 7, 1)
+    whole = torch.einsum("tumn,tumnb,tumnc->tumbc", weights, centred, centred)
+    heavy = torch.einsum("tumn,tumnb->tumb", weights * (weights > lightest), centred**2)
+    assert (heavy <= covered + 1e-12).all()
+    assert (covered <= whole.diagonal(dim1=-2, dim2=-1) + 1e-12).all()
+    diagonal = (covered[..., None] * rows.abs().square()).sum((1, 2)).flatten(1)
+    torch.testing.assert_close(spread.diagonal(dim1=-2, dim2=-1).real, diagonal)
+    exact = torch.einsum("tumba,tumcd,tumbc->tbacd", rows.conj(), rows, whole.cdouble())
+    assert torch.allclose(spread, exact.reshape(2, 10, 10)) == (not lightest)
+
+
+def test_kept_moments_enter_the_error_estimate():
+    torch.manual_seed(0)
+    work, rows, noise, atoms = last_layer(-25, 13)
+    route, denoiser = CpuRoute(work), tt.nn.PosteriorMeanDenoiser()
+    routed = route.adopt(None, atoms)[1].grouped(13)
+    denoiser(rows, noise, routed)
+    kept, step = route.kept, torch.randn(rows.shape, dtype=rows.dtype) * noise.min().sqrt()
+    moved = rows + 0.5 * kept.reach * step
+    quick, exact = (denoiser(moved, noise, a) for a in (routed, atoms.grouped(13)))
+    assert route.kept is kept
+    assert relative_error(quick.mean, exact.mean) < 3e-5
+    assert (route.layers[1][1] - route.layers[0][1]).max() > 0
+    denoiser(rows + 0.1 * step, noise, routed)
+    assert route.kept is not kept
 
 
 @pytest.mark.parametrize("noise", [1e-7, 1e-3, 1e-1])

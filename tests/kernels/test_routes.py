@@ -82,15 +82,43 @@ def test_a_codebook_taken_in_chunks_stays_within_tolerance():
     assert_within_tolerance(scenario, "centralized", samples=400, iterations=4)
 
 
-def test_the_static_routes_gradients_are_the_plain_ones():
-    blocks, gradients = simulate(BUSY.replace(snr_db=-20)), []
-    for kernels in ("static", "plain"):
-        decoder = build_decoder(
-            BUSY.replace(snr_db=-20), "learned", samples=30, iterations=3, kernels=kernels
+@pytest.mark.filterwarnings("ignore:The signal does not fit")
+def test_large_trials_fall_back_each_on_its_own(fallbacks):
+    scenario = BUSY.replace(blocklength=4, messages=64, antennas=8, snr_db=10)
+    blocks = simulate(scenario, 2)
+    build_decoder(scenario, samples=3000, iterations=1)(blocks.received, blocks.codebook)
+    assert len(fallbacks) == 2
+
+
+@torch.no_grad()
+def test_every_traced_layer_is_within_tolerance():
+    blocks = simulate(BUSY.replace(snr_db=-10))
+    fast, plain = (
+        build_decoder(BUSY.replace(snr_db=-10), samples=30, iterations=9, kernels=kernels)(
+            blocks.received, blocks.codebook, trace=True
         )
-        (decoder(blocks.received, blocks.codebook).channels - blocks.channels).norm().backward()
-        gradients.append(torch.cat([p.grad.flatten() for p in decoder.parameters()]))
-    assert relative_error(*gradients) < 2e-3
+        for kernels in ("fast", "plain")
+    )
+    for ours, exact in zip(fast.layers, plain.layers, strict=True):
+        assert relative_error(ours.effective, exact.effective) < 1e-4
+
+
+@pytest.mark.parametrize("loss", ["channels", "cross-entropy"])
+def test_a_routes_gradients_are_the_plain_ones(loss, fallbacks):
+    scenario = BUSY.replace(snr_db=-25)
+    blocks, gradients = simulate(scenario), {}
+    for kernels in ("plain", "static", "fast"):
+        decoder = build_decoder(scenario, "learned", samples=30, iterations=3, kernels=kernels)
+        estimate = decoder(blocks.received, blocks.codebook)
+        if loss == "channels":
+            (estimate.channels - blocks.channels).norm().backward()
+        else:
+            estimate.log_posterior.gather(-1, blocks.multiplicities[..., None]).sum().backward()
+        grads = [p.grad.flatten() for p in decoder.parameters() if p.grad is not None]
+        gradients[kernels] = torch.cat(grads)
+    assert fallbacks == [False, False]
+    assert relative_error(gradients["static"], gradients["plain"]) < 2e-3
+    assert relative_error(gradients["fast"], gradients["plain"]) < 2e-2
 
 
 @pytest.mark.examples

@@ -22,7 +22,7 @@ from tumatorch.system.codebooks import Codebook
 
 def warn_unless_static(atoms: Atoms, **workload: Any) -> None:
     work = Workload(**workload)
-    if work.own_layers or type(first_choice(work, atoms)) is not StaticRoute:
+    if work.own_layers or type(first_choice(work, None, atoms)) is not StaticRoute:
         warn(
             "compile has no effect, since it is for the built-in layers on the static route. That "
             "rules out float64, decoder.kernels=plain, decoder.onsager=none, quantised groups, "

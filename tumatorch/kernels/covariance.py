@@ -47,8 +47,8 @@ def of_pairs(rows: Tensor, weights: Tensor, mean: Tensor, shares: Tensor, pairs:
         second = torch.cat([*map(second_moments, row.split(step, -1), site.split(step, -1))], -2)
     else:
         second = second_moments(row, site)
-    own_mean = mean.flatten(-2).gather(-1, pairs)[..., None]
-    covariance = torch.addcmul(second, own_mean, take_rows(mean, row), value=-1)
+    means = take_rows(mean, row)
+    covariance = torch.addcmul(second, means.gather(-1, site[..., None]), means, value=-1)
     # A term whose two access points are both paired is met from both sides.
     count = mean.new_ones(mean.shape).flatten(-2).scatter_(-1, pairs, 0.5).view(mean.shape)
     parts = torch.view_as_real(rows).flatten(-2)
@@ -112,14 +112,14 @@ def of_rows(
 def _outer_sums(left: Tensor, right: Tensor, site: Tensor, sites: int) -> Tensor:
     """``(..., B, a, c)``: each site's sum of ``left`` ``(..., U, P, a)`` times ``right``."""
     batch, width = site.shape[:-2], left.shape[-1]
-    bags = math.prod(batch) * sites
-    bag = (site + torch.arange(0, bags, sites, device=site.device).view(*batch, 1, 1)).flatten()
-    left, right = left.flatten(0, -2), right.flatten(0, -2)
     if not left.is_cpu or right.requires_grad:
-        terms = left[:, :, None] * right[:, None]
-        sums = terms.new_zeros(bags, *terms.shape[1:]).index_add_(0, bag, terms)
-        return sums.unflatten(0, (*batch, sites))
+        terms = (left[..., None] * right[..., None, :]).flatten(-2).flatten(-3, -2)
+        index = site.flatten(-2)[..., None].expand_as(terms)
+        sums = left.new_zeros(*batch, sites, terms.shape[-1]).scatter_add_(-2, index, terms)
+        return sums.unflatten(-1, (width, -1))
     # A CPU can sum weighted rows without ever writing the terms.
+    bags, left, right = math.prod(batch) * sites, left.flatten(0, -2), right.flatten(0, -2)
+    bag = (site + torch.arange(0, bags, sites, device="cpu").view(*batch, 1, 1)).flatten()
     order, sizes = bag.argsort(), bag.bincount(minlength=bags).repeat(width)
     factors, starts = left.index_select(0, order).mT.flatten(), sizes.cumsum(0) - sizes
     sums = embedding_bag(order.repeat(width), right, starts, mode="sum", per_sample_weights=factors)

@@ -1,17 +1,16 @@
 """The route of a CPU: it looks at the data, and skips what cannot matter."""
 
 import math
-from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from tumatorch._tensors import column_powers, take_rows, true_first
+from tumatorch._tensors import column_powers, take_rows
 from tumatorch.kernels import screening
 from tumatorch.kernels.covariance import of_rows
-from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments, softmax_
+from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.incremental import IncrementalCodebook
+from tumatorch.kernels.kept import FARTHEST, KeptMoments
 from tumatorch.kernels.route import Workload
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
@@ -21,30 +20,27 @@ from tumatorch.system.codebooks import Codebook, MatrixCodebook
 # With fewer active codewords a channel use than this, on blocks at least this long, AMP forgets
 # errors and may be allowed more.
 _LIGHT_LOAD, _SHORTEST_LIGHT, _LIGHT_ALLOWANCE = 0.35, 128, 1e-5
-# The covariances that are left out, and the moments that are kept, may each add so many
-# allowances to the error.
+# In allowances: the errors from covariances that are left out, and from moments that are kept.
 _OMITTED_PAIRS, _OMITTED_ROWS, _STALE = 3.0, 0.4, 3.0
-# Atoms enter a covariance down to this weight, in units of N allowances.
+# Atoms enter a row's covariance down to this weight, in units of N allowances.
 _LIGHTEST = 1e-3
 _VARIANCE_ROUNDING = 5e-7
-# A row is lively when its gains and doubts add up to more than this.
-_LIVELY = 0.1
-# A covariance changes by up to this share of itself for each standard deviation that its row moves.
-_COVARIANCE_SLOPE = 10.0
 _LEAST_FOR_INCREMENTAL = 2**18
 _ELEMENTS_AT_ONCE = 2**21
 
 
-@dataclass
-class _Kept:
-    """The last moments that were computed in full, and how far the rows have moved since."""
-
-    moments: Moments
-    drift: float = 0.0
+def is_incremental(codebook: Codebook, work: Workload) -> bool:
+    """Whether it pays to multiply only what has changed."""
+    lone = isinstance(codebook, MatrixCodebook) and work.trials == 1
+    return lone and math.prod(codebook.shape) >= _LEAST_FOR_INCREMENTAL
 
 
 class CpuRoute(StaticRoute):
-    """Skips silent rows, faint atoms, small covariances, and whatever has stopped changing."""
+    """Skips silent rows, small covariances, and whatever has stopped changing.
+
+    Attributes:
+        kept: The last moments that were computed in full.
+    """
 
     def __init__(self, work: Workload) -> None:
         super().__init__(work)
@@ -52,43 +48,49 @@ class CpuRoute(StaticRoute):
         self._light = load < _LIGHT_LOAD and work.blocklength >= _SHORTEST_LIGHT
         if self._light and not work.quantised:
             self.allowance = _LIGHT_ALLOWANCE
+        self.kept: KeptMoments | None = None
         self._codebook: IncrementalCodebook | None = None
         self._last: tuple[Tensor, Tensor, Tensor, Denoised] | None = None
-        self._kept: _Kept | None = None
         self._gain_range: tuple[Tensor, Tensor] | None = None
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
-        lone = isinstance(codebook, MatrixCodebook) and self.work.trials == 1
-        if lone and math.prod(codebook.shape) >= _LEAST_FOR_INCREMENTAL:
+        if is_incremental(codebook, self.work):
             codebook = self._codebook = IncrementalCodebook(codebook.matrix[0], self.allowance)
         return super().adopt(codebook, atoms)
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-        move = self._move(rows, noise, atoms.log_prior)
+        move, codebook = self._move(rows, noise, atoms.log_prior), self._codebook
         if self._last and move <= self.allowance / 2:
+            denoised = self._last[-1]
             self.layers.append(self.layers[-1])
-            return self._last[-1]
-        if self._kept:
-            self._kept.drift += move
-        denoised = super().posterior_mean(atoms, rows, noise, onsager)
-        self._last = rows, noise, atoms.log_prior, denoised
-        if self._codebook:
-            self._codebook.jacobian = denoised.jacobian
+        else:
+            if self.kept and (move <= self.kept.reach or (codebook and codebook.partial)):
+                self.kept.drift += move
+            else:
+                self.kept = None
+            denoised = super().posterior_mean(atoms, rows, noise, onsager)
+            self._last = rows, noise, atoms.log_prior, denoised
+        if codebook:
+            unread = len(self.layers) + 1 < (self.work.depth or 0)
+            codebook.jacobian, codebook.kept = denoised.jacobian, self.kept if unread else None
         return denoised
 
     def moments(self, table: Table, rows: Rows, onsager: str) -> Moments:
         if table.noise.shape[-1] == 1:  # One access point can rule nothing out.
             return super().moments(table, rows, onsager)
-        if self._kept and (refreshed := self._refreshed(self._kept, table, rows)):
-            return refreshed
+        if self.kept:
+            return self.kept.refreshed(table, rows)
         if self._gain_range is None:
             self._gain_range = self.gains[..., 1:].amin(-1), self.gains[..., 1:].amax(-1)
         tau = table.noise[..., None, None, :]
         most, least = (tau / (tau + gains[..., None, :]) for gains in self._gain_range)
         index = screening.by_bound(rows, least, most, self.allowance / 10)
         some = super().moments(table, rows.take(index), onsager)
-        self._kept = _Kept(screening.among_silent_rows(some, index, rows.count))
-        return self._kept.moments
+        found = screening.among_silent_rows(some, index, rows.count)
+        # Under a heavy load, a slow mode can turn a little staleness into a large error.
+        stale = _STALE * self.allowance if self._light else 0
+        self.kept = KeptMoments(found, rows, self.work.blocklength, stale)
+        return found
 
     def of_slice(self, table: Table, rows: Rows, covariances: Covariances | None) -> Moments:
         scores = table.scores(rows)
@@ -100,8 +102,8 @@ class CpuRoute(StaticRoute):
     def covariances(
         self, table: Table, rows: Rows, weights: Tensor, mean: Tensor, doubt: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Those of so many rows that the rest add up to little, from their heavier atoms."""
-        if self._light:  # Few pairs matter then.
+        """Under a light load few pairs matter. Else most do, so rows are taken whole."""
+        if self._light:
             return super().covariances(table, rows, weights, mean, doubt)
         unit = self.allowance * self.work.blocklength
         doubt = (doubt - _VARIANCE_ROUNDING * rows.ratios * mean.square()).clamp(min=0)
@@ -135,29 +137,10 @@ class CpuRoute(StaticRoute):
         if self._last is None:
             return math.inf
         old_rows, old_noise, old_prior, _ = self._last
-        if (rise := float((noise / old_noise).log().abs().max())) > 0.01:
-            return math.inf
-        powers = column_powers((rows - old_rows).flatten(-2).flatten(-3, -2))
-        move = (powers.unflatten(-1, rows.shape[-2:]).mean(-1) / noise).max().sqrt()
-        return max(float(move), rise, float((log_prior - old_prior).abs().max()))
-
-    def _refreshed(self, kept: _Kept, table: Table, rows: Rows) -> Moments | None:
-        """The kept moments with new gains for the lively rows, unless they have grown stale."""
-        old, work = kept.moments, self.work
-        if not kept.drift < 0.1:
-            return None
-        effect = old.gain + old.doubt
-        lively = effect.sum(-1, keepdim=True) > _LIVELY
-        slope = _COVARIANCE_SLOPE**2 * old.doubt * old.doubt.sum(-1, keepdim=True)
-        slope += 2 * work.blocklength * effect * effect.sum(-1, keepdim=True) * ~lively
-        added = kept.drift**2 * slope.sum((-3, -2))
-        if not added.max() <= work.antennas * (_STALE * self.allowance * work.blocklength) ** 2:
-            return None
-        index, sites = true_first(lively[..., 0]), added.shape[-1]
-        posterior, mean = table.means(softmax_(table.scores(rows.take(index))))
-        return replace(
-            old,
-            gain=screening.replaced(old.gain, index, 1 - mean),
-            posterior=screening.replaced(old.posterior, index, posterior),
-            products=old.products + pad(added, (2 * sites, 0)).diag_embed(),
-        )
+        moves = [(noise / old_noise).log().abs().max(), (log_prior - old_prior).abs().max()]
+        if self._codebook:
+            moves.append(self._codebook.move)
+        elif moves[0] < FARTHEST:
+            powers = column_powers((rows - old_rows).flatten(-2).flatten(-3, -2))
+            moves.append((powers.view(*noise.shape, -1).mean(-1) / noise).max().sqrt())
+        return float(torch.stack(moves).max())

@@ -65,7 +65,7 @@ class Table:
     Attributes:
         noise: ``(..., B)``.
         gains: ``(..., U, n, B)``.
-        entries: ``(..., U, 1 + (K + 1) + B, n)``, each atom's constant score, membership and ``d``.
+        entries: ``(..., U, 1 + (K + 1) + 2 B, n)``, each atom's constant score, membership, d, d².
     """
 
     noise: Tensor
@@ -73,19 +73,26 @@ class Table:
     entries: Tensor
 
     @property
+    def sites(self) -> int:
+        return self.noise.shape[-1]
+
+    @property
     def shares(self) -> Tensor:
-        return self.entries[..., -self.noise.shape[-1] :, :]
+        return self.entries[..., -2 * self.sites : -self.sites, :]
 
     def scores(self, rows: Rows) -> Tensor:
         """``(..., U, m, n)``, each atom's log-posterior up to a constant."""
         features = pad(torch.cat([rows.log_prior, -rows.ratios], -1), (1, 0), value=1)
-        few = features.is_cpu and self.entries.shape[-1] < _FEW_ATOMS
-        return (self.entries.mT @ features.mT).mT if few else features @ self.entries
+        factors = self.entries[..., : -self.sites, :]
+        few = features.is_cpu and factors.shape[-1] < _FEW_ATOMS
+        return (factors.mT @ features.mT).mT if few else features @ factors
 
     def means(self, weights: Tensor) -> tuple[Tensor, ...]:
-        """The posterior over multiplicities, and the mean of ``d``."""
-        sums = _weighted_sums(weights, self.entries[..., 1:, :])
-        return sums.tensor_split([-self.noise.shape[-1]], -1)
+        """The posterior over multiplicities, and the means of ``d`` and of its square."""
+        values = self.entries[..., 1:, :]
+        many = weights.shape[-2] > values.shape[-2]  # A CPU wants the longer side on the right.
+        sums = (values @ weights.mT).mT if many else weights @ values.mT
+        return sums.tensor_split([-2 * self.sites, -self.sites], -1)
 
 
 @dataclass(frozen=True)
@@ -118,7 +125,7 @@ class Moments:
     def denoised(self, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
         by_site = self.spread.unflatten(-2, (noise.shape[-1], -1))
         jacobian = (by_site / noise[..., None, None]).flatten(-3, -2)
-        _add_to_diagonal(jacobian, self.gain.sum((-3, -2)))
+        _diagonal(jacobian, noise.shape[-1]).add_(self.gain.sum((-3, -2))[..., None])
         mean = scale(rows, self.gain[..., None]).flatten(-2)
         return Denoised(mean, restrict(jacobian, onsager), self.posterior)
 
@@ -130,15 +137,16 @@ Covariances = Callable[[Table, Rows, Tensor, Tensor, Tensor], tuple[Tensor, Tens
 def moments(table: Table, rows: Rows, scores: Tensor, covariances: Covariances | None) -> Moments:
     """With no ``covariances``, the Jacobian has only those within each access point."""
     weights = softmax_(scores)
-    posterior, mean = table.means(weights)
-    variance = torch.addcmul(_weighted_sums(weights, table.shares.square()), mean, mean, value=-1)
+    posterior, mean, second = table.means(weights)
+    variance = torch.addcmul(second, mean, mean, value=-1)
     gain, doubt = 1 - mean, rows.ratios * variance
     if covariances is None:
         spread, omitted = within_access_points(rows.values, variance), torch.zeros_like(doubt)
     else:
         spread, omitted = covariances(table, rows, weights, mean, doubt)
         # What is left out has random phases, except on the diagonal, where it adds up.
-        _add_to_diagonal(spread, omitted.sum((-3, -2)) * table.noise, 1 / rows.values.shape[-1])
+        total, share = omitted.sum((-3, -2))[..., None], 1 / rows.values.shape[-1]
+        _diagonal(spread, table.sites).real.addcmul_(total, table.noise[..., None], value=share)
     effects = torch.cat([gain.detach(), doubt.detach(), omitted.detach()], -1).flatten(-3, -2)
     return Moments(gain, doubt.detach(), posterior, spread, effects.mT @ effects)
 
@@ -155,11 +163,6 @@ def softmax_(scores: Tensor) -> Tensor:
     return weights.mul_(weights.sum(-1, keepdim=True).reciprocal_())
 
 
-def _weighted_sums(weights: Tensor, values: Tensor) -> Tensor:
-    """``weights @ values.mT``, with the longer side on the right, where a CPU takes it faster."""
-    return (values @ weights.mT).mT if weights.shape[-2] > values.shape[-2] else weights @ values.mT
-
-
-def _add_to_diagonal(matrix: Tensor, by_site: Tensor, factor: float = 1) -> None:
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1).unflatten(-1, (by_site.shape[-1], -1))
-    diagonal.add_(by_site[..., None], alpha=factor)
+def _diagonal(matrix: Tensor, sites: int) -> Tensor:
+    """A view, ``(..., B, A)``."""
+    return matrix.diagonal(dim1=-2, dim2=-1).unflatten(-1, (sites, -1))

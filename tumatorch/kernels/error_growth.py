@@ -29,7 +29,7 @@ def final_error(
 
     Args:
         noises: ``(layers, ..., B)``.
-        products: ``(layers, ..., 3 B, 3 B)``, as :func:`kernels.denoiser.denoise` gives them.
+        products: ``(layers, ..., 3 B, 3 B)``, as in :class:`kernels.denoiser.Moments`.
         blocklength: ``N``.
         antennas: ``A``.
         allowance: The error that rounding and the other shortcuts add in every layer.

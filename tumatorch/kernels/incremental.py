@@ -1,9 +1,12 @@
 """A codebook for one trial on a CPU, which multiplies only what changed since its last call."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import column_powers
+from tumatorch.kernels.kept import KeptMoments
 from tumatorch.nn.layer import mix_antennas
 from tumatorch.system.codebooks import MatrixCodebook
 
@@ -12,6 +15,7 @@ from tumatorch.system.codebooks import MatrixCodebook
 _ENTRIES_AT_ONCE = 2**22
 # So many rows of a residual show whether it was made by the paper's rule.
 _PROBED_ROWS = 8
+_ALL = slice(None)
 
 
 class IncrementalCodebook(MatrixCodebook):
@@ -28,22 +32,41 @@ class IncrementalCodebook(MatrixCodebook):
 
     Attributes:
         jacobian: The last layer's, ``(1, G, F/G, F/G)``, if the route has told it.
+        kept: The route's, if only its denoiser will read the next correlation. While the residual
+            stays within their reach, the lively rows alone are correlated afresh.
+        move: How far the last residual was from the one before, in standard deviations.
+        partial: Whether the last correlation was of the lively rows alone.
     """
 
     def __init__(self, matrix: Tensor, allowance: float) -> None:
         super().__init__(matrix)
-        rows = matrix.mT.resolve_conj()
-        self._rows = rows.contiguous() if rows.numel() <= _ENTRIES_AT_ONCE else rows
+        rows = matrix.detach().mT.resolve_conj()
+        self.codewords = rows.contiguous() if rows.numel() <= _ENTRIES_AT_ONCE else rows
         self._allowance, self._started = allowance, False
         self.jacobian: Tensor | None = None
+        self.kept: KeptMoments | None = None
+        self.move, self.partial = torch.tensor(math.inf, device="cpu"), False
 
     def correlate(self, signal: Tensor) -> Tensor:
         residual, self._noise = signal[0], column_powers(signal[0])
         if not self._started:
             self._start(residual)
+            return self._matched[None]
+        self.move = (column_powers(residual - self._previous) / self._noise).max().sqrt()
+        if settled := self.move <= self._allowance / 2:
+            self.move = torch.zeros_like(self.move)
+        else:
+            self._previous = residual
+        self.partial = self.kept is not None and float(self.move) <= self.kept.reach
+        if self.kept and self.partial:
+            if not settled:
+                rows = self.kept.lively.flatten(0, -3).any(0).flatten().nonzero()[:, 0]
+                fresh = self._product(residual - self._signal, rows)
+                fresh += _take(self._correlation, rows) + _take(self._superposed, rows)
+                self._effective.index_copy_(0, rows, fresh)
         elif (columns := self._unsettled_columns(residual)) is not None:
             if (correlation := self._correlation_by_gram(residual)) is not None:
-                self._correlation, columns = correlation, slice(None)
+                self._correlation, columns = correlation, _ALL
             else:
                 change = (residual - self._signal)[:, columns]
                 self._correlation[:, columns] += self._product(change)
@@ -58,7 +81,7 @@ class IncrementalCodebook(MatrixCodebook):
     def superpose(self, channels: Tensor) -> Tensor:
         if channels.data_ptr() == self._latest.data_ptr():  # The denoiser has settled.
             return self._sum[None]
-        size, blocklength = self._rows.shape
+        size, blocklength = self.codewords.shape
         self._latest = channels[0]
         # What is held back in all rows together acts as noise, so each gets its share of N.
         limit = self._allowance * (self._noise * min(1, 2 * blocklength / size)).sqrt()
@@ -72,7 +95,7 @@ class IncrementalCodebook(MatrixCodebook):
         for rows in [moved] if isinstance(moved, slice) else moved.split(step):
             held = _take(self._superposed, rows)
             change = (_take(self._latest, rows) - held)[:, columns]
-            self._sum[:, columns] += _take(self._rows, rows).mT @ change
+            self._sum[:, columns] += _take(self.codewords, rows).mT @ change
             held[:, columns] += change
             self._superposed[rows] = held
         self._used[moved] = True
@@ -80,15 +103,16 @@ class IncrementalCodebook(MatrixCodebook):
 
     def _start(self, received: Tensor) -> None:
         self._started, self._received, self._matched = True, received, self._product(received)
+        self._previous = received
         self._signal, self._sum = received.clone(), torch.zeros_like(received)
         # `_effective` is the correlation plus the channels that it was taken with.
         self._correlation, self._effective = self._matched.clone(), self._matched.clone()
         self._latest, self._superposed = (torch.zeros_like(self._matched) for _ in range(2))
-        self._used = torch.zeros(len(self._rows), dtype=torch.bool, device="cpu")
+        self._used = torch.zeros(len(self.codewords), dtype=torch.bool, device="cpu")
         self._gram, self._gram_rows = self._matched[:, :0], self._used.nonzero()[:, 0]
 
-    def _product(self, signal: Tensor) -> Tensor:
-        return (self._rows @ signal.conj_physical()).conj_physical_()
+    def _product(self, signal: Tensor, rows: Tensor | slice = _ALL) -> Tensor:
+        return (_take(self.codewords, rows) @ signal.conj_physical()).conj_physical_()
 
     def _unsettled_columns(self, residual: Tensor) -> Tensor | slice | None:
         moved = column_powers(residual - self._signal)
@@ -106,7 +130,7 @@ class IncrementalCodebook(MatrixCodebook):
             return None  # The layers are damped, or their Onsager term is scaled.
         new = self._used.index_fill(0, self._gram_rows, False).nonzero()[:, 0]
         if len(new):
-            self._gram = torch.cat([self._gram, self._product(self._rows[new].mT)], 1)
+            self._gram = torch.cat([self._gram, self._product(self.codewords[new].mT)], 1)
             self._gram_rows = torch.cat([self._gram_rows, new])
         correlation = mix_antennas(self._correlation[None], mixing)[0].add_(self._matched)
         return correlation.addmm_(self._gram, self._superposed[self._gram_rows], alpha=-1)
@@ -117,7 +141,7 @@ def _selection(wanted: Tensor) -> Tensor | slice | None:
     index = wanted.nonzero()[:, 0]
     if not len(index):
         return None
-    return index if len(index) < 0.8 * len(wanted) else slice(None)
+    return index if len(index) < 0.8 * len(wanted) else _ALL
 
 
 def _take(matrix: Tensor, rows: Tensor | slice) -> Tensor:

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from tumatorch._tensors import log_sum
+from tumatorch._tensors import log_sum, put_rows, squared_norm
+from tumatorch.kernels.denoiser import Rows
+from tumatorch.kernels.screening import among_silence, by_scores
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised, posterior_mean
 from tumatorch.nn.likelihoods import log_likelihoods
@@ -24,6 +26,8 @@ class Workload:
         active: The active messages that each zone is expected to have.
         log_gain_span: The most that two atoms' log-gains differ at one access point.
         refits: Whether the prior's counts change from layer to layer.
+        depth: The number of layers, if it is fixed and only the last one's state is read.
+        recomputes: Whether the backward pass runs the layers again.
         own_layers: Whether the layers are a user's, and so may do anything between the calls.
     """
 
@@ -37,6 +41,8 @@ class Workload:
     log_gain_span: float
     onsager: str
     refits: bool
+    depth: int | None
+    recomputes: bool
     quantised: bool
     own_layers: bool
     own_denoiser: bool
@@ -62,9 +68,8 @@ class Route:
         return grouped
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-        plain = posterior_mean.dispatch(Atoms)
         slices = self.slices(atoms, rows)
-        return joined([plain(prior, some, noise, onsager) for prior, some in slices])
+        return joined([_definition(prior, some, noise, onsager) for prior, some in slices])
 
     def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
         """A few atoms of one multiplicity at a time, since fine atoms are many."""
@@ -96,6 +101,24 @@ class Route:
             some = slice(start, start + step)
             prior = atoms.replace(log_prior=atoms.log_prior[..., some, :]) if by_message else atoms
             yield prior, rows[..., some, :, :]
+
+
+def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+    """A CPU passes over the rows to which the definition gives a mean and a Jacobian of zero."""
+    plain, (messages, sites, antennas) = posterior_mean.dispatch(Atoms), rows.shape[-3:]
+    if not rows.is_cpu or sites == 1 or rows.requires_grad:
+        return plain(atoms, rows, noise, onsager)
+    scores = atoms.scores(squared_norm(rows), noise, antennas)
+    index = by_scores(
+        scores + atoms.log_prior @ atoms.membership.mT, torch.finfo(noise.dtype).eps ** 2
+    )
+    if index is None:
+        return plain(atoms, rows, noise, onsager)
+    few = Rows.of(rows, noise, atoms.log_prior).take(index)
+    some = plain(atoms.replace(log_prior=few.log_prior), few.values, noise, onsager)
+    assert some.posterior is not None
+    mean = put_rows(some.mean, index, messages)
+    return Denoised(mean, some.jacobian, among_silence(some.posterior, index, messages))
 
 
 def joined(parts: list[Denoised]) -> Denoised:

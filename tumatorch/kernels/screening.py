@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from tumatorch._tensors import true_first
+from tumatorch._tensors import put_rows, true_first
 from tumatorch.kernels.denoiser import Moments, Rows
 
 # Picking rows pays when it keeps less than this share of them.
@@ -31,15 +31,18 @@ def among_silent_rows(some: Moments, index: Tensor | None, messages: int) -> Mom
     """The moments of all rows, if those off ``index`` are silent."""
     if index is None:
         return some
-    nothing = some.gain.new_zeros(*index.shape[:-1], messages, some.gain.shape[-1])
-    silence = some.posterior.new_zeros(*index.shape[:-1], messages, some.posterior.shape[-1])
-    silence[..., 0] = 1
     return dataclasses.replace(
         some,
-        gain=replaced(nothing, index, some.gain),
-        doubt=replaced(nothing, index, some.doubt),
-        posterior=replaced(silence, index, some.posterior),
+        gain=put_rows(some.gain, index, messages),
+        doubt=put_rows(some.doubt, index, messages),
+        posterior=among_silence(some.posterior, index, messages),
     )
+
+
+def among_silence(posterior: Tensor, index: Tensor, messages: int) -> Tensor:
+    silence = posterior.new_zeros(*index.shape[:-1], messages, posterior.shape[-1])
+    silence[..., 0] = 1
+    return replaced(silence, index, posterior)
 
 
 def replaced(table: Tensor, index: Tensor, rows: Tensor) -> Tensor:

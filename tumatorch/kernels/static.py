@@ -30,9 +30,9 @@ class StaticRoute(Route):
         allowance: What each layer may add to the error, in standard deviations of the noise.
     """
 
-    def __init__(self, work: Workload) -> None:
+    def __init__(self, work: Workload, pairs_each: int = _PAIRS_EACH) -> None:
         super().__init__(work)
-        self.allowance = _ROUNDING
+        self.allowance, self._pairs = _ROUNDING, pairs_each * max(work.active)
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
         self._merged: Atoms | None = None
@@ -80,7 +80,7 @@ class StaticRoute(Route):
         shares = tau / (tau + self.gains)
         constant = torch.add(atoms.log_weights, shares.log().sum(-2), alpha=antennas)
         membership = self._membership.expand(*shares.shape[:-2], -1, -1)
-        entries = torch.cat([constant[..., None, :], membership, shares], -2)
+        entries = torch.cat([constant[..., None, :], membership, shares, shares.square()], -2)
         return Table(noise, atoms.gains, entries)
 
     def moments(self, table: Table, rows: Rows, onsager: str) -> Moments:
@@ -104,7 +104,7 @@ class StaticRoute(Route):
 
     def pair_count(self, doubt: Tensor) -> int:
         """How many of each zone's ``(..., m, B)`` pairs get their covariances."""
-        return min(_PAIRS_EACH * max(self.work.active), math.prod(doubt.shape[-2:]))
+        return min(self._pairs, math.prod(doubt.shape[-2:]))
 
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
         """The same for any number of trials, so that a larger batch launches no more kernels."""

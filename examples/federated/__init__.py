@@ -1,0 +1,1 @@
+"""Federated learning in which the uplink itself sums the clients' updates."""

@@ -1,0 +1,81 @@
+"""The two learning tasks, each with the deployment that carries it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import tumatorch as tt
+
+from .damping import DampedLayer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """What is learned, by whom, and over which system.
+
+    Attributes:
+        widths: Of the network's layers, from the pixels to the classes.
+        clients: How many there are. ``scenario.users`` of each zone take part in a round.
+        server_shards: The server holds as many images as this many clients.
+        local_steps: Of gradient descent on a client's images, in each round.
+        sub_vector: The number of weights that one message stands for.
+        scenario: Its ``users`` are a list, and its ``messages`` the quantiser's centres. Its
+            ``active_messages`` is only the decoders' first guess.
+        decoders: Keys that replace those of a decoder's preset.
+    """
+
+    name: str
+    widths: tuple[int, ...]
+    clients: int
+    server_shards: int
+    rounds: int
+    local_steps: int
+    learning_rate: float
+    sub_vector: int
+    scenario: tt.Scenario
+    decoders: dict[str, dict[str, Any]]
+
+
+DIGITS = Task(
+    name="digits",
+    widths=(64, 12, 10),
+    clients=20,
+    server_shards=4,
+    rounds=25,
+    local_steps=5,
+    learning_rate=0.4,
+    sub_vector=16,
+    scenario=tt.Scenario.named(
+        "as_written",
+        rows=1,
+        cols=2,
+        sites=[(x, y) for y in (-50, 50) for x in (-100, 0, 100)],
+        users=[6, 6],
+        active_messages=5,
+        messages=32,
+        blocklength=32,
+    ),
+    # Six access points need few samples, and a system this small gains nothing from shortcuts.
+    decoders={
+        "joint": {"samples": 32, "fine_samples": 512, "kernels": "plain"},
+        "centralized": {"samples": 64, "iterations": 10, "kernels": "plain"},
+    },
+)
+
+_DAMPED = {"layer": DampedLayer, "iterations": 15, "kernels": "plain"}
+FASHION_MNIST = Task(
+    name="fashion_mnist",
+    widths=(784, 64, 30, 10),
+    clients=1000,
+    server_shards=10,
+    rounds=100,
+    local_steps=5,
+    learning_rate=0.1,
+    sub_vector=30,
+    scenario=tt.Scenario.named(
+        "as_written", users=[12] + [11] * 8, active_messages=8, messages=128, blocklength=50
+    ),
+    decoders={
+        "joint": {"samples": 32, "fine_samples": 4000, **_DAMPED},
+        "centralized": {"samples": 64, **_DAMPED},
+    },
+)

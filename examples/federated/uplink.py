@@ -1,0 +1,78 @@
+"""A round's uplink: the clients' messages go in, and each block's estimated type comes out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+import tumatorch as tt
+
+BLOCKS_AT_ONCE = 64
+MEMORY = 0.6  # The weight of the past in the running mean of activity.
+SHRINKAGE = 0.6  # How far a block's own record leans on that of all blocks.
+
+
+@dataclass(frozen=True)
+class Heard:
+    """What the server makes of some blocks.
+
+    Attributes:
+        type: ``(blocks, M)``, the estimated share of the clients on each centre.
+        activity: ``(blocks, M)``, the estimated share of the zones in which a centre was sent.
+        flagged: ``(blocks,)``, where the decoder doubts its own result.
+    """
+
+    type: Tensor
+    activity: Tensor
+    flagged: Tensor
+
+
+class Uplink:
+    """Sends one block for each sub-vector, and decodes it from what a server knows."""
+
+    def __init__(self, scenario: tt.Scenario, decoder: str, **keys: Any) -> None:
+        if decoder == "amp_da":
+            # Inverted channels all look alike, so zones would only multiply its unknowns.
+            scenario = scenario.replace(rows=1, cols=1, users=sum(scenario.users))
+        else:
+            # Nobody knows how many distinct centres a zone's clients pick. It may be just one.
+            keys |= {"counts": "estimated", "max_multiplicity": max(scenario.users)}
+        self.scenario, self.kind = scenario, "inverted" if decoder == "amp_da" else "fading"
+        self.decoder = tt.build_decoder(scenario, decoder, **keys)
+
+    def __call__(
+        self, positions: Tensor, messages: Tensor, log_odds: Tensor, generator: torch.Generator
+    ) -> Heard:
+        """From ``(clients, 2)``, ``(blocks, clients)`` and ``(blocks, M)``."""
+        if self.kind == "inverted":  # Where a client stands plays no part.
+            positions = torch.zeros_like(positions)
+        log_odds = log_odds[:, None].expand(-1, self.scenario.zone_count, -1)
+        batches = list(zip(*(x.split(BLOCKS_AT_ONCE) for x in (messages, log_odds)), strict=True))
+        heard = []
+        for sent, odds in tqdm(batches, "batches of blocks", leave=False, delay=10):
+            blocks = tt.transmit(
+                self.scenario, positions, sent, uplink=self.kind, generator=generator
+            )
+            estimate = self.decoder(blocks.received, blocks.codebook, odds)
+            activity = 1 - estimate.posterior[..., 0].mean(1)
+            heard.append((estimate.type, activity, estimate.diverged | estimate.mismatched))
+        return Heard(*map(torch.cat, zip(*heard, strict=True)))
+
+
+def true_type(messages: Tensor, centres: int) -> Tensor:
+    """``(blocks, M)`` from ``(blocks, clients)``: what an error-free uplink would deliver."""
+    return torch.stack([sent.bincount(minlength=centres) for sent in messages]) / messages.shape[1]
+
+
+def remembered(record: Tensor, activity: Tensor) -> Tensor:
+    """The running mean ``(blocks, M)`` of estimated activity, one round later."""
+    return MEMORY * record + (1 - MEMORY) * activity
+
+
+def popularity(record: Tensor) -> Tensor:
+    """``(blocks, M)``: how much likelier than the usual one each centre is, in log-odds."""
+    chance = torch.lerp(record, record.mean(0), SHRINKAGE)
+    # The decoder adds this to its own prior, which already has the usual odds.
+    return chance.logit(1e-3) - chance.mean(-1, keepdim=True).logit(1e-3)

@@ -19,9 +19,9 @@ def _style(link: Link) -> dict:
 def draw_rounds(results: Results, path: Path) -> None:
     """The mean over seeds, in a panel for each SNR."""
     snrs = sorted({link.snr_db for link in results if link != Link()}, reverse=True) or [None]
-    columns = min(len(snrs), 3)
+    columns = min(len(snrs), 2)
     rows = -(-len(snrs) // columns)
-    figure = Figure((1.5 + 3.5 * columns, 3.4 * rows), layout="constrained")
+    figure = Figure((1.5 + 3.5 * columns, 0.6 + 2.8 * rows), layout="constrained")
     for panel, snr in enumerate(snrs, 1):
         axes = figure.add_subplot(rows, columns, panel)
         for link, history in reversed(results.items()):

@@ -42,8 +42,10 @@ def _limits(change: dict[Link, Tensor]) -> Iterator[str]:
     for label, links in by_label(list(change)).items():
         if len(links) > 1:
             lost = [link.snr_db for link in links if change[link].mean() < -TOLERATED_LOSS]
-            where = f"at {max(lost):g} dB" if lost else "at none of these SNRs"
-            yield f"{label} first loses over {TOLERATED_LOSS:g} point {where}."
+            if lost:
+                yield f"{label} first loses over {TOLERATED_LOSS:g} point at {max(lost):g} dB."
+            else:
+                yield f"{label} loses at most {TOLERATED_LOSS:g} point at these SNRs."
 
 
 def by_label(links: Sequence[Link]) -> dict[str, list[Link]]:

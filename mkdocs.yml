@@ -17,6 +17,8 @@ nav:
       - Replace other parts: extending.md
       - Recipes: recipes.md
       - Notebooks: []  # Filled from notebooks/ by scripts/manual/sources.py.
+  - Applications:
+      - Federated learning: federated.md
   - Ideas:
       - The model: model.md
       - Approximate message passing: amp.md

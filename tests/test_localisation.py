@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from localisation import store
 from localisation.__main__ import main
 from localisation.scoring import score, true_type
 from localisation.traffic import Scene
-from localisation.uplink import Point
+from localisation.uplink import Point, decode
 from support import ROOT
 
 import tumatorch as tt
@@ -42,8 +43,8 @@ def test_scores_equal_a_calculation_by_hand():
     squared = 10**2 / 2 + (150**2 + 10**2) / 4  # A quarter of the mass must cross the square.
     cost = math.sqrt(squared + 37.5**2 / 3)
     expected = {"active": 4, "tv": 0.25, "wasserstein": squared**0.5, "missed": 1 / 3, "cost": cost}
-    assert score(scene, torch.tensor([0.5, 0.5]), 1) == pytest.approx(expected)
-    assert score(scene, torch.zeros(2), 1) == pytest.approx(expected | {"tv": 1})
+    assert score(scene, torch.tensor([0.5, 0.5]), 1) == pytest.approx(expected | {"lost": 0})
+    assert score(scene, torch.zeros(2), 1) == pytest.approx(expected | {"tv": 1, "lost": 1})
     silent = Scene(scene.sensors, targets, torch.full((5,), -1))
     assert score(silent, torch.zeros(2), 1)["cost"] == 37.5
 
@@ -64,6 +65,12 @@ def test_the_decoder_can_count_the_crowds_that_few_bits_make():
     assert largest >= blocks.multiplicities.max() > 20
 
 
+def test_a_block_that_diverged_is_dropped(monkeypatch):
+    failed = SimpleNamespace(type=torch.ones(1, 4) / 4, diverged=torch.tensor([True]))
+    monkeypatch.setattr(tt, "build_decoder", lambda *_, **__: lambda *_: failed)
+    assert not next(decode(Point(2, 1960), "centralized", range(1), 1)).any()
+
+
 def test_a_small_run_decodes_draws_and_resumes(tmp_path, monkeypatch):
     words = "--bits 6 --sensing --fit-steps 40 --trials 2"
     rows = run(words, tmp_path)
@@ -76,11 +83,11 @@ def test_a_small_run_decodes_draws_and_resumes(tmp_path, monkeypatch):
 
     asked = []
 
-    def decode(point, name, trials, fit_steps):
+    def record(point, name, trials, fit_steps):
         asked.append((name, *trials))
         return (torch.ones(64) / 64 for _ in trials)
 
-    monkeypatch.setattr(store, "decode", decode)
+    monkeypatch.setattr(store, "decode", record)
     assert run(words, tmp_path) == rows
     run(f"{words} --trials 3", tmp_path)
     run(f"{words} --fit-steps 41", tmp_path)

@@ -17,13 +17,14 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add, bits, symbols = parser.add_argument, _integer(1, 14), _integer(1, BLOCK - 1)
-    splits = [200, 1000, 1700, 1900, 1960]
-    add("--bits", nargs="*", type=bits, default=[2, 4, 6, 8, 10], help="with the block in halves")
-    add("--sensing", nargs="*", type=symbols, default=splits, help=f"symbols, of {BLOCK}")
+    add("--bits", nargs="*", type=bits, default=[4, 6, 8, 10], help="with the block in halves")
+    add(
+        "--sensing", nargs="*", type=symbols, default=[200, 1000, 1800], help=f"symbols, of {BLOCK}"
+    )
     add("--split-bits", type=bits, default=8, help="bits a report while --sensing varies")
     add("--decoders", nargs="*", choices=DECODERS, default=DECODERS, help="beside error-free")
     add("--snr", type=float, default=10.0, help="in dB, for each symbol sent")
-    add("--trials", type=_integer(2), default=20, help="scenes at each point")
+    add("--trials", type=_integer(2), default=10, help="scenes at each point")
     add("--fit-steps", type=_integer(1), default=200, help="of neural's fit at each point")
     add("--seed", type=_integer(0), default=0, help="names the scenes")
     add("--out", type=Path, default=Path("outputs", "localisation"), help="kept, and resumed")

@@ -31,6 +31,7 @@ def score(scene: Scene, estimate: Tensor, bits: int) -> dict[str, float]:
         "wasserstein": distance,
         "missed": missed,
         "cost": math.sqrt(distance**2 + MISS_DISTANCE**2 * missed),
+        "lost": float(reports.any() and not estimate.any()),
     }
 
 

@@ -33,7 +33,8 @@ def as_text(row: Row) -> str:
     """A line under ``HEADING``."""
     cells = (f"{row[key]:.{n}f} ± {row[f'{key}_stderr']:.{n}f}" for key, n in _DECIMALS.items())
     setting = f"{row['bits']:4} {row['sensing']:7} {row['uplink']:12}"
-    return setting + "".join(f"{cell:>15}" for cell in cells)
+    lost = f"  ({row['lost']:.0%} of the blocks were lost)" if row["lost"] else ""
+    return setting + "".join(f"{cell:>15}" for cell in cells) + lost
 
 
 def write_csv(rows: list[Row], path: Path) -> None:

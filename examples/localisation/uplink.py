@@ -50,4 +50,5 @@ def decode(point: Point, name: str, trials: range, fit_steps: int) -> Iterator[T
         scene, generator = point.scene(trial)
         messages = scene.messages(point.bits)
         blocks = tt.transmit(scenario, scene.sensors, messages, generator=generator)
-        yield decoder(blocks.received, blocks.codebook).type[0]
+        estimate = decoder(blocks.received, blocks.codebook)
+        yield estimate.type[0].masked_fill(estimate.diverged[0], 0)  # The receiver drops those.

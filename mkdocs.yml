@@ -18,6 +18,7 @@ nav:
       - Recipes: recipes.md
       - Notebooks: []  # Filled from notebooks/ by scripts/manual/sources.py.
   - Applications:
+      - Locate targets: localisation.md
       - Federated learning: federated.md
   - Ideas:
       - The model: model.md

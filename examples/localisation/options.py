@@ -18,9 +18,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     )
     add, bits, symbols = parser.add_argument, _integer(1, 14), _integer(1, BLOCK - 1)
     add("--bits", nargs="*", type=bits, default=[4, 6, 8, 10], help="with the block in halves")
-    add(
-        "--sensing", nargs="*", type=symbols, default=[200, 1000, 1800], help=f"out of {BLOCK}"
-    )
+    add("--sensing", nargs="*", type=symbols, default=[200, 1000, 1800], help=f"out of {BLOCK}")
     add("--split-bits", type=bits, default=8, help="bits a report while --sensing varies")
     add("--decoders", nargs="*", choices=DECODERS, default=DECODERS, help="beside error-free")
     add("--snr", type=float, default=10.0, help="in dB, for each symbol sent")

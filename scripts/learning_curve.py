@@ -13,8 +13,8 @@ from tumatorch.evaluation.intervals import Mean
 from tumatorch.io.files import write_table
 from tumatorch.plots import drawing
 
-# Four of the nine zones, at about the paper's load.
-SCENARIO = tt.Scenario.named("shadowed", rows=2, cols=2, blocklength=512, snr_db=-10)
+# Two of the nine zones, at about the paper's load.
+SCENARIO = tt.Scenario.named("shadowed", rows=1, cols=2, blocklength=256, snr_db=-10)
 
 
 def main(

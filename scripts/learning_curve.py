@@ -50,7 +50,7 @@ def write(folder: Path, sizes: list[int], curve: list[Mean], bounds: dict[str, M
         axes, styles = figure.subplots(), drawing.styles()
         drawing.draw_means(axes, sizes, curve, "learned without labels", next(styles))
         for (name, mean), style in zip(bounds.items(), styles, strict=False):
-            axes.axhline(mean.value, label=name, **style | {"marker": ""})
+            axes.axhline(mean.value, label=name, color=style["color"], ls=style["linestyle"])
             axes.axhspan(*mean.interval or (0, 0), color=style["color"], alpha=0.15, linewidth=0)
         drawing.label_x(axes, "unlabelled blocks", sizes)
         drawing.tv_axis(axes, [*curve, *bounds.values()])

@@ -125,9 +125,9 @@ def _draw_table(figure: Figure, axes: Axes, levels: dict[str, Tensor]) -> None:
 def _draw_against_truth(axes: Axes, levels: dict[str, Tensor]) -> None:
     true = levels["true"].flatten()
     axes.axline((0, 0), slope=1, color="0.6", linewidth=0.7)
-    for name, marks in (("told", {"marker": "x", "color": "0.55"}), ("learned", {"marker": "."})):
+    for name, marker, colour in (("told", "x", "0.55"), ("learned", ".", "#0072B2")):
         if name in levels:
-            axes.plot(true, levels[name].flatten(), ls="", markersize=3, label=name, **marks)
+            axes.plot(true, levels[name].flatten(), marker, color=colour, markersize=3, label=name)
     axes.set(xlabel="true level above τ (dB)", ylabel="the decoder's (dB)")
     axes.set_title("each zone and access point")
     axes.legend()
@@ -151,7 +151,7 @@ def _draw_counting(axes: Axes, checkpoint: Checkpoint) -> None:
     *single, rest = torch.stack(chances).tensor_split([*range(1, min(_MOST_CURVES, classes))], -1)
     for k, (curve, style) in enumerate(zip([*single, rest], drawing.styles(), strict=False)):
         label = f"{k} or more" if curve.shape[-1] > 1 else str(k)
-        axes.plot(decibels, curve.sum(-1), label=label, **style | {"marker": ""})
+        axes.plot(decibels, curve.sum(-1), label=label, color=style["color"], ls=style["linestyle"])
     axes.set(xlabel="one user's gains, scaled by (dB)", ylabel="mean chance", ylim=(0, 1.3))
     axes.set_yticks(np.linspace(0, 1, 6))
     axes.set_title("users that the classifier counts")

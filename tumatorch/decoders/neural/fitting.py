@@ -48,7 +48,7 @@ class Fitter:
                 features, multiplicities = self._rows(ROWS)
                 logits = likelihood.logits(features).mT.contiguous()
                 logits = (logits - logits.detach().amax(1, keepdim=True)).clamp(min=_LEAST_LOGIT)
-                nn.functional.cross_entropy(logits, multiplicities).backward()  # type: ignore[no-untyped-call]
+                nn.functional.cross_entropy(logits, multiplicities).backward()
                 nn.utils.clip_grad_norm_(parameters, 1.0)
                 optimiser.step(learning_rate * min((step + 1) / _WARM_UP, 1 - step / steps))
                 on_step()

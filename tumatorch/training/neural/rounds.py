@@ -177,7 +177,7 @@ class Rounds:
                     bar.update()
                 yield self._heard[trial, held_out]
 
-    def _bar(self, total: int, task: str, unit: str) -> tqdm:  # type: ignore[type-arg]
+    def _bar(self, total: int, task: str, unit: str) -> tqdm:
         shown = self.progress and total > 0
         return tqdm(total=total, desc=task, unit=unit, disable=not shown, leave=False)
 

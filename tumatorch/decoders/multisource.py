@@ -65,7 +65,7 @@ class MultisourceDecoder(Decoder):
         atoms = self.prior()
         parts = pieces(self.scenario, self.config, self.prior, (received, codebook), log_odds)
         run = functools.partial(self._decode_piece, trace=trace)
-        return concatenate([self._accelerated(run, piece, atoms, trace) for piece in parts])
+        return concatenate([self._accelerated(run, piece, atoms) for piece in parts])
 
     def _decode_piece(
         self, piece: Piece, codebook: Codebook, atoms: Atoms, trace: Trace
@@ -152,15 +152,10 @@ class MultisourceDecoder(Decoder):
         return fronthaul.load(self.scenario, self.config, self.prior)
 
     def _accelerated(
-        self,
-        run: Callable[[Piece, Codebook, Atoms], Result],
-        piece: Piece,
-        atoms: Atoms,
-        trace: Trace = None,
+        self, run: Callable[[Piece, Codebook, Atoms], Result], piece: Piece, atoms: Atoms
     ) -> Result:
         atoms = atoms.tilted(piece.log_odds)
         workload = self._workload(atoms, piece.received, *piece.codebook.tensors())
-        workload |= {"depth": None} if trace else {}
         return accelerated(functools.partial(run, piece), piece.codebook, atoms, **workload)
 
     def _workload(self, atoms: Atoms, *signals: Tensor) -> dict[str, Any]:
@@ -178,7 +173,6 @@ class MultisourceDecoder(Decoder):
             "log_gain_span": self.prior.samples.log_gain_span,
             "onsager": config.onsager,
             "refits": config.counts == "estimated",
-            "depth": network.iterations if network.tolerance is None else None,
             "recomputes": network.recompute,
             "quantised": config.bits is not None,
             "own_layers": any(type(layer) is not AMPLayer for layer in network.layers),

@@ -25,6 +25,7 @@ _OMITTED_PAIRS, _OMITTED_ROWS, _STALE = 3.0, 0.4, 3.0
 # Atoms enter a row's covariance down to this weight, in units of N allowances.
 _LIGHTEST = 1e-3
 _VARIANCE_ROUNDING = 5e-7
+_SAMPLED_ROWS = 256
 _LEAST_FOR_INCREMENTAL = 2**18
 _ELEMENTS_AT_ONCE = 2**21
 
@@ -59,20 +60,18 @@ class CpuRoute(StaticRoute):
         return super().adopt(codebook, atoms)
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-        move, codebook = self._move(rows, noise, atoms.log_prior), self._codebook
+        move = self._move(rows, noise, atoms.log_prior)
         if self._last and move <= self.allowance / 2:
-            denoised = self._last[-1]
             self.layers.append(self.layers[-1])
+            return self._last[-1]
+        if self.kept and move <= self.kept.reach:
+            self.kept.drift += move
         else:
-            if self.kept and (move <= self.kept.reach or (codebook and codebook.partial)):
-                self.kept.drift += move
-            else:
-                self.kept = None
-            denoised = super().posterior_mean(atoms, rows, noise, onsager)
-            self._last = rows, noise, atoms.log_prior, denoised
-        if codebook:
-            unread = len(self.layers) + 1 < (self.work.depth or 0)
-            codebook.jacobian, codebook.kept = denoised.jacobian, self.kept if unread else None
+            self.kept = None
+        denoised = super().posterior_mean(atoms, rows, noise, onsager)
+        self._last = rows, noise, atoms.log_prior, denoised
+        if self._codebook:
+            self._codebook.jacobian = denoised.jacobian
         return denoised
 
     def moments(self, table: Table, rows: Rows, onsager: str) -> Moments:
@@ -138,9 +137,10 @@ class CpuRoute(StaticRoute):
             return math.inf
         old_rows, old_noise, old_prior, _ = self._last
         moves = [(noise / old_noise).log().abs().max(), (log_prior - old_prior).abs().max()]
-        if self._codebook:
-            moves.append(self._codebook.move)
-        elif moves[0] < FARTHEST:
-            powers = column_powers((rows - old_rows).flatten(-2).flatten(-3, -2))
+        if moves[0] < FARTHEST:
+            # All rows hear the same change of the residual, so a sample of them tells its size.
+            step = max(1, math.prod(rows.shape[-4:-2]) // _SAMPLED_ROWS)
+            change = rows[..., ::step, :, :] - old_rows[..., ::step, :, :]
+            powers = column_powers(change.flatten(-2).flatten(-3, -2))
             moves.append((powers.view(*noise.shape, -1).mean(-1) / noise).max().sqrt())
         return float(torch.stack(moves).max())

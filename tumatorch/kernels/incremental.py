@@ -1,12 +1,9 @@
 """A codebook for one trial on a CPU, which multiplies only what changed since its last call."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import column_powers
-from tumatorch.kernels.kept import KeptMoments
 from tumatorch.nn.layer import mix_antennas
 from tumatorch.system.codebooks import MatrixCodebook
 
@@ -15,7 +12,6 @@ from tumatorch.system.codebooks import MatrixCodebook
 _ENTRIES_AT_ONCE = 2**22
 # So many rows of a residual show whether it was made by the paper's rule.
 _PROBED_ROWS = 8
-_ALL = slice(None)
 
 
 class IncrementalCodebook(MatrixCodebook):
@@ -31,11 +27,8 @@ class IncrementalCodebook(MatrixCodebook):
             than about this many standard deviations of its noise.
 
     Attributes:
+        codewords: ``(U * M, N)``.
         jacobian: The last layer's, ``(1, G, F/G, F/G)``, if the route has told it.
-        kept: The route's, if only its denoiser will read the next correlation. While the residual
-            stays within their reach, the lively rows alone are correlated afresh.
-        move: How far the last residual was from the one before, in standard deviations.
-        partial: Whether the last correlation was of the lively rows alone.
     """
 
     def __init__(self, matrix: Tensor, allowance: float) -> None:
@@ -44,36 +37,23 @@ class IncrementalCodebook(MatrixCodebook):
         self.codewords = rows.contiguous() if rows.numel() <= _ENTRIES_AT_ONCE else rows
         self._allowance, self._started = allowance, False
         self.jacobian: Tensor | None = None
-        self.kept: KeptMoments | None = None
-        self.move, self.partial = torch.tensor(math.inf, device="cpu"), False
 
     def correlate(self, signal: Tensor) -> Tensor:
         residual, self._noise = signal[0], column_powers(signal[0])
         if not self._started:
             self._start(residual)
-            return self._matched[None]
-        self.move = (column_powers(residual - self._previous) / self._noise).max().sqrt()
-        if settled := self.move <= self._allowance / 2:
-            self.move = torch.zeros_like(self.move)
-        else:
-            self._previous = residual
-        self.partial = self.kept is not None and float(self.move) <= self.kept.reach
-        if self.kept and self.partial:
-            if not settled:
-                rows = self.kept.lively.flatten(0, -3).any(0).flatten().nonzero()[:, 0]
-                fresh = self._product(residual - self._signal, rows)
-                fresh += _take(self._correlation, rows) + _take(self._superposed, rows)
-                self._effective.index_copy_(0, rows, fresh)
         elif (columns := self._unsettled_columns(residual)) is not None:
             if (correlation := self._correlation_by_gram(residual)) is not None:
-                self._correlation, columns = correlation, _ALL
+                self._correlation, columns = correlation, slice(None)
             else:
                 change = (residual - self._signal)[:, columns]
                 self._correlation[:, columns] += self._product(change)
             self._signal[:, columns] = residual[:, columns]
-            self._effective[:, columns] = (
-                self._correlation[:, columns] + self._superposed[:, columns]
-            )
+            if isinstance(columns, slice):
+                torch.add(self._correlation, self._superposed, out=self._effective)
+            else:
+                fresh = self._correlation[:, columns] + self._superposed[:, columns]
+                self._effective[:, columns] = fresh
         # A held-back change of X is missing from the product. Each codeword's share of it is
         # mostly its own, and without that feedback the strong rows would drift.
         return (self._effective - self._latest)[None]
@@ -103,7 +83,6 @@ class IncrementalCodebook(MatrixCodebook):
 
     def _start(self, received: Tensor) -> None:
         self._started, self._received, self._matched = True, received, self._product(received)
-        self._previous = received
         self._signal, self._sum = received.clone(), torch.zeros_like(received)
         # `_effective` is the correlation plus the channels that it was taken with.
         self._correlation, self._effective = self._matched.clone(), self._matched.clone()
@@ -111,8 +90,8 @@ class IncrementalCodebook(MatrixCodebook):
         self._used = torch.zeros(len(self.codewords), dtype=torch.bool, device="cpu")
         self._gram, self._gram_rows = self._matched[:, :0], self._used.nonzero()[:, 0]
 
-    def _product(self, signal: Tensor, rows: Tensor | slice = _ALL) -> Tensor:
-        return (_take(self.codewords, rows) @ signal.conj_physical()).conj_physical_()
+    def _product(self, signal: Tensor) -> Tensor:
+        return (self.codewords @ signal.conj_physical()).conj_physical_()
 
     def _unsettled_columns(self, residual: Tensor) -> Tensor | slice | None:
         moved = column_powers(residual - self._signal)
@@ -141,7 +120,7 @@ def _selection(wanted: Tensor) -> Tensor | slice | None:
     index = wanted.nonzero()[:, 0]
     if not len(index):
         return None
-    return index if len(index) < 0.8 * len(wanted) else _ALL
+    return index if len(index) < 0.8 * len(wanted) else slice(None)
 
 
 def _take(matrix: Tensor, rows: Tensor | slice) -> Tensor:

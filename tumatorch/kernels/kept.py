@@ -27,14 +27,13 @@ class KeptMoments:
 
     Attributes:
         drift: How far the rows have moved since, in standard deviations of the noise.
-        lively: ``(..., U, M)``.
     """
 
     def __init__(self, moments: Moments, rows: Rows, blocklength: int, error: float) -> None:
         self.moments, self.drift = moments, 0.0
         doubt, effect = moments.doubt, moments.gain + moments.doubt
         total = effect.sum(-1, keepdim=True)
-        self.lively = total[..., 0] > _LIVELY
+        self._lively = total[..., 0] > _LIVELY
         # The power of the errors that a unit of drift makes, in the channels and in the residual.
         in_channels = 2 * (effect * total.where(total <= _LIVELY, 0)).sum((-3, -2))
         # A row's stale covariance also acts on that row itself, which amplifies it by its doubt.
@@ -56,7 +55,7 @@ class KeptMoments:
 
     def refreshed(self, table: Table, rows: Rows) -> Moments:
         """Its staleness enters the error estimate as if more covariances had been left out."""
-        old, index = self.moments, true_first(self.lively)
+        old, index = self.moments, true_first(self._lively)
         posterior, mean, _ = table.means(softmax_(table.scores(rows.take(index))))
         stale: Tensor = pad(self.drift**2 * self._slope, (2 * mean.shape[-1], 0)).diag_embed()
         return dataclasses.replace(

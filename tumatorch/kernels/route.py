@@ -26,7 +26,6 @@ class Workload:
         active: The active messages that each zone is expected to have.
         log_gain_span: The most that two atoms' log-gains differ at one access point.
         refits: Whether the prior's counts change from layer to layer.
-        depth: The number of layers, if it is fixed and only the last one's state is read.
         recomputes: Whether the backward pass runs the layers again.
         own_layers: Whether the layers are a user's, and so may do anything between the calls.
     """
@@ -41,7 +40,6 @@ class Workload:
     log_gain_span: float
     onsager: str
     refits: bool
-    depth: int | None
     recomputes: bool
     quantised: bool
     own_layers: bool

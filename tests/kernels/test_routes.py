@@ -72,6 +72,14 @@ def test_no_covariance_is_left_out_before_a_quantiser():
     assert fast == plain
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_faint_channels_stay_within_tolerance(seed, fallbacks):
+    faint = {"antennas": 1, "users": 28, "active_messages": 20, "snr_db": -35}
+    scenario = Scenario(rows=1, cols=2, blocklength=256, messages=512, **faint)
+    assert_within_tolerance(scenario, "centralized", seed, samples=30, max_multiplicity=3)
+    assert not fallbacks[0]
+
+
 def test_estimated_counts_hold_on_the_shortcuts(fallbacks):
     assert_within_tolerance(BUSY, "centralized", samples=40, counts="estimated", initial_users=60)
     assert not any(fallbacks)

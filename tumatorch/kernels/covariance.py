@@ -84,8 +84,8 @@ def of_rows(
     )
     parts = torch.view_as_real(rows).view(*batch, -1, sites, 2 * antennas)
     # Rows with about as many heavy atoms are taken together.
-    needs, order = (weights > lightest).sum(-1, dtype=torch.int32).sort(descending=True)
-    needs = needs.flatten(0, -2).amax(0).clamp(min=1).tolist()
+    counts, order = (weights > lightest).sum(-1, dtype=torch.int32).sort(descending=True)
+    needs = counts.flatten(0, -2).amax(0).clamp(min=1).tolist()
     total = parts.new_zeros(*batch, sites, 2 * antennas, 2 * antennas * sites)
     variances, start = [], 0
     while start < len(needs):

@@ -1,5 +1,7 @@
 """A codebook for one trial on a CPU, which multiplies only what changed since its last call."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,9 @@ from tumatorch.system.codebooks import MatrixCodebook
 _ENTRIES_AT_ONCE = 2**22
 # So many rows of a residual show whether it was made by the paper's rule.
 _PROBED_ROWS = 8
+# Errors must also be small beside faint channels, so the noise that they are measured in is at
+# most this many times the channels' mean power.
+_OVER_CHANNELS = 9.0
 
 
 class IncrementalCodebook(MatrixCodebook):
@@ -31,15 +36,19 @@ class IncrementalCodebook(MatrixCodebook):
         jacobian: The last layer's, ``(1, G, F/G, F/G)``, if the route has told it.
     """
 
+    _latest: Tensor
+    _superposed: Tensor
+    _used: Tensor
+
     def __init__(self, matrix: Tensor, allowance: float) -> None:
         super().__init__(matrix)
         rows = matrix.detach().mT.resolve_conj()
         self.codewords = rows.contiguous() if rows.numel() <= _ENTRIES_AT_ONCE else rows
-        self._allowance, self._started = allowance, False
+        self._allowance, self._started, self._ceiling = allowance, False, math.inf
         self.jacobian: Tensor | None = None
 
     def correlate(self, signal: Tensor) -> Tensor:
-        residual, self._noise = signal[0], column_powers(signal[0])
+        residual, self._noise = signal[0], column_powers(signal[0]).clamp(max=self._ceiling)
         if not self._started:
             self._start(residual)
         elif (columns := self._unsettled_columns(residual)) is not None:
@@ -63,6 +72,9 @@ class IncrementalCodebook(MatrixCodebook):
             return self._sum[None]
         size, blocklength = self.codewords.shape
         self._latest = channels[0]
+        power = torch.linalg.vector_norm(torch.view_as_real(channels)).square() / channels.numel()
+        self._ceiling = _OVER_CHANNELS * float(power)
+        self._noise = self._noise.clamp(max=self._ceiling)
         # What is held back in all rows together acts as noise, so each gets its share of N.
         limit = self._allowance * (self._noise * min(1, 2 * blocklength / size)).sqrt()
         moves = torch.view_as_real(self._latest - self._superposed).flatten(-2).abs_()

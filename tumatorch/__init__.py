@@ -6,7 +6,7 @@ The names in ``__all__`` are the public API. Everything else may change between 
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The names load torch, which takes seconds. `--help` and a mistyped key should not wait for it.
 if _typing.TYPE_CHECKING:

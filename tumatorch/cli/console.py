@@ -123,7 +123,12 @@ def _explain_config(error: BaseException) -> str:
             )
         groups = dataclasses.asdict(Config())
         keys = flatten(groups)
-        hint = suggestion(match[1], [key for key in keys if key.endswith(f".{match[1]}")] or keys)
+        in_a_group = [key for key in keys if key.endswith(f".{match[1]}")]
+        hint = (
+            f" Did you mean {' or '.join(in_a_group)}?"
+            if in_a_group
+            else suggestion(match[1], keys)
+        )
         return f"{match[1]} is not a key.{hint} See --help, or --cfg job for all keys."
     cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
     if isinstance(cause, OmegaConfBaseException) and cause.full_key:

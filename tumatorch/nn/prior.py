@@ -71,7 +71,6 @@ class Prior(nn.Module):
         scenario = scenario.as_known()
         require_choice("law", law, _LAWS)
         require_integer("samples", samples, 1)
-        scenario = scenario.as_known()
         self.messages, self.law = scenario.messages, _LAWS[law]
         parts = zip(PARTS, (popularity, multiplicity, density), strict=True)
         self.parts = nn.ModuleDict({name: part for name, part in parts if part is not None}).to(

@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -17,6 +18,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+# Hydra makes many small objects, and each full collection walks all that torch has loaded.
+gc.set_threshold(100_000)
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from support import ROOT
 
 import tumatorch
@@ -62,6 +63,7 @@ assert all(main(line.split()) == 1 for line in {refused})
     assert not {"torch", "scipy", "lightning"} & loaded
 
 
+@pytest.mark.integration
 def test_a_command_reads_a_gain_map_with_no_public_name_loaded(tmp_path):
     (tmp_path / "sites.csv").write_text("x,y\n-30,0\n30,0\n")
     (tmp_path / "map.csv").write_text("x,y,west,east\n-20,0,0.1,0.01\n20,0,0.01,0.1\n")

@@ -100,6 +100,7 @@ def test_a_codebook_file_is_used_in_every_trial(cli):
     )
 
 
+@pytest.mark.integration
 def test_the_example_deployment_runs_from_its_files_alone(cli, tmp_path):
     scenario = f"scenario={CAMPUS / 'scenario.yaml'}"
     cli("simulate", scenario, "trials=8", "out=blocks")

@@ -98,6 +98,7 @@ def test_one_command_never_overwrites_the_results_of_another(cli):
 
 
 @pytest.mark.parametrize(("words", "result"), [(DECODE, "estimate.npz"), (SIMULATE, "capture.npz")])
+@pytest.mark.integration
 def test_a_killed_command_resumes_and_leaves_nothing_behind(cli, monkeypatch, words, result):
     cli(*SIMULATE, "out=blocks")
     cli(*words, "out=whole")
@@ -135,6 +136,7 @@ def test_a_repeated_decode_adds_what_is_asked_for_and_keeps_the_rest(cli, monkey
 
 
 @pytest.mark.parametrize("name", ["[old] run", "[1]", "'90s", '"a" or "b"', "{x}, y", "???"])
+@pytest.mark.integration
 def test_every_path_key_takes_any_name(cli, name):
     cli(*SIMULATE, f"out={name}")
     np.save(f"{name}.npy", arrays(f"{name}/capture.npz")["codebook"][0])

@@ -47,6 +47,7 @@ def test_a_key_of_another_launcher_is_blamed_on_the_launcher(cli):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.integration
 def test_a_launcher_gives_the_serial_result(cli, launcher):
     cli(*SWEEP, "trials=4", "out=serial")
     command = [
@@ -63,6 +64,7 @@ def test_a_launcher_gives_the_serial_result(cli, launcher):
     assert summary("parallel/decoder=centralized")["threads"] <= max(os.cpu_count() // 2, 1)
 
 
+@pytest.mark.integration
 def test_a_killed_sweep_resumes_to_the_uninterrupted_table(cli):
     words, trials = (
         [*SWEEP, "trials=120", "out=killed"],
@@ -114,6 +116,7 @@ def test_a_run_stops_at_its_precision_whatever_the_batch(cli):
     assert 0.11 < summary("3")["tv_stderr"] / summary("3")["tv_mean"] < 0.12
 
 
+@pytest.mark.integration
 def test_a_full_disk_leaves_earlier_results_whole(cli):
     cli("evaluate", *QUICK, "trials=4", "out=run")
     before = contents("run")

@@ -14,6 +14,7 @@ def jobs(folder):
 
 
 @pytest.mark.parametrize("command", ["evaluate", "predict", "decode"])
+@pytest.mark.integration
 def test_tuning_names_each_job_by_its_value_and_prints_the_best(cli, command):
     cli("simulate", *QUICK, "trials=3", "out=.")
     source = ["input=capture.npz"] if command == "decode" else []
@@ -28,6 +29,7 @@ def test_tuning_names_each_job_by_its_value_and_prints_the_best(cli, command):
     assert float(told) == found[best]["tv_mean"]
 
 
+@pytest.mark.integration
 def test_a_repeat_resumes_the_same_jobs_and_may_add_more(cli):
     words = ["evaluate", *TUNE, SNR, "trials=2", "out=run"]
     cli(*words)
@@ -37,6 +39,7 @@ def test_a_repeat_resumes_the_same_jobs_and_may_add_more(cli):
     assert "different config" in cli(*words, "seed=1", fails=True)
 
 
+@pytest.mark.integration
 def test_a_study_in_a_database_goes_on_where_it_stopped(cli):
     study = ["hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=snr"]
     words = ["evaluate", *TUNE, SNR, *study, "hydra.sweeper.n_trials=1", "trials=1", "out=run"]

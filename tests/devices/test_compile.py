@@ -24,6 +24,7 @@ def built(name, **settings):
 
 @pytest.mark.filterwarnings("error:There is a performance drop")
 @pytest.mark.parametrize("transform", ["compile", "export", "vmap"])
+@pytest.mark.integration
 def test_torchs_transforms_take_a_learned_decoders_network_in_uneven_groups(transform):
     decoder, blocks = built("learned", group_size=5, iterations=2), tt.simulate(TINY, 2)
     network, inputs = decoder.network, (blocks.received, blocks.codebook.matrix, decoder.prior())
@@ -73,6 +74,7 @@ def test_compiling_what_is_off_the_static_route_says_so():
         built("centralized", kernels="plain").compile()
 
 
+@pytest.mark.integration
 def test_compile_keeps_a_runs_folder_and_names_a_missing_compiler(cli, monkeypatch, tmp_path):
     def no_compiler(graph, inputs):
         raise RuntimeError("No working C++ compiler found")

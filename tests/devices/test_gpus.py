@@ -98,6 +98,7 @@ def run_out_above(monkeypatch, most, owner=Simulator, name="__call__"):
     monkeypatch.setattr(owner, name, limited)
 
 
+@pytest.mark.integration
 def test_commands_halve_a_batch_that_runs_out_of_memory(cli, monkeypatch):
     def run_all(out):
         words = [*QUICK, "trials=5", "batch_size=5"]

@@ -5,6 +5,7 @@ from support import small, summary
 from tumatorch import build_decoder, simulate, total_variation
 
 
+@pytest.mark.integration
 def test_state_evolution_predicts_the_simulation(cli):
     changes = {
         "blocklength": 256,

@@ -129,7 +129,7 @@ def test_a_routes_gradients_are_the_plain_ones(loss, fallbacks):
     assert relative_error(gradients["fast"], gradients["plain"]) < 2e-2
 
 
-@pytest.mark.examples
+@pytest.mark.integration
 def test_every_decoder_gives_its_result_with_no_kernels():
     code = """
 import sys, types

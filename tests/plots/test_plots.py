@@ -28,6 +28,7 @@ def test_a_mixed_folder_says_what_it_lacks(cli):
 
 
 @pytest.mark.parametrize(("figure", "points"), [(3, 1), (4, 12), (5, 14)])
+@pytest.mark.integration
 def test_reproduce_draws_and_tabulates_each_figure(cli, tmp_path, figure, points):
     keys = [key for key in QUICK if "snr" not in key]
     cli("reproduce", f"figure={figure}", *keys, "trials=2", "out=run")
@@ -53,6 +54,7 @@ def test_a_label_is_never_a_formula_or_mathematics(cli, tmp_path):
     assert table("sweep/table.csv")[0]["checkpoint"] == "'=a$^$.ckpt"
 
 
+@pytest.mark.integration
 def test_predictions_are_swept_extended_and_drawn(cli, tmp_path):
     for values in ("-20,-15", "-10"):
         cli("predict", "-m", *QUICK, f"scenario.snr_db={values}", "trials=20", "out=sweep")

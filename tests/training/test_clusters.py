@@ -85,7 +85,7 @@ def test_a_launchers_exit_status_passes_through_and_an_interrupt_stays_one(cli, 
         signal.signal(signal.SIGINT, interrupt)
 
 
-@pytest.mark.examples
+@pytest.mark.integration
 def test_a_requeued_job_with_a_users_module_equals_an_uninterrupted_one(cli, train):
     cli(*train, "out=whole")
     Path("signals").write_text("SIGTERM SIGUSR2")  # As Slurm preempts a job.
@@ -108,7 +108,7 @@ def test_a_job_that_runs_out_of_time_names_the_limit(cli, train):
         signal.signal(signal.SIGUSR2, before)
 
 
-@pytest.mark.examples
+@pytest.mark.integration
 def test_a_terminated_process_of_several_fails_the_training(train):
     Path("signals").write_text("SIGTERM")
     done = run(*train, "trainer.devices=2", "out=run")
@@ -116,7 +116,7 @@ def test_a_terminated_process_of_several_fails_the_training(train):
     assert "Repeat the command to resume" in done.stderr
 
 
-@pytest.mark.examples
+@pytest.mark.integration
 def test_two_processes_under_joblib_equal_one_whatever_is_left_over(cli):
     """Three batches, to train on and to validate on, do not go evenly into two processes."""
     cli("simulate", *QUICK, "trials=24", "out=.")

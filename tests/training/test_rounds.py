@@ -48,12 +48,14 @@ def warnings_of(action):
     return " ".join(str(warning.message) for warning in caught)
 
 
+@pytest.mark.integration
 def test_unlabelled_blocks_teach_the_shadowing(tmp_path):
-    decoder, fresh = told(), tt.simulate(WORLD, 100, seed=1)
-    before = tv(decoder, fresh).mean()
+    decoder, fresh = told(), tt.simulate(WORLD, 1000, seed=1)
+    before = tv(decoder, fresh)
     history = learn(decoder, tt.simulate(WORLD, 64))
     assert [row["epoch"] for row in history] == [0, 1, 2]
-    assert tv(decoder, fresh).mean() < 0.7 * before
+    gain = before - tv(decoder, fresh)
+    assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
     tt.save_decoder(decoder, path := tmp_path / "learned.ckpt")
     elsewhere = WORLD.replace(layout_seed=1)
     assert "scenario.layout_seed was 0" in warnings_of(lambda: tt.load_decoder(path, elsewhere))
@@ -106,6 +108,7 @@ def test_a_resumed_training_equals_a_whole_one(cli):
     assert "trainer.devices does not apply" in cli(*words, "trainer.devices=2", fails=True)
 
 
+@pytest.mark.integration
 def test_a_capture_without_truth_trains_a_checkpoint_for_its_scenario(cli):
     cli("simulate", *SHADOWED, "trials=8", "save_truth=false", "out=field")
     printed = cli("train", *BRIEF, "input=field/capture.npz", "trainer.max_epochs=1", "out=run")

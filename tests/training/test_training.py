@@ -27,6 +27,7 @@ def test_gradients_reach_every_part():
 
 
 @pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.integration
 def test_a_prior_learned_from_a_capture_beats_the_papers(cli, labelled):
     cli("simulate", *HOTSPOTS, "trials=200", f"save_truth={labelled}", "out=.")
     printed = cli(
@@ -66,6 +67,7 @@ def test_resumed_training_equals_uninterrupted_training(cli, through_layers):
     assert weights("whole/last.ckpt")["layer.damping"].any() == through_layers
 
 
+@pytest.mark.integration
 def test_two_processes_equal_one_with_twice_the_batch(cli):
     words = ["train", *BRIEF, "trainer.max_epochs=2", "precision=64", "device=cpu"]
     words[words.index("trainer.validation_blocks=4")] = "trainer.validation_blocks=6"

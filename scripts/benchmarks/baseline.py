@@ -18,8 +18,7 @@ from benchmarks.common import ROOT, Options, label, print_head, print_row
 from benchmarks.speed import TABLE
 
 # The release takes seconds over each small block, so more would make this part very long.
-_ROUND, _SAMPLE = 1750, 4
-_MOST_TURNS = 2
+_ROUND, _SAMPLE, _SAMPLE_TURNS = 1750, 16, 2
 
 
 class UnavailableError(Exception):
@@ -74,7 +73,8 @@ def compare(options: Options, source: Path) -> None:
     print_head("", "s", f"s at {options.baseline}", "ratio", "must / aim")
     with worker(ROOT) as ours, worker(source) as theirs:
         for name, target, task in rows:
-            seeds = range(1 + min(options.repeats, _MOST_TURNS))
+            most = _SAMPLE_TURNS if name == small else options.repeats
+            seeds = range(1 + min(options.repeats, most))
             _warm_up, *turns = [[timed(one, n, task) for one in (ours, theirs)] for n in seeds]
             new, old = map(statistics.median, zip(*turns, strict=True))
             theirs_shown = ("absent", "") if math.isnan(old) else (f"{old:.3g}", f"{new / old:.2f}")

@@ -11,6 +11,7 @@ from support import QUICK, ROOT, small, summary, tv
 
 import tumatorch as tt
 from tumatorch.evaluation.points import Point
+from tumatorch.io.gain_maps import read_gain_map
 
 TOWN = runpy.run_path(str(ROOT / "examples" / "town.py"))["town"](rows=1, cols=2)
 SITES, POSITIONS = TOWN["sites"], TOWN["cell_centers"].reshape(-1, 3)
@@ -46,6 +47,15 @@ def test_every_format_gives_the_same_gains(tmp_path, name):
     assert np.array_equal(scenario.gains(POSITIONS[:, :2] + 2), GAINS)
     assert not scenario.gains([0, 51]).any()
     assert tt.Scenario.from_dict(scenario.to_dict()) == scenario
+
+
+def test_a_tables_sites_may_have_any_name_and_gains_of_any_size(tmp_path):
+    path = tmp_path / "map.csv"
+    path.write_text("x,y,north,east,high mast\n0,0,1e-7,2e-7,1e-120\n5,0,3e-7,4e-7,0\n")
+    assert read_gain_map(path).gains[1] == pytest.approx([3e-7, 4e-7, 0])
+    path.write_text("x,y,north\n0,0,weak\n5,0,0\n")
+    with pytest.raises(tt.DataError, match=r"north \(column 3\) is 'weak'. Give a number\.$"):
+        read_gain_map(path)
 
 
 def test_scattered_points_give_the_nearest_ones_gains():

@@ -71,7 +71,7 @@ def _is_reversed(positions: Stored) -> bool:
 
 def _read_table(path: Path) -> GainMap:
     table = parse_table(path, read_text(path, _KEY), [(X, Y)], {}, _KEY)
-    sheet = table.select((X, Y, Z), {}, _KEY)
+    sheet = table.select((X, Y, Z), {}, _KEY, warns=False)
     places = [
         place
         for place, heading in enumerate(table.headings)

@@ -47,8 +47,13 @@ class Table:
         headings = self.headings
         return all(candidates(headings, c, chosen.get(c.name)) for c in wanted if c.required)
 
-    def select(self, wanted: Sequence[Column], chosen: Mapping[str, str], key: str) -> "Sheet":
-        """The ``wanted`` columns, in metres. The user's ``chosen`` headings come under ``key``."""
+    def select(
+        self, wanted: Sequence[Column], chosen: Mapping[str, str], key: str, *, warns: bool = True
+    ) -> "Sheet":
+        """The ``wanted`` columns, in metres. The user's ``chosen`` headings come under ``key``.
+
+        It ``warns`` of other columns that look like them, unless the caller reads those too.
+        """
         headings, rows = self.headings, self.rows
         places = find_columns(self.path, headings, wanted, chosen, key)
         measured = [c.name for c in wanted if c.name in places and not c.label]
@@ -67,7 +72,7 @@ class Table:
         spare = [headings[i] for i in filled if i not in places.values() and headings[i].text]
         sources = {name: self.header[i] for name, i in places.items()}
         for column in wanted:
-            if not column.label and column.name not in chosen:
+            if warns and not column.label and column.name not in chosen:
                 warn_of_lookalikes(self.path, spare, column, sources.get(column.name), key)
         return Sheet(
             self.path,
@@ -145,10 +150,9 @@ class Sheet:
         if re.fullmatch(_GROUPED.format("[.,' ’]"), whole):
             whole = re.sub("[.,' ’]", "", whole)
         text = whole + "." * len(found) + fraction
-        if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", text):
-            raise DataError(
-                f"{self.path}, {line}: {name} is {cell[:40]!r}. Give a number in metres."
-            )
+        if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE]([+]?\d{1,2}|-\d{1,3}))?", text):
+            unit = " in metres" if name in self.sources else ""
+            raise DataError(f"{self.path}, {line}: {name} is {cell[:40]!r}. Give a number{unit}.")
         return float(text)
 
 

@@ -48,6 +48,7 @@ def interrupt_after(batches, patch):
         (["plot", "input=blocks"], ".plot.lock"),
     ],
 )
+@pytest.mark.integration
 def test_a_command_writes_only_while_it_holds_its_folder(cli, monkeypatch, words, lock):
     cli(*SIMULATE, "out=blocks")
     replace, was_locked = Path.replace, []

@@ -16,6 +16,7 @@ def weights(folder):
     return torch.load(f"{folder}/last.ckpt", weights_only=True)["tumatorch"]["weights"]
 
 
+@pytest.mark.integration
 def test_a_whole_decoder_trains_loads_decodes_and_sweeps(cli):
     Path("mine.yaml").write_text("_target_: own_parts.Matched\nlevels: 5\n")
     cli("train", *SMALL_KEYS, *STEPS, "decoder=mine.yaml", "out=run")
@@ -69,6 +70,7 @@ def test_training_covers_a_range_of_snrs_and_tells_the_decoder(cli):
     assert "[low,high]" in cli(*TRAIN, "trainer.snr_db=3", fails=True)
 
 
+@pytest.mark.integration
 def test_a_codebook_is_learned_resumed_and_evaluated(cli):
     words = [*TRAIN, "decoder=centralized", "trainer.learn_codebook=true"]
     cli(*words, "trainer.max_epochs=2", "out=whole")

@@ -72,6 +72,7 @@ def test_a_learned_table_has_the_gains_without_their_fading():
     assert users[:, 2].std() < 0.5 * (energies[:, 2] / 4).std()
 
 
+@pytest.mark.integration
 def test_rounds_that_do_harm_are_dropped_with_a_warning(monkeypatch):
     monkeypatch.setattr(rounds, "learned_table", lambda table, *_: table.flip(-1) / 30)
     decoder, blocks = told(), tt.simulate(WORLD, 24)
@@ -80,6 +81,7 @@ def test_rounds_that_do_harm_are_dropped_with_a_warning(monkeypatch):
 
 
 @pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.integration
 def test_counts_that_vary_are_not_enforced(labelled):
     blocks = tt.simulate(WORLD.replace(count_spread=0.7), 16)
     truth = blocks.multiplicities if labelled else None
@@ -96,6 +98,7 @@ def test_what_cannot_be_learned_from_is_named():
         learn(told(), tt.simulate(WORLD))
 
 
+@pytest.mark.integration
 def test_a_resumed_training_equals_a_whole_one(cli):
     words = ["train", *SHADOWED, *BRIEF, *FEW]
     assert "6 blocks, with the truth" in cli(*words, "trainer.max_epochs=2", "out=whole")

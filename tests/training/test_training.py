@@ -54,6 +54,7 @@ def test_a_prior_learned_from_a_capture_beats_the_papers(cli, labelled):
 
 
 @pytest.mark.parametrize("through_layers", [True, False])
+@pytest.mark.integration
 def test_resumed_training_equals_uninterrupted_training(cli, through_layers):
     words = ["train", *BRIEF, f"trainer.through_layers={through_layers}"]
     cli(*words, "trainer.max_epochs=3", "out=whole")

@@ -175,6 +175,10 @@ def test_help_has_examples(cli, command):
     assert f"Examples:\n  tumatorch {command}" in cli(command, "--help")
 
 
+def test_a_sweep_shows_the_keys_of_its_first_job(cli):
+    assert "\nseed: 3\n" in cli("evaluate", "-m", "seed=3,4", "--cfg", "job")
+
+
 def test_the_yaml_presets_are_the_librarys():
     schema.register()
     for name in SCENARIOS:

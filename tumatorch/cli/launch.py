@@ -97,6 +97,8 @@ def launch(
         raise ConfigError(
             f"{'input' if config.out is None else 'out'}={folder} is a file. Give a folder."
         )
+    if any(flag.startswith(("-c", "--cfg", "--info")) for flag in flags):  # These show one job.
+        overrides = Grid.parse(overrides).first
     arguments = [*without(overrides, key), f"{key}={literal(str(folder))}"]
 
     from tumatorch.cli import jobs

@@ -106,6 +106,7 @@ def test_files_name_the_traffic_and_ask_for_it_again(cli):
     cli("evaluate", *QUICK, traffic, "trials=2", "out=run")
     assert summary("run")["config"]["scenario"]["traffic"] == "custom:crowd"
     assert summary("run")["config"]["decoder"]["counts"] == "estimated"
+    assert "counts open" in cli("evaluate", *QUICK, traffic, "decoder.counts=known", fails=True)
     assert "Remove scenario.traffic" in cli("predict", *QUICK, traffic, fails=True)
     tt.save_decoder(tt.build_decoder(small(traffic=crowd), samples=5), "one.ckpt")
     with pytest.raises(tt.CheckpointError, match="traffic of your own"):

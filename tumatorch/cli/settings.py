@@ -16,6 +16,7 @@ from hydra.utils import get_object, instantiate
 
 from tumatorch._checks import require_choice
 from tumatorch.cli.overrides import PATH_KEYS
+from tumatorch.decoders.build import require_knowable_counts
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.inputs import check_signal_shapes
@@ -142,6 +143,8 @@ class Job:
         if codebook is not None:
             inputs["codebook"] = fingerprint(Path(self._files["scenario.codebook"]).expanduser())
         scenario = self._scenario(values, capture, codebook)
+        if "decoder.counts" in self.given:
+            require_knowable_counts(scenario, config["decoder"]["counts"])
         if config["checkpoint"] is not None:
             checkpoint = Checkpoint.read(Path(config["checkpoint"]).expanduser())
             inputs["checkpoint"] = fingerprint(checkpoint.path)

@@ -69,12 +69,17 @@ def build_decoder(
         progress: Show a bar while ``neural`` fits itself.
         settings: Any ``decoder.`` key, such as ``iterations=10``.
     """
-    if scenario.traffic is not None and settings.get("counts") == "known":
-        raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
+    require_knowable_counts(scenario, settings.get("counts"))
     decoder = assemble(scenario, DecoderConfig.named(name, **settings), dtype, sample_positions)
     if needs_fit(decoder):
         decoder.fit(progress=progress)
     return decoder
+
+
+def require_knowable_counts(scenario: Scenario, asked_for: str | None) -> None:
+    """Under a user's traffic the default gives way to ``estimated``, but a request must not."""
+    if scenario.traffic is not None and asked_for == "known":
+        raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
 
 
 def needs_fit(decoder: Decoder) -> TypeGuard[NeuralDecoder]:

@@ -111,6 +111,7 @@ class Rounds:
         with self._bar(steps, f"Round {epoch}", "step") as bar, torch.device("cpu"):
             seen = self._lone_rows(Judge(decoder, self.supervised, first["_fixed"]), blocks, rng)
             table = learned_table(decoder.told_table(), seen, decoder.uplink(), rng)
+            bar.unpause()  # Or the time that the table took would pass for one step's.
             decoder.refit(table, steps, rate, rng, bar.update)
         decoder.learned_blocks.fill_(len(blocks))
 

@@ -6,8 +6,9 @@ import pytest
 from support import DATA, QUICK, table
 
 from tumatorch.cli import launch, schema
+from tumatorch.compat import keys as old_keys
 from tumatorch.decoders.checkpoints import Checkpoint
-from tumatorch.io import migration, runs
+from tumatorch.io import runs
 from tumatorch.io.captures import Capture
 
 FORMAT1 = DATA / "format1"
@@ -28,13 +29,13 @@ def test_every_key_that_format_1_lacks_is_in_the_table():
     known = runs.flatten(stored | {"trainer": dict.fromkeys(FORMAT1_TRAINER)})
     keys = runs.flatten(dataclasses.asdict(schema.Config()))
     grouped = {key for key in keys if key.startswith(("scenario.", "decoder.", "trainer."))}
-    assert grouped - known.keys() - migration.ADDED_KEYS.keys() == set()
+    assert grouped - known.keys() - old_keys.ADDED_KEYS.keys() == set()
 
 
 def test_a_stored_run_resumes_only_with_an_added_key_at_its_old_value(run, monkeypatch):
     config = runs.read_claims(run)["evaluate"]
-    monkeypatch.setitem(migration.ADDED_KEYS, "scenario.rain", 0)
-    monkeypatch.setitem(migration.ADDED_KEYS, "trainer.warm_up", 0)
+    monkeypatch.setitem(old_keys.ADDED_KEYS, "scenario.rain", 0)
+    monkeypatch.setitem(old_keys.ADDED_KEYS, "trainer.warm_up", 0)
     runs.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 0}})
     with pytest.raises(runs.DataError, match=r"scenario\.rain was 0 and is now 2"):
         runs.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 2}})
@@ -46,9 +47,9 @@ def test_a_capture_and_a_checkpoint_take_the_old_value_and_not_the_default(monke
     def spy(group, values):
         return upgrade_group(group, {k: v for k, v in values.items() if k != "zipf"})
 
-    upgrade_group = migration.upgrade_group
-    monkeypatch.setattr(migration, "upgrade_group", spy)  # As if zipf had come later.
-    monkeypatch.setitem(migration.ADDED_KEYS, "scenario.zipf", 7.0)
+    upgrade_group = old_keys.upgrade_group
+    monkeypatch.setattr(old_keys, "upgrade_group", spy)  # As if zipf had come later.
+    monkeypatch.setitem(old_keys.ADDED_KEYS, "scenario.zipf", 7.0)
     assert Checkpoint.read(FORMAT1 / "last.ckpt").scenario == stored | {"zipf": 7.0}
     with Capture(FORMAT1 / "capture.npz") as capture:
         assert capture.scenario["zipf"] == 7
@@ -61,7 +62,7 @@ def test_the_default_folder_is_the_one_that_format_1_chose():
 
 def test_an_added_key_leaves_the_default_folder_where_it_was(monkeypatch):
     schema.register()
-    monkeypatch.setitem(migration.ADDED_KEYS, "rain", 0)
+    monkeypatch.setitem(old_keys.ADDED_KEYS, "rain", 0)
     before, same, other = (
         launch.output_folder("evaluate", QUICK, launch.compose([*QUICK, *added]))
         for added in ([], ["+rain=0"], ["+rain=1"])
@@ -71,7 +72,7 @@ def test_an_added_key_leaves_the_default_folder_where_it_was(monkeypatch):
 
 def test_trials_without_an_added_column_are_read_and_extended(run, monkeypatch):
     before = table(run / "trials.csv")
-    monkeypatch.setitem(migration.ADDED_COLUMNS, "wet", 0)
+    monkeypatch.setitem(old_keys.ADDED_COLUMNS, "wet", 0)
     monkeypatch.setattr(runs, "COLUMNS", (*runs.COLUMNS, "wet"))
     runs.append_trials(run, [runs.read_trials(run)[0] | {"trial": 3, "wet": 1}])
     after = table(run / "trials.csv")

@@ -22,8 +22,9 @@ from tumatorch.cli.overrides import (
 )
 from tumatorch.cli.schema import CONFIG_MODULE
 from tumatorch.cli.user_configs import UserFiles
+from tumatorch.compat import keys as old_keys
 from tumatorch.errors import ConfigError
-from tumatorch.io import migration, runs
+from tumatorch.io import runs
 from tumatorch.io.files import naming
 
 
@@ -43,7 +44,7 @@ def output_folder(command: str, overrides: Sequence[str], config: DictConfig) ->
     defining += [
         f"{key}={value}"
         for key, value in settings.items()
-        if not is_run_control(key) and not migration.is_as_before(key, value)
+        if not is_run_control(key) and not old_keys.is_as_before(key, value)
     ]
     # Only `evaluate` and `reproduce` can add trials to an earlier run.
     defining.append(str(config.figure if command in ("evaluate", "reproduce") else config.trials))

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._names import LAYER_SCALARS, PARTS
+from tumatorch.compat import keys as old_keys
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble, needs_fit
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.neural.decoder import NeuralDecoder
 from tumatorch.decoders.neural.transfer import warn_of_differences
 from tumatorch.errors import CheckpointError, ConfigError, warn
-from tumatorch.io import migration
 from tumatorch.io.files import replacing, require_file, require_version
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
@@ -141,7 +141,7 @@ class Checkpoint:
         require_version(path, version, FORMAT_VERSION, CheckpointError)
         try:
             scenario, decoder, weights = (
-                migration.upgrade_group(k, content[k]) for k in ("scenario", "decoder", "weights")
+                old_keys.upgrade_group(k, content[k]) for k in ("scenario", "decoder", "weights")
             )
             history, positions = list(content.get("history", [])), content.get("sample_positions")
             checkpoint = cls(path, scenario, decoder, weights, history, positions)

@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError, warn
-from tumatorch.io import migration
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.capture_axes import choose_reading, with_trials
 from tumatorch.io.files import fingerprint, require_version
@@ -178,7 +178,7 @@ class Capture:
     def _read_scenario(self) -> dict[str, Any] | None:
         if (stored := self._read_json("scenario")) is None:
             return None
-        return Scenario().to_dict() | migration.upgrade_group("scenario", stored)
+        return Scenario().to_dict() | old_keys.upgrade_group("scenario", stored)
 
     def _read_json(self, name: str) -> dict[str, Any] | None:
         # Only our own files have a version; another's `scenario` may be anything.

@@ -11,8 +11,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError
-from tumatorch.io import migration
 from tumatorch.io.files import read_json, remove_partials, replacing, write_json
 
 FORMAT_VERSION = 2
@@ -43,7 +43,7 @@ COLUMNS = (
     "users",
     "active_messages",
     "mismatched",
-    *migration.ADDED_COLUMNS,
+    *old_keys.ADDED_COLUMNS,
 )
 # What a file or a preset is called changes no result.
 _LABELS = ("scenario.name", "files.", "names.")
@@ -66,7 +66,7 @@ def read_claims(folder: Path) -> dict[str, dict[str, Any]]:
     if not (folder / RUN_FILE).exists():
         return {}
     claims = read_json(folder / RUN_FILE, FORMAT_VERSION)["commands"]
-    return {command: migration.upgrade(config) for command, config in claims.items()}
+    return {command: old_keys.upgrade(config) for command, config in claims.items()}
 
 
 def check(folder: Path, command: str, config: Mapping[str, Any]) -> None:
@@ -82,7 +82,7 @@ def check(folder: Path, command: str, config: Mapping[str, Any]) -> None:
                 )
     elif _outputs(folder, command):
         old = flatten(claims[command])
-        new = flatten(migration.upgrade(json.loads(json.dumps(config))))
+        new = flatten(old_keys.upgrade(json.loads(json.dumps(config))))
         for key in (k for k in old | new if old.get(k) != new.get(k) and not k.startswith(_LABELS)):
             raise DataError(
                 f"{folder} holds results for a different config: {key} was {_brief(old.get(key))} "
@@ -170,7 +170,7 @@ def read_trials(folder: Path) -> list[Row]:
         return []
     lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1]
     try:
-        rows = (migration.ADDED_COLUMNS | row for row in csv.DictReader(lines))
+        rows = (old_keys.ADDED_COLUMNS | row for row in csv.DictReader(lines))
         return [{key: float(row[key]) for key in COLUMNS} for row in rows]
     except (KeyError, TypeError, ValueError, csv.Error):
         raise DataError(f"{path} is damaged. Remove it, and repeat the run's command.") from None

@@ -1,0 +1,1 @@
+"""Every old key, weight name and format, translated once as it comes in."""

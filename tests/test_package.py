@@ -2,32 +2,53 @@ import ast
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 
 import pytest
 from support import ROOT
 
 import tumatorch
 
-LAYERS = {
-    "system": 0,
-    "io": 1,
-    "nn": 1,
-    "kernels": 2,
-    "decoders": 3,
-    "training": 4,
-    "evaluation": 4,
-    "plots": 5,
-    "cli": 6,
-    "conf": 0,
-}
+# From low to high. A file may import from its own level and from those below it.
+LEVELS = (
+    {"errors", "conf", "compat"},
+    {"system"},
+    {"nn", "io"},
+    {"kernels", "runs"},
+    {"decoders"},
+    {"training", "evaluation"},
+    {"plots"},
+    {"cli"},
+    {"_api", "__init__", "__main__", *tumatorch.__all__} - {"nn"},
+)
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def level(module):
+    """The level of a dotted name in tumatorch. Private helpers and the version are the lowest."""
+    room = module.split(".")[1]
+    levels = [index for index, rooms in enumerate(LEVELS) if room in rooms]
+    assert levels or room.startswith("_"), f"{module} has no level"
+    return max(levels, default=0)
+
+
+def imports(source, package):
+    """The dotted names that ``source`` reaches, at any depth and by any form of import."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "tumatorch":
+            yield f"tumatorch.{node.attr}"
+        elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func).split(".")[-1]:
+            for name in re.findall(r"'((?:tumatorch)?\.+\w[\w.]*)", ast.unparse(node)):
+                yield resolve_name(name, package)
+
+
+def upward_imports(source, module):
+    reached = imports(source, module.rpartition(".")[0])
+    return [n for n in reached if n.startswith("tumatorch.") and level(n) > level(module)]
 
 
 def loaded_by(code, folder=ROOT):
@@ -79,17 +100,37 @@ def test_the_lazy_package_lists_its_names_and_has_no_others():
 
 
 def test_imports_run_one_way_and_only_the_cli_knows_hydra():
-    paths = list((ROOT / "tumatorch").glob("*/*.py"))
+    paths = list((ROOT / "tumatorch").rglob("*.py"))
     assert len(paths) > 40
     for path in paths:
-        for module in imports(path):
-            top, _, below = module.partition(".")
-            assert top not in ("hydra", "omegaconf") or path.parent.name == "cli", path
-            if top == "tumatorch":
-                assert LAYERS.get(below.split(".")[0], 0) <= LAYERS[path.parent.name], (
-                    path,
-                    module,
-                )
+        parts, source = path.relative_to(ROOT).with_suffix("").parts, path.read_text("utf-8")
+        assert upward_imports(source, ".".join(parts)) == [], path
+        libraries = {name.split(".")[0] for name in imports(source, ".".join(parts[:-1]))}
+        assert parts[1] == "cli" or not libraries & {"hydra", "omegaconf"}, path
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def late():\n    import tumatorch.io.text",
+        "if TYPE_CHECKING:\n    from tumatorch.io.text import decode",
+        "from tumatorch import io",
+        "from tumatorch import Scenario",
+        "from ..io import text",
+        "import tumatorch\ntumatorch.read_sites",
+        "importlib.import_module('tumatorch.io.text').decode",
+        "import_module(f'tumatorch.io.{name}')",
+        "__import__('tumatorch.io')",
+    ],
+)
+def test_every_form_of_an_upward_import_is_seen(source):
+    assert upward_imports(source, "tumatorch.system.scenario")
+
+
+def test_a_scenario_reads_its_files_whatever_was_imported_first(tmp_path):
+    (tmp_path / "map.csv").write_text("x,y,west,east\n-20,0,0.1,0.01\n20,0,0.01,0.1\n")
+    keys = "rows=1, cols=1, sites=[(-30, 0), (30, 0)], gain_map='map.csv'"
+    loaded_by(f"from tumatorch.system.scenario import Scenario\nScenario({keys})", tmp_path)
 
 
 def test_every_public_name_is_in_the_api_reference():

@@ -6,7 +6,14 @@ The names in ``__all__`` are the public API. Everything else may change between 
 import importlib as _importlib
 import typing as _typing
 
+from tumatorch.system import files as _files
+
 __version__ = "0.2.0"
+
+# The readers lie above the scenario that calls them, and load torch, so they are imported on use.
+_files.READERS.update(
+    gain_map=lambda path: _importlib.import_module("tumatorch.io.gain_maps").read_gain_map(path),
+)
 
 # The names load torch, which takes seconds. `--help` and a mistyped key should not wait for it.
 if _typing.TYPE_CHECKING:

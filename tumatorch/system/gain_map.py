@@ -1,10 +1,7 @@
 """Large-scale gains from a ray tracer or a survey."""
 
-import hashlib
-import importlib
 import math
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +12,9 @@ from torch import Tensor
 
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError, DataError
+from tumatorch.system import files
 from tumatorch.system.topology import Points
 
-_STORED = re.compile(r"(.*)#([0-9a-f]{16})", re.DOTALL)
 # Metres by which two coordinates may differ and still be the same.
 _SAME = 0.01
 
@@ -49,15 +46,7 @@ class GainMap:
         self.covered = self.gains.max(-1) > 0
         self._tree = KDTree(self.positions)
         self._reach = self._half_widths()
-        content = self.positions.tobytes() + self.gains.tobytes()
-        self.digest = hashlib.sha256(content).hexdigest()[:16]
-
-    @staticmethod
-    def read(path: Path) -> "GainMap":
-        """The map in a file."""
-        # The reader is a layer above and imports this module, so it is loaded on first use.
-        found: GainMap = importlib.import_module("tumatorch.io.gain_maps").read_gain_map(path)
-        return found
+        self.digest = files.digest(self.positions.tobytes() + self.gains.tobytes())
 
     @classmethod
     def of(cls, source: Any) -> "GainMap":
@@ -66,17 +55,7 @@ class GainMap:
             return source
         if not isinstance(source, str | os.PathLike):
             raise ConfigError("scenario.gain_map must be a file or a GainMap.")
-        if not (stored := _STORED.fullmatch(os.fspath(source))):
-            return cls.read(Path(source))
-        path, digest = stored.groups()
-        if not path or not Path(path).is_file():
-            where = f"{path}, which is not there" if path else "in memory, and is not stored"
-            raise DataError(f"This scenario's map was {where}. Set scenario.gain_map to it again.")
-        if (found := cls.read(Path(path))).digest != digest:
-            raise DataError(
-                f"{path} has changed since this scenario was stored. Restore it, or set "
-                "scenario.gain_map to the map that you mean."
-            )
+        found: GainMap = files.load("gain_map", "map", source)
         return found
 
     def stored(self) -> str:

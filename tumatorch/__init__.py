@@ -3,8 +3,8 @@
 The names in ``__all__`` are the public API. Everything else may change between releases.
 """
 
-import importlib as _importlib
 import typing as _typing
+from importlib import import_module as _import
 
 from tumatorch.system import files as _files
 
@@ -12,7 +12,8 @@ __version__ = "0.2.0"
 
 # The readers lie above the scenario that calls them, and load torch, so they are imported on use.
 _files.READERS.update(
-    gain_map=lambda path: _importlib.import_module("tumatorch.io.gain_maps").read_gain_map(path),
+    gain_map=lambda path: _import("tumatorch.io.gain_maps").read_gain_map(path),
+    codebook=lambda path: _import("tumatorch.io.captures").read_codebook_file(path),
 )
 
 # The names load torch, which takes seconds. `--help` and a mistyped key should not wait for it.
@@ -32,6 +33,6 @@ else:
         return sorted(globals())
 
     def _load() -> None:
-        api = _importlib.import_module("tumatorch._api")
+        api = _import("tumatorch._api")
         for name in ("__all__", *api.__all__):
             globals().setdefault(name, getattr(api, name))

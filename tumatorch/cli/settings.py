@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,16 +21,17 @@ from tumatorch.decoders.build import require_knowable_counts
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.inputs import check_signal_shapes
-from tumatorch.errors import ConfigError, warn
+from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.evaluation.setup import Setup
-from tumatorch.io.captures import Capture, read_codebook
+from tumatorch.io.captures import Capture, read_codebook_file
 from tumatorch.io.files import fingerprint
-from tumatorch.io.layout_checks import check_layout
 from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
 from tumatorch.io.runs import flatten
+from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.devices import resolve_device
+from tumatorch.system.files import names_file
 from tumatorch.system.scenario import Scenario
-from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, SIZE_KEYS, FrameWarning
 from tumatorch.system.scenario_keys import PRESETS
 from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
@@ -58,9 +60,10 @@ class Job:
 
     def capture(self) -> Capture:
         """The input, with its axes settled by the scenario's layout."""
+        codebook = self._codebook.matrix if self._codebook else None
         with contextlib.ExitStack() as on_error:
             capture = on_error.enter_context(
-                Capture(self.input_path("FILE, a capture"), self._codebook, self._arrays)
+                Capture(self.input_path("FILE, a capture"), codebook, self._arrays)
             )
             layout = self._layout(self._scenario_values(capture))[1]
             fading = DecoderConfig.named(self.config["decoder"]["name"]).uplink == "fading"
@@ -104,9 +107,9 @@ class Job:
         return _only_set(kept | {key: table.names for key, table in self._tables.items()})
 
     @cached_property
-    def _codebook(self) -> torch.Tensor | None:
+    def _codebook(self) -> CodebookFile | None:
         path = self._files.get("scenario.codebook")
-        return None if path is None else read_codebook(Path(path).expanduser(), self._arrays)
+        return None if path is None else read_codebook_file(Path(path), self._arrays)
 
     @cached_property
     def _files(self) -> dict[str, str]:
@@ -115,7 +118,7 @@ class Job:
         files = {
             key: flat[key] for key in PATH_KEYS if key != "out" and isinstance(flat.get(key), str)
         }
-        if not Path(files["scenario.codebook"]).suffix:  # It names an ensemble.
+        if not names_file(files["scenario.codebook"]):
             del files["scenario.codebook"]
         return files
 
@@ -139,10 +142,10 @@ class Job:
         }
         inputs: dict[str, Any] = {key: value for key, value in extras.items() if value}
 
-        codebook, checkpoint = self._codebook, None
-        if codebook is not None:
-            inputs["codebook"] = fingerprint(Path(self._files["scenario.codebook"]).expanduser())
-        scenario = self._scenario(values, capture, codebook)
+        checkpoint = None
+        if self._codebook is not None:
+            inputs["codebook"] = fingerprint(self._codebook.path)
+        scenario = self._scenario(values, capture)
         if "decoder.counts" in self.given:
             require_knowable_counts(scenario, config["decoder"]["counts"])
         if config["checkpoint"] is not None:
@@ -155,7 +158,6 @@ class Job:
             device=device,
             dtype=torch.float32 if config["precision"] == 32 else torch.float64,
             checkpoint=checkpoint,
-            codebook=codebook,
             batch_size=config["batch_size"],
             memory_gib=config["memory_gib"],
             compile=config["compile"] and not training,
@@ -196,18 +198,19 @@ class Job:
         The layout comes first, since N and M are read from the arrays by its number of zones.
         """
         values = values | {key: table.places for key, table in self._tables.items()}
-        if self._codebook is not None:
-            values["codebook"] = "gaussian"
         for key in CODE_KEYS:
             if isinstance(values[key], dict):
                 values[key] = _instantiate(f"scenario.{key}", values[key])
-        layout = Scenario.from_dict(values | {"users": 1, "active_messages": 1})
-        check_layout(layout)
-        return values | {"gain_map": layout.gain_map}, layout
+        bare = {"users": 1, "active_messages": 1, "codebook": "gaussian"}
+        try:  # Nobody may be watching a command's warnings, so it refuses what Python warns of.
+            with warnings.catch_warnings(action="error", category=FrameWarning):
+                layout = Scenario.from_dict(values | bare)
+        except FrameWarning as fault:
+            raise DataError(str(fault)) from None
+        codebook = self._codebook or values["codebook"]
+        return values | {"gain_map": layout.gain_map, "codebook": codebook}, layout
 
-    def _scenario(
-        self, values: dict[str, Any], capture: Capture | None, codebook: torch.Tensor | None
-    ) -> Scenario:
+    def _scenario(self, values: dict[str, Any], capture: Capture | None) -> Scenario:
         values, layout = self._layout(values)
         if capture is not None:
             check_signal_shapes(
@@ -223,24 +226,10 @@ class Job:
                         f"{size}."
                     )
                 values[key] = size
-        elif codebook is not None:
-            values |= self._codebook_sizes(layout, *codebook.shape)
+        else:
+            for key in set(SIZE_KEYS) - self._changed("scenario", Scenario().to_dict()).keys():
+                del values[key]  # A codebook's file may set them.
         return Scenario.from_dict(values)
-
-    def _codebook_sizes(self, layout: Scenario, rows: int, columns: int) -> dict[str, int]:
-        sizes = {"blocklength": rows, "messages": columns // layout.zone_count}
-        stated = self._changed("scenario", Scenario().to_dict())
-        expected = (layout.blocklength, layout.zone_count * layout.messages)
-        transposed = rows != columns and (columns, rows) == expected
-        contradicted = any(stated.get(key, size) != size for key, size in sizes.items())
-        if transposed or contradicted or columns % layout.zone_count:
-            hint = ", which looks transposed" if transposed else ""
-            raise ConfigError(
-                f"scenario.codebook is {rows} x {columns}{hint}. "
-                f"It must be (N, U·M), with U = {layout.zone_count} zones. Mend the file, or set "
-                "scenario.blocklength and scenario.messages to match."
-            )
-        return sizes
 
     def _decoder(self, checkpoint: Checkpoint | None, training: bool) -> DecoderConfig:
         name = self.config["decoder"]["name"]

@@ -60,7 +60,7 @@ def write_capture(
     simulator = setup.build_simulator()
     whole: dict[str, Any] = {
         "format_version": captures.FORMAT_VERSION,
-        "scenario": json.dumps(setup.scenario.to_dict()),
+        "scenario": json.dumps(setup.scenario.to_dict() | {"codebook": setup.scenario.ensemble}),
     }
     if "names" in config:
         whole["names"] = json.dumps(config["names"])

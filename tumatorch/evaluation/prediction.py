@@ -105,7 +105,7 @@ def _require_the_papers_decoder(setup: Setup) -> None:
     ours, papers = setup.decoder.to_dict(), DecoderConfig().to_dict()
     unfit = ["checkpoint"] if setup.checkpoint else []
     unfit += [f"decoder.{k}" for k in papers if k not in _FREE_KEYS and ours[k] != papers[k]]
-    if setup.codebook is not None or setup.scenario.codebook == "dft":
+    if setup.scenario.fixed_codebook is not None or setup.scenario.codebook == "dft":
         unfit.append("scenario.codebook")
     if unfit:
         raise ConfigError(

@@ -70,8 +70,10 @@ class Setup:
 
     def config(self) -> dict[str, Any]:
         """All that decides the results, as plain values."""
+        # A codebook's file is among the inputs, by its digest, so that it may move.
+        scenario = self.scenario.to_dict() | {"codebook": self.scenario.ensemble}
         return {
-            "scenario": {"name": self.scenario_name, **self.scenario.to_dict()},
+            "scenario": {"name": self.scenario_name, **scenario},
             "decoder": self.decoder.to_dict(),
             "seed": self.seed,
             "precision": 8 * self.dtype.itemsize,

@@ -19,7 +19,7 @@ from tumatorch.io.capture_axes import choose_reading, with_trials
 from tumatorch.io.files import fingerprint, require_version
 from tumatorch.io.finding import Stored, Wanted, find_arrays, unused
 from tumatorch.io.notes import listing, note
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.codebooks import Codebook, CodebookFile, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 FORMAT_VERSION = 2
@@ -258,6 +258,11 @@ def read_codebook(path: Path, chosen: Mapping[str, Any] | None = None) -> Tensor
             raise DataError(f"codebook in {path} has shape {stored}. Save one (N, U·M) matrix.")
         _note_reading({"codebook": array}, remarks)
         return _as_tensor(array.read(), f"codebook in {path}", torch.complex128).reshape(shape[-2:])
+
+
+def read_codebook_file(path: Path, chosen: Mapping[str, Any] | None = None) -> CodebookFile:
+    """``scenario.codebook`` from a file. ``chosen`` has the keys under ``arrays`` that are set."""
+    return CodebookFile.holding(path.expanduser(), read_codebook(path.expanduser(), chosen))
 
 
 def _has_unit_rows(array: Stored) -> bool:

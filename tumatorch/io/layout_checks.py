@@ -8,14 +8,11 @@ import shapely
 
 from tumatorch.errors import DataError, warn
 from tumatorch.io.notes import listing
-from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_checks import UNITS_MEND
 from tumatorch.system.topology import Points
 
 # Points that all lie within this many metres are in other units.
 _LEAST_EXTENT = 5.0
-_UNITS_MEND = (
-    "They look like degrees or kilometres. Convert them to metres, from the centre of the zones."
-)
 # A site is astray at this many times the distance from the middle within which most sites lie.
 _ASTRAY = 5
 _TALLEST_MAST = 100.0
@@ -26,7 +23,7 @@ _SLIVER = 0.01
 def require_metres(path: Path, points: Sequence[tuple[float, ...]]) -> None:
     extent = np.ptp(np.array(points)[:, :2], axis=0).max()
     if 0 < extent < _LEAST_EXTENT:
-        raise DataError(f"The coordinates in {path} span only {extent:.3g}. {_UNITS_MEND}")
+        raise DataError(f"The coordinates in {path} span only {extent:.3g}. {UNITS_MEND}")
 
 
 def check_sites(path: Path, sites: Points, rows: Sequence[str]) -> None:
@@ -87,21 +84,3 @@ def check_zones(path: Path, zones: Sequence[Points], names: Sequence[str]) -> No
                 f"Zones {names[a]!r} and {names[b]!r} in {path} overlap by {shared:.0f} m². A "
                 "place belongs to one zone, so redraw them to meet at their edges."
             )
-
-
-def check_layout(scenario: Scenario) -> None:
-    """Refuse sites that cannot be in the same frame and units as the zones."""
-    corners, sites = np.concatenate(scenario.zone_outlines), scenario.site_positions.numpy()[:, :2]
-    low, high = corners.min(0), corners.max(0)
-    size, extent = (high - low).max(), np.ptp(sites, axis=0).max()
-    if 0 < extent < size / 20:
-        raise DataError(
-            f"scenario.sites span {extent:.3g}, and the zones {size:.3g} m. {_UNITS_MEND}"
-        )
-    nearest = np.linalg.norm(sites - sites.clip(low, high), axis=1).min()
-    if nearest > 3 * size:
-        raise DataError(
-            f"The nearest of scenario.sites is {nearest:.0f} m outside zones that span {size:.0f} "
-            "m. "
-            "Give both in metres from one origin; a grid of zones is centred on (0, 0)."
-        )

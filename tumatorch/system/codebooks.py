@@ -1,14 +1,18 @@
 """Codebooks as linear operators, and the random ensembles."""
 
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from tumatorch._records import Record
+from tumatorch.system import files
 
 
 class Codebook(Record, ABC):
@@ -42,7 +46,7 @@ class Codebook(Record, ABC):
         """The codewords ``index`` ``(trials, n)``, as ``(trials, N, n)``."""
 
     @abstractmethod
-    def select(self, trials: slice) -> "Codebook":
+    def select(self, trials: slice | list[int]) -> "Codebook":
         """The codebook of some of the trials."""
 
 
@@ -73,7 +77,7 @@ class MatrixCodebook(Codebook):
         trial = torch.arange(len(self.matrix), device=index.device)[:, None]
         return self.matrix.mT[trial, index].mT
 
-    def select(self, trials: slice) -> "MatrixCodebook":
+    def select(self, trials: slice | list[int]) -> "MatrixCodebook":
         if len(self.matrix) == 1:
             return self
         return MatrixCodebook(self.matrix[trials], well_behaved=self.well_behaved)
@@ -132,10 +136,64 @@ class FourierCodebook(Codebook):
         angle = steps.to(self.amplitude.dtype) * (-2 * math.pi / self._length)
         return self.amplitude * torch.complex(angle.cos(), angle.sin())
 
-    def select(self, trials: slice) -> "FourierCodebook":
+    def select(self, trials: slice | list[int]) -> "FourierCodebook":
         if len(self.frequencies) == 1:
             return self
         return FourierCodebook(self.frequencies[trials], self.size, self.amplitude)
+
+
+def joined_codebooks(codebooks: Sequence[Codebook], trials: Sequence[int]) -> Codebook:
+    """The codebook of batches of so many ``trials`` each. One that all share stays shared."""
+    first = codebooks[0]
+    if first.shape[0] == 1 and all(other is first or other == first for other in codebooks):
+        return first
+    parts = list(zip(codebooks, trials, strict=True))
+    rows = [c.frequencies.expand(n, -1) for c, n in parts if isinstance(c, FourierCodebook)]
+    if len(rows) == len(parts):
+        return first.replace(frequencies=torch.cat(rows))
+    # Joined by codeword, since the fast kernels want each contiguous in memory.
+    codewords = torch.cat([c.matrix.mT.expand(n, -1, -1) for c, n in parts])
+    return MatrixCodebook(codewords.mT, all(codebook.well_behaved for codebook in codebooks))
+
+
+@dataclass(frozen=True)
+class CodebookFile:
+    """The one ``(N, U * M)`` matrix of a scenario whose ``codebook`` names a file.
+
+    That of a stored scenario is read on first use, so a checkpoint opens without the file.
+    """
+
+    path: Path = field(compare=False)
+    digest: str
+
+    @classmethod
+    def of(cls, source: str | os.PathLike[str]) -> "CodebookFile":
+        """That of a path, or of what :meth:`stored` gave."""
+        if stored := files.STORED.fullmatch(os.fspath(source)):
+            return cls(Path(stored[1]), stored[2])
+        found: CodebookFile = files.load("codebook", "codebook", source)
+        return found
+
+    @classmethod
+    def holding(cls, path: Path, matrix: Tensor) -> "CodebookFile":
+        """The file at ``path``, from which ``matrix`` has just been read."""
+        file = cls(path.resolve(), files.digest(matrix.numpy().tobytes()))
+        vars(file)["matrix"] = matrix
+        return file
+
+    @property
+    def is_read(self) -> bool:
+        return "matrix" in vars(self)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """The codewords, as complex128 on the CPU."""
+        found: CodebookFile = files.load("codebook", "codebook", self.stored())
+        return found.matrix
+
+    def stored(self) -> str:
+        """Its path, and a digest of its matrix."""
+        return f"{self.path}#{self.digest}"
 
 
 def draw_codebooks(

@@ -114,7 +114,8 @@ def signal_bytes(scenario: "Scenario", dtype: torch.dtype, *, fresh_codebook: bo
         * scenario.zone_count
         * (scenario.census.seats if scenario.census else max(scenario.users_by_zone))
     )
-    stored = size * scenario.blocklength if fresh_codebook and scenario.codebook != "dft" else 0
+    dense = fresh_codebook and isinstance(scenario.codebook, str) and scenario.codebook != "dft"
+    stored = size * scenario.blocklength if dense else 0
     # A float64 codebook is drawn in float32 first.
     codebook = stored * (8 if dtype == torch.float32 else 24)
     signals = 4 * scenario.blocklength * columns + seats * (scenario.blocklength + 2 * columns)

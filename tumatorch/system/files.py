@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from tumatorch.errors import DataError
 
@@ -14,6 +14,13 @@ from tumatorch.errors import DataError
 READERS: dict[str, Callable[[Path], Any]] = {}
 # A stored scenario gives a file as its path and a digest of its content.
 STORED = re.compile(r"(.*)#([0-9a-f]{16})", re.DOTALL)
+
+
+def names_file(codebook: object) -> TypeGuard[str | os.PathLike[str]]:
+    """Whether ``scenario.codebook`` is a path. An ensemble's name has no suffix."""
+    if isinstance(codebook, str):
+        return bool(Path(codebook).suffix or STORED.fullmatch(codebook))
+    return isinstance(codebook, os.PathLike)
 
 
 def digest(content: bytes) -> str:

@@ -14,14 +14,19 @@ from torch import Tensor
 from tumatorch._checks import require_choice, require_known_keys
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.system import scenario_checks, topology
+from tumatorch.system import files, scenario_checks, topology
+from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.path_loss import PathLoss, gains_to_sites, power_law, urban_micro
 from tumatorch.system.placement import central_cells
-from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, GAINS_AT_ONCE
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, GAINS_AT_ONCE, SIZE_KEYS
 from tumatorch.system.scenario_keys import PRESETS, ScenarioKeys
 from tumatorch.system.shadowing import ShadowField, shadow_field
 from tumatorch.system.topology import Points
 from tumatorch.system.traffic import Census, take_census, typical_positions
+
+
+class _Default(int):
+    """A size that the caller left out, which a codebook's file may therefore set."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,9 +37,13 @@ class Scenario(ScenarioKeys):
     each field. Vary one with :meth:`replace`.
     """
 
+    blocklength: int = _Default(ScenarioKeys.blocklength)
+    messages: int = _Default(ScenarioKeys.messages)
+
     def __post_init__(self) -> None:
+        stated = [key for key in SIZE_KEYS if not isinstance(getattr(self, key), _Default)]
         scenario_checks.normalise_fields(self)
-        scenario_checks.check_layout(self)
+        scenario_checks.check_layout(self, stated)
         scenario_checks.check_counts(self)
 
     @classmethod
@@ -50,15 +59,18 @@ class Scenario(ScenarioKeys):
         return cls(**values)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some fields changed."""
-        changed = self.from_dict({**self._fields(), **changes})
+        """A copy with some fields changed. A codebook's file brings its own ``N`` and ``M``."""
+        fields = self._fields()
+        if files.names_file(changes.get("codebook")):
+            fields = {key: value for key, value in fields.items() if key not in SIZE_KEYS}
+        changed = self.from_dict(fields | changes)
         if changes.keys() <= {"snr_db"}:  # Training may change it in every step.
             slow = ("census", "mean_power")
             vars(changed).update({key: vars(self)[key] for key in slow if key in vars(self)})
         return changed
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain values. A callable leaves its name; a map, its path and digest."""
+        """The fields as plain values. A callable leaves its name; a file, its path and digest."""
         values = {
             key.name: _as_lists(getattr(self, key.name)) for key in dataclasses.fields(Scenario)
         }
@@ -66,7 +78,19 @@ class Scenario(ScenarioKeys):
             if callable(values[key]):
                 code = getattr(values[key], "func", values[key])
                 values[key] = CUSTOM + getattr(code, "__name__", type(code).__name__)
+        if isinstance(self.codebook, CodebookFile):
+            values["codebook"] = self.codebook.stored()
         return values | {"gain_map": self.gain_map and self.gain_map.stored()}
+
+    @property
+    def ensemble(self) -> str:
+        """What a fresh codebook is drawn from. Where a file gives the codebook, the default."""
+        return self.codebook if isinstance(self.codebook, str) else "gaussian"
+
+    @property
+    def fixed_codebook(self) -> Tensor | None:
+        """``(N, U * M)``, if ``codebook`` names a file."""
+        return self.codebook.matrix if isinstance(self.codebook, CodebookFile) else None
 
     def as_known(self, use_map: bool | None = None) -> "Scenario":
         """The scenario as an operator knows it: all that a decoder may be built from.
@@ -82,6 +106,7 @@ class Scenario(ScenarioKeys):
         told = self.gain_map is not None if use_map is None else use_map
         fields = self._fields()
         fields.update(spots=0, zipf=0.0, layout_seed=0, gain_map=self.gain_map if told else None)
+        fields.update(codebook=self.ensemble)  # A decoder gets the codebook with each block.
         if not (self.shadowing_db or self.gain_map or self.power_control or self.traffic):
             return Scenario(**fields)
         return KnownScenario(

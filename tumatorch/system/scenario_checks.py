@@ -2,13 +2,17 @@
 
 import functools
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from tumatorch._checks import require_choice, require_integer, require_number
 from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
-from tumatorch.errors import ConfigError
-from tumatorch.system import topology
+from tumatorch.errors import ConfigError, TumaWarning
+from tumatorch.system import files, topology
+from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.fading import CHANNELS
 from tumatorch.system.gain_map import GainMap
 from tumatorch.system.placement import covered_cells
@@ -22,8 +26,13 @@ MAX_BLOCKLENGTH = 2**20
 # These keys may hold a callable, which is stored as this mark and its name.
 CODE_KEYS = ("path_loss", "channel", "traffic")
 CUSTOM = "custom:"
+# A codebook's file sets these keys, unless they are stated.
+SIZE_KEYS = ("blocklength", "messages")
 # Gains from zones to sites are worked out this many at a time.
 GAINS_AT_ONCE = 2**20
+UNITS_MEND = (
+    "They look like degrees or kilometres. Convert them to metres, from the centre of the zones."
+)
 
 _INTEGER_RANGES = {
     "rows": (1, MAX_ZONES),
@@ -55,6 +64,10 @@ _NUMBER_RANGES = {
 }
 
 
+class FrameWarning(TumaWarning):
+    """The sites seem to be in another frame, or in other units, than the zones."""
+
+
 def normalise_fields(scenario: "Scenario") -> None:
     """Leave plain, hashable values, whatever mix of lists and NumPy types came in."""
     store = functools.partial(object.__setattr__, scenario)
@@ -74,7 +87,15 @@ def normalise_fields(scenario: "Scenario") -> None:
         require_integer("scenario.max_multiplicity", scenario.max_multiplicity, 1, MAX_USERS)
         store("max_multiplicity", int(scenario.max_multiplicity))
     require_choice("scenario.zone_shape", scenario.zone_shape, ("square", "hexagon"))
-    require_choice("scenario.codebook", scenario.codebook, ENSEMBLES)
+    if files.names_file(codebook := scenario.codebook):
+        store("codebook", CodebookFile.of(codebook))
+    elif isinstance(codebook, str):
+        require_choice("scenario.codebook", codebook, ENSEMBLES)
+    elif not isinstance(codebook, CodebookFile):
+        raise ConfigError(
+            f"scenario.codebook must be a file, or one of: {', '.join(ENSEMBLES)}. Give a matrix "
+            "to simulate, transmit or evaluate, as codebook=."
+        )
     require_choice("scenario.phase_error", scenario.phase_error, ("one_sided", "two_sided"))
     for key in CODE_KEYS:
         if isinstance(name := getattr(scenario, key), str) and name.startswith(CUSTOM):
@@ -100,7 +121,8 @@ def normalise_fields(scenario: "Scenario") -> None:
         store("zones", scenario.zone_outlines)
 
 
-def check_layout(scenario: "Scenario") -> None:
+def check_layout(scenario: "Scenario", stated: Sequence[str]) -> None:
+    """Check the zones, sites and files. ``stated`` has the ``SIZE_KEYS`` that were given."""
     zones = scenario.rows * scenario.cols if scenario.zones is None else len(scenario.zones)
     if not 1 <= zones <= MAX_ZONES:
         raise ConfigError(
@@ -110,16 +132,55 @@ def check_layout(scenario: "Scenario") -> None:
     distinct = scenario.zone_outlines[:1] if scenario.zones is None else scenario.zone_outlines
     for index, zone in enumerate(distinct):
         topology.interior(zone, index, scenario.margin)
+    _take_sizes_from_codebook(scenario, stated)
     if scenario.site_count > MAX_SITES:
         raise ConfigError(
             f"scenario.sites has {scenario.site_count} access points. Keep to {MAX_SITES}."
         )
+    if scenario.sites is not None and (fault := _frame_fault(scenario)):
+        warnings.warn(fault, FrameWarning, stacklevel=2)
     if scenario.gain_map is not None:
         scenario.gain_map.check_sites(scenario.site_positions)
         covered_cells(scenario.gain_map, scenario.zone_outlines, scenario.margin)
     # A large layout's gains take seconds, so they wait until its memory has been checked.
     if zones * scenario.site_count <= GAINS_AT_ONCE:
         _ = scenario.noise_variance
+
+
+def _frame_fault(scenario: "Scenario") -> str | None:
+    """Why the sites cannot be in the same frame and units as the zones, if they cannot."""
+    corners, sites = np.concatenate(scenario.zone_outlines), scenario.site_positions.numpy()[:, :2]
+    low, high = corners.min(0), corners.max(0)
+    size, extent = (high - low).max(), np.ptp(sites, axis=0).max()
+    if 0 < extent < size / 20:
+        return f"scenario.sites span {extent:.3g}, and the zones {size:.3g} m. {UNITS_MEND}"
+    if (nearest := np.linalg.norm(sites - sites.clip(low, high), axis=1).min()) > 3 * size:
+        return (
+            f"The nearest of scenario.sites is {nearest:.0f} m outside zones that span {size:.0f} "
+            "m. Give both in metres from one origin; a grid of zones is centred on (0, 0)."
+        )
+    return None
+
+
+def _take_sizes_from_codebook(scenario: "Scenario", stated: Sequence[str]) -> None:
+    """Set ``N`` and ``M`` from a codebook's file, and refuse ``stated`` ones that differ."""
+    file, zones = scenario.codebook, scenario.zone_count
+    if not isinstance(file, CodebookFile) or (len(stated) == len(SIZE_KEYS) and not file.is_read):
+        return
+    rows, columns = file.matrix.shape
+    sizes = {"blocklength": rows, "messages": columns // zones}
+    given = {key: getattr(scenario, key) for key in stated}
+    clashes = [f"scenario.{key}={size}" for key, size in given.items() if size != sizes[key]]
+    transposed = rows != columns == scenario.blocklength and rows == zones * scenario.messages
+    if transposed or clashes or columns % zones:
+        raise ConfigError(
+            f"scenario.codebook is {rows} x {columns}{', which looks transposed' * transposed}. "
+            f"It must be (N, U·M), with U = {zones} zones. Mend the file, or change "
+            f"{' and '.join(clashes) or 'the zones, scenario.blocklength or scenario.messages'}."
+        )
+    for key, size in sizes.items():
+        require_integer(f"scenario.{key}", size, *_INTEGER_RANGES[key])
+        object.__setattr__(scenario, key, size)
 
 
 def check_counts(scenario: "Scenario") -> None:

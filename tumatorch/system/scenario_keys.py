@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 from tumatorch.conf import read_presets
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     import torch
 
+    from tumatorch.system.codebooks import CodebookFile
     from tumatorch.system.fading import Fading
     from tumatorch.system.path_loss import PathLoss
 
@@ -41,7 +44,7 @@ class ScenarioKeys:
 
     blocklength: int = 1024
     messages: int = 256
-    codebook: str = "gaussian"
+    codebook: "str | PathLike[str] | CodebookFile" = "gaussian"
     codeword_energy: float = 1.0
     snr_db: float = -30.0
     phase_max: float = 0.0

@@ -1,20 +1,22 @@
 """The uplink: users, fading, a codebook and noise make a received block."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from tumatorch._checks import require_choice, require_integer
 from tumatorch._precision import full_precision
 from tumatorch._records import Record
 from tumatorch._tensors import as_tensor, scale
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
+from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks, joined_codebooks
 from tumatorch.system.devices import require_memory, resolve_device, signal_bytes
 from tumatorch.system.fading import Source, fading_model, gaussian
 from tumatorch.system.metrics import message_type
@@ -29,6 +31,9 @@ UPLINKS = ("fading", "inverted")
 @dataclass(frozen=True, eq=False)
 class Blocks(Record):
     """Simulated blocks. A decoder gets ``received`` and ``codebook``; the rest is the truth.
+
+    They are a sequence of trials. Any index keeps the trial axis, so ``blocks[0]`` can be decoded
+    as it is, and a ``DataLoader`` joins blocks along that axis.
 
     Attributes:
         received: ``(trials, N, F)``, complex.
@@ -46,6 +51,20 @@ class Blocks(Record):
     messages: Tensor
     fading: Tensor
 
+    def __len__(self) -> int:
+        return len(self.received)
+
+    def __iter__(self) -> Iterator["Blocks"]:
+        return (self[trial] for trial in range(len(self)))
+
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Blocks":
+        chosen: Any = index.tolist() if isinstance(index, Tensor) else index
+        trials = np.arange(len(self))[chosen].reshape(-1).tolist()
+        if trials and (np.diff(trials) == 1).all():  # A slice shares memory, where a list copies.
+            trials = slice(trials[0], trials[-1] + 1)
+        tensors = {name: value[trials] for name, value in vars(self).items() if name != "codebook"}
+        return self.replace(codebook=self.codebook.select(trials), **tensors)
+
     @property
     def type(self) -> Tensor:
         """``(trials, M)``."""
@@ -56,6 +75,29 @@ class Blocks(Record):
         """``X``, ``(trials, U, M, F)``: the sum of the channels of each codeword's users."""
         summed = self.fading.new_zeros(*self.multiplicities.shape, self.fading.shape[-1])
         return summed.scatter_add(2, self.messages[..., None].expand_as(self.fading), self.fading)
+
+
+def _collate(batch: Sequence[Blocks], **_: Any) -> Blocks:
+    """Join blocks along their trials. Those with fewer seats gain empty ones."""
+    seats = max(blocks.messages.shape[2] for blocks in batch)
+
+    def seated_alike(name: str, empty: float) -> Tensor:
+        parts = (getattr(blocks, name).movedim(2, -1) for blocks in batch)
+        padded = [torch.nn.functional.pad(p, (0, seats - p.shape[-1]), value=empty) for p in parts]
+        return torch.cat(padded).movedim(-1, 2).contiguous()
+
+    return Blocks(
+        received=torch.cat([blocks.received for blocks in batch]),
+        codebook=joined_codebooks([blocks.codebook for blocks in batch], list(map(len, batch))),
+        multiplicities=torch.cat([blocks.multiplicities for blocks in batch]),
+        positions=seated_alike("positions", math.nan),
+        messages=seated_alike("messages", 0),
+        fading=seated_alike("fading", 0),
+    )
+
+
+# The docstring of torch's `default_collate` gives this table as the way to extend it.
+default_collate_fn_map[Blocks] = _collate
 
 
 class Simulator:
@@ -75,6 +117,7 @@ class Simulator:
         self.scenario, self.uplink, self.dtype = scenario, uplink, dtype
         self.device = resolve_device(device)
         self.size = scenario.zone_count * scenario.messages
+        codebook = scenario.fixed_codebook if codebook is None else codebook
         self.codebook = None if codebook is None else self._adopt(codebook)
         self.sites = scenario.site_positions.to(self.device, dtype)
 
@@ -100,7 +143,7 @@ class Simulator:
             )
         channels = self._channels(users, positions, generators)
         codebook = self.codebook or draw_codebooks(
-            scenario.codebook,
+            scenario.ensemble,
             scenario.blocklength,
             self.size,
             generators,
@@ -182,7 +225,7 @@ def transmit(
         scenario: The system. Its counts and traffic play no part.
         positions: ``(trials, n, 2)`` or ``(n, 2)``, in metres. A silent user's may be NaN.
         messages: ``(trials, n)`` or ``(n,)``, from 0 to ``M - 1``, or -1 for silence.
-        codebook: ``(N, U * M)``, or one for each trial; by default fresh ones. Gradients reach it.
+        codebook: ``(N, U * M)``, or one for each trial, or else the scenario's. Gradients reach it.
         uplink: ``fading``, or ``inverted`` for AMP-DA: one antenna, each channel pre-equalised.
         generator: For the fading, codebooks and noise; by default torch's own.
     """
@@ -227,7 +270,7 @@ def simulate(
         scenario: The system.
         trials: How many trials, or which ones.
         seed: Names the sequence of trials.
-        codebook: ``(N, U * M)``, used in every trial in place of a fresh one.
+        codebook: ``(N, U * M)``, used in every trial in place of the scenario's.
         uplink: ``fading``, or ``inverted`` for AMP-DA: one antenna, each channel pre-equalised.
         device: Where the blocks are drawn, or ``auto``.
         dtype: ``torch.float32`` or ``torch.float64``; signals have the matching complex type.

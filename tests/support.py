@@ -11,7 +11,7 @@ from torch import nn
 
 from tumatorch import Scenario, total_variation
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.io import runs
+from tumatorch.runs import folders, trial_table
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -60,9 +60,11 @@ def write_run(folder, tv, scenario=(), decoder=(), **entries):
         "scenario": {"name": "published"} | Scenario().to_dict() | dict(scenario),
         "decoder": preset.to_dict() | dict(decoder),
     } | {"seed": 0, "precision": 32, "device": "cpu"}
-    with runs.held(folder, "evaluate", config | entries):
-        blank = dict.fromkeys(runs.COLUMNS, 0)
-        runs.append_trials(folder, [blank | {"trial": i, "tv": one} for i, one in enumerate(tv)])
+    with folders.claim(folder, "evaluate", config | entries):
+        blank = dict.fromkeys(trial_table.COLUMNS, 0)
+        trial_table.append_trials(
+            folder, [blank | {"trial": i, "tv": one} for i, one in enumerate(tv)]
+        )
 
 
 def arrays(path):

@@ -71,6 +71,13 @@ def test_a_released_evaluation_gives_the_same_trials_afresh(released, name):
     assert [row["tv"] for row in table("afresh/trials.csv")] in stored
 
 
+def test_a_column_that_the_release_wrote_twice_is_now_written_once(released):
+    assert Path("plain/trials.csv").read_text().count("mismatched") == 2
+    for out, trials in (("plain", 3), ("afresh", 1)):
+        released("evaluate", *QUICK, *SAME, f"trials={trials}", f"out={out}")
+        assert Path(out, "trials.csv").read_text().count("mismatched") == 1
+
+
 def test_a_released_sweep_is_extended(released):
     assert released("evaluate", *SWEEP, "trials=3").count("2 trials were already") == 3
     assert [row["trials"] for row in table("sweep/paired.csv")] == ["3"]

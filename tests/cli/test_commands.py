@@ -10,7 +10,7 @@ from tumatorch import Scenario
 from tumatorch.cli import launch, schema, usage
 from tumatorch.decoders.config import PRESETS as DECODERS
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.io.runs import flatten
+from tumatorch.runs.folders import flatten
 from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 
 REFERENCE = [

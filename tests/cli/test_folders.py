@@ -13,8 +13,8 @@ from support import QUICK, arrays, summary
 from tumatorch.cli.main import main
 from tumatorch.errors import DataError
 from tumatorch.evaluation.setup import Setup
-from tumatorch.io import runs
-from tumatorch.io.spool import Spool
+from tumatorch.runs import folders, trial_table
+from tumatorch.runs.spool import Spool
 
 DECODE = ["decode", "input=blocks/capture.npz", *QUICK[-2:], "batch_size=2"]
 SIMULATE = ["simulate", *QUICK, "trials=7", "batch_size=2"]
@@ -72,7 +72,7 @@ def test_of_two_configs_that_start_together_one_is_refused(tmp_path):
     def decode(seed):
         start.wait()
         try:
-            with runs.held(tmp_path, "decode", {"seed": seed}):
+            with folders.claim(tmp_path, "decode", {"seed": seed}):
                 (tmp_path / "summary.json").write_text(str(seed))
         except DataError:
             refused.append(seed)
@@ -83,7 +83,7 @@ def test_of_two_configs_that_start_together_one_is_refused(tmp_path):
     for thread in threads:
         thread.join()
     winner = int((tmp_path / "summary.json").read_text())
-    assert (refused, runs.read_claims(tmp_path)["decode"]["seed"]) == ([1 - winner], winner)
+    assert (refused, folders.read_claims(tmp_path)["decode"]["seed"]) == ([1 - winner], winner)
 
 
 def test_one_command_never_overwrites_the_results_of_another(cli):
@@ -106,7 +106,7 @@ def test_a_killed_command_resumes_and_leaves_nothing_behind(cli, monkeypatch, wo
     with monkeypatch.context() as patch:
         interrupt_after(2, patch)
         cli(*words, "out=run", fails=True)
-    with Path("run", runs.SPOOLS[words[0]], "multiplicities").open("ab") as file:
+    with Path("run", folders.SPOOLS[words[0]], "multiplicities").open("ab") as file:
         file.write(bytes(1000))  # The kill came in mid-batch...
     Path("run", f".{result}.1.partial").touch()  # ...and an earlier one in mid-write.
     assert "different config" in cli(*words, "seed=1", "out=run", fails=True)
@@ -157,7 +157,7 @@ def test_a_training_resumes_and_loads_from_a_folder_with_brackets(cli):
     shutil.copy("[old] run/best.ckpt", "'new.ckpt")
     both = "checkpoint=[old] run/best.ckpt,'new.ckpt"
     cli("evaluate", "-m", *QUICK, both, "trials=1", "out=[2]")
-    assert len(runs.jobs_in(Path("[2]"))) == 2
+    assert len(folders.jobs_in(Path("[2]"))) == 2
 
 
 def test_sites_may_still_be_a_list(cli):
@@ -176,7 +176,7 @@ def test_a_full_disk_is_reported_with_a_path(cli, monkeypatch, words):
         return path_open(path, mode, *rest, **named)
 
     monkeypatch.setattr(Path, "open", full)
-    monkeypatch.setattr(runs, "append_trials", lambda *_: full(Path(), "ab"))
+    monkeypatch.setattr(trial_table, "append_trials", lambda *_: full(Path(), "ab"))
     (line,) = (x for x in cli(*words, "out=there", fails=True).splitlines() if "No space" in x)
     assert "there" in line.partition(": No space")[0]
 

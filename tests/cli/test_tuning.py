@@ -3,14 +3,14 @@ from pathlib import Path
 import pytest
 from support import QUICK, summary, table
 
-from tumatorch.io import runs
+from tumatorch.runs import folders
 
 TUNE = ["-m", "hydra/sweeper=optuna", *QUICK, "hydra.sweeper.n_trials=4"]
 SNR = "scenario.snr_db=interval(-30,-5)"
 
 
 def jobs(folder):
-    return {name: summary(Path(folder, name)) for name in runs.jobs_in(Path(folder))}
+    return {name: summary(Path(folder, name)) for name in folders.jobs_in(Path(folder))}
 
 
 @pytest.mark.parametrize("command", ["evaluate", "predict", "decode"])

@@ -8,8 +8,8 @@ from support import DATA, QUICK, table
 from tumatorch.cli import launch, schema
 from tumatorch.compat import keys as old_keys
 from tumatorch.decoders.checkpoints import Checkpoint
-from tumatorch.io import runs
 from tumatorch.io.captures import Capture
+from tumatorch.runs import folders, trial_table
 
 FORMAT1 = DATA / "format1"
 FORMAT1_TRAINER = (
@@ -26,19 +26,19 @@ def run(tmp_path):
 
 def test_every_key_that_format_1_lacks_is_in_the_table():
     stored = json.loads((FORMAT1 / "run" / "run.json").read_text())["commands"]["evaluate"]
-    known = runs.flatten(stored | {"trainer": dict.fromkeys(FORMAT1_TRAINER)})
-    keys = runs.flatten(dataclasses.asdict(schema.Config()))
+    known = folders.flatten(stored | {"trainer": dict.fromkeys(FORMAT1_TRAINER)})
+    keys = folders.flatten(dataclasses.asdict(schema.Config()))
     grouped = {key for key in keys if key.startswith(("scenario.", "decoder.", "trainer."))}
     assert grouped - known.keys() - old_keys.ADDED_KEYS.keys() == set()
 
 
 def test_a_stored_run_resumes_only_with_an_added_key_at_its_old_value(run, monkeypatch):
-    config = runs.read_claims(run)["evaluate"]
+    config = folders.read_claims(run)["evaluate"]
     monkeypatch.setitem(old_keys.ADDED_KEYS, "scenario.rain", 0)
     monkeypatch.setitem(old_keys.ADDED_KEYS, "trainer.warm_up", 0)
-    runs.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 0}})
-    with pytest.raises(runs.DataError, match=r"scenario\.rain was 0 and is now 2"):
-        runs.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 2}})
+    folders.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 0}})
+    with pytest.raises(folders.DataError, match=r"scenario\.rain was 0 and is now 2"):
+        folders.check(run, "evaluate", config | {"scenario": config["scenario"] | {"rain": 2}})
 
 
 def test_a_capture_and_a_checkpoint_take_the_old_value_and_not_the_default(monkeypatch):
@@ -73,8 +73,8 @@ def test_an_added_key_leaves_the_default_folder_where_it_was(monkeypatch):
 def test_trials_without_an_added_column_are_read_and_extended(run, monkeypatch):
     before = table(run / "trials.csv")
     monkeypatch.setitem(old_keys.ADDED_COLUMNS, "wet", 0)
-    monkeypatch.setattr(runs, "COLUMNS", (*runs.COLUMNS, "wet"))
-    runs.append_trials(run, [runs.read_trials(run)[0] | {"trial": 3, "wet": 1}])
+    monkeypatch.setattr(trial_table, "COLUMNS", (*trial_table.COLUMNS, "wet"))
+    trial_table.append_trials(run, [trial_table.read_trials(run)[0] | {"trial": 3, "wet": 1}])
     after = table(run / "trials.csv")
     assert [row["wet"] for row in after] == ["0", "0", "0", "1"]
     assert [{key: row[key] for key in before[0]} for row in after[:3]] == before

@@ -13,7 +13,7 @@ from tumatorch.cli.tuning import Score
 from tumatorch.evaluation import offline, prediction
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import Plan, run_trials
-from tumatorch.io import runs
+from tumatorch.runs import folders
 from tumatorch.system.devices import GIB
 
 # Past either of these, a job may take many seconds to reach its progress bar.
@@ -67,7 +67,7 @@ def predict(job: Job) -> Score | None:
 
 def plot(job: Job) -> None:
     source = job.input_path("DIR, the folder of a run or a sweep")
-    with runs.held_for_pictures(job.folder, source):
+    with folders.held_for_pictures(job.folder, source):
         from tumatorch.plots.report import plot_folder
 
         written, gaps = plot_folder(source, job.folder)
@@ -85,7 +85,7 @@ def train(job: Job) -> Score:
             "input": capture and capture.fingerprint(),
             "simulated": capture is None or capture.scenario is not None,
         }
-        runs.check(job.folder, "train", config)
+        claim = folders.claim(job.folder, "train", config)
         from tumatorch.training.fit import fit
 
         outcome = fit(
@@ -93,7 +93,7 @@ def train(job: Job) -> Score:
             capture or setup.build_simulator(),
             job.folder,
             settings,
-            claim=runs.held(job.folder, "train", config),
+            claim=claim,
             seed=setup.seed,
             progress=job.config["progress"],
             memory_budget=setup.memory_budget,

@@ -19,7 +19,7 @@ from tumatorch._checks import suggestion
 from tumatorch.cli.schema import Config
 from tumatorch.errors import TumaError, TumaWarning
 from tumatorch.io.notes import LOGGER
-from tumatorch.io.runs import flatten
+from tumatorch.runs.folders import flatten
 
 _EXTRAS = {
     "hydra/launcher/joblib": "joblib",

@@ -24,8 +24,8 @@ from tumatorch.cli.schema import CONFIG_MODULE
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import ConfigError
-from tumatorch.io import runs
 from tumatorch.io.files import naming
+from tumatorch.runs import folders
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -39,7 +39,7 @@ def output_folder(command: str, overrides: Sequence[str], config: DictConfig) ->
         return Path(config.out).expanduser()
     if command == "plot" and config.input is not None:
         return Path(config.input).expanduser()
-    settings = runs.flatten(cast(dict[str, Any], OmegaConf.to_container(config)))
+    settings = folders.flatten(cast(dict[str, Any], OmegaConf.to_container(config)))
     defining = sorted(one for one in overrides if not is_run_control(key_of(one)))
     defining += [
         f"{key}={value}"
@@ -108,7 +108,7 @@ def launch(
         if not sweeping or flags:
             jobs.run_one(command, folder, files, [*flags, *arguments])
             return
-        with runs.locked(folder):
+        with folders.locked(folder):
             if tuning.is_tuning(config):
                 jobs.run_search(command, folder, files, config, grid, arguments)
             else:

@@ -8,7 +8,7 @@ from tumatorch.cli.overrides import Grid, literal, value_of, without
 from tumatorch.cli.sweeps import SweepError
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.errors import ConfigError, TumaError
-from tumatorch.io import runs
+from tumatorch.runs import folders
 
 # Each figure's experiments, and the folder beneath `out` that each one fills.
 _EXPERIMENTS = {
@@ -42,7 +42,7 @@ def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) 
         if not flags:
             from tumatorch.plots.figures import draw_figure
 
-            with runs.held_for_pictures(folder, folder):
+            with folders.held_for_pictures(folder, folder):
                 written, gaps = draw_figure(int(figure), folder)
             for gap in gaps:
                 console.warn(gap)

@@ -26,7 +26,7 @@ from tumatorch.evaluation.setup import Setup
 from tumatorch.io.captures import Capture, read_codebook_file
 from tumatorch.io.files import fingerprint
 from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
-from tumatorch.io.runs import flatten
+from tumatorch.runs.folders import flatten
 from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.files import names_file

@@ -11,8 +11,8 @@ from omegaconf import DictConfig
 from tumatorch.cli import console
 from tumatorch.cli.overrides import Grid, is_run_control, key_of
 from tumatorch.errors import DataError, TumaError
-from tumatorch.io import runs
-from tumatorch.io.files import read_json, remove_partials, write_json
+from tumatorch.io.files import remove_partials
+from tumatorch.runs import folders
 
 FAILURE_FILE = "failure.txt"
 
@@ -42,12 +42,12 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: b
     ``naming`` has the keys whose values name the jobs. Those of an earlier sweep here stay. Jobs
     are not ``listed`` where the sweeper chooses them as it goes. The caller holds the lock.
     """
-    if (folder / runs.RUN_FILE).exists():
+    if (folder / folders.RUN_FILE).exists():
         raise DataError(f"{folder} holds a single run. Set out= to a new folder for this sweep.")
-    remove_partials(folder, [runs.SWEEP_FILE, "table.csv", "paired.csv"])
-    path = folder / runs.SWEEP_FILE
-    earlier = read_json(path, runs.FORMAT_VERSION) if path.exists() else {}
-    kept = runs.jobs_in(folder) if earlier else []
+    remove_partials(folder, [folders.SWEEP_FILE, "table.csv", "paired.csv"])
+    path = folder / folders.SWEEP_FILE
+    earlier = folders.read_record(path)
+    kept = folders.jobs_in(folder) if earlier else []
     swept = sorted(naming | (grid.choices.keys() & earlier["swept"] if kept else set()))
     fixed = sorted(
         one for one in grid.first if key_of(one) not in swept and not is_run_control(key_of(one))
@@ -60,13 +60,8 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: b
             f"{', '.join(sorted(differing))}. Set out= to a new folder."
         )
     names = grid.job_names(swept) if listed else []
-    sweep = {
-        "command": command,
-        "swept": swept,
-        "fixed": fixed,
-        "jobs": list(dict.fromkeys(kept + names)),
-    }
-    write_json(path, {"format_version": runs.FORMAT_VERSION, **sweep})
+    jobs = list(dict.fromkeys(kept + names))
+    folders.write_record(path, {"command": command, "swept": swept, "fixed": fixed, "jobs": jobs})
     return names
 
 
@@ -87,7 +82,10 @@ def require_success(folder: Path, command: str, names: Sequence[str], trouble: s
     for name in names:
         if (note := folder / name / FAILURE_FILE).exists():
             failures.append(f"  {name}: {note.read_text(encoding='utf-8').strip()}")
-        elif command in runs.OUTPUTS and not (folder / name / runs.OUTPUTS[command][0]).exists():
+        elif (
+            command in folders.OUTPUTS
+            and not (folder / name / folders.OUTPUTS[command][0]).exists()
+        ):
             failures.append(f"  {name}: did not finish.")
     if failures or trouble:
         count = f"{len(failures)} of {len(names)} jobs failed; the others' results are in {folder}."

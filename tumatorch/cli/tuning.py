@@ -10,8 +10,8 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from tumatorch.cli.overrides import job_name, key_of
 from tumatorch.cli.sweeps import FAILURE_FILE
 from tumatorch.errors import ConfigError
-from tumatorch.io import runs
-from tumatorch.io.files import read_json, write_json, write_table
+from tumatorch.io.files import write_table
+from tumatorch.runs import folders
 
 _SCORED = ("evaluate", "predict", "decode", "train")
 _SCORE_FILE = "score.json"
@@ -65,7 +65,7 @@ def record(
             "remove hydra/sweeper."
         )
     content = {"name": score.name, "value": score.value, "chosen": _chosen(fixed, overrides)}
-    write_json(folder / _SCORE_FILE, {"format_version": runs.FORMAT_VERSION, **content})
+    folders.write_record(folder / _SCORE_FILE, content)
     return score.value
 
 
@@ -80,8 +80,7 @@ def forget(folder: Path, config: DictConfig) -> None:
 def report(folder: Path, command: str) -> list[str]:
     """Print the best job, and return the names of all that were tried."""
     scores = {
-        path.parent.name: read_json(path, runs.FORMAT_VERSION)
-        for path in folder.glob(f"*/{_SCORE_FILE}")
+        path.parent.name: folders.read_record(path) for path in folder.glob(f"*/{_SCORE_FILE}")
     }
     ranked = sorted(scores, key=lambda name: (scores[name]["value"], name))
     lines = [

@@ -10,10 +10,6 @@ from tumatorch.system.scenario import Scenario
 _ALLOCATOR_SLACK = 2**27
 # The kernels' own sizes, for one trial on an accelerator. A test holds the plan to their peak.
 _STATIC_SLICE, _PLAIN_SLICE, _PAIRS_EACH, _QUADRATURE_NODES = 2**25, 2**22, 32, 40
-KEYS_TO_LOWER = (
-    "scenario.messages, scenario.blocklength, scenario.antennas, decoder.samples, "
-    "decoder.max_multiplicity, precision"
-)
 
 
 def fixed_bytes(

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from tumatorch._checks import require_integer
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.errors import ConfigError
-from tumatorch.evaluation.batches import in_batches
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import summarise
 from tumatorch.evaluation.trials import run_batch
-from tumatorch.io.runs import Row
+from tumatorch.runs.batches import in_batches
+from tumatorch.runs.trial_table import Row
 from tumatorch.system.scenario import Scenario
 
 

@@ -1,48 +1,25 @@
 """Writing captures and decoding them, a batch at a time."""
 
 import json
-import shutil
 import time
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 import tumatorch
 from tumatorch._checks import require_integer
 from tumatorch.decoders.estimate import Estimate
-from tumatorch.evaluation.batches import in_batches
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
-from tumatorch.io import captures, runs
-from tumatorch.io.files import read_json, write_json
-from tumatorch.io.spool import Spool
+from tumatorch.io import captures
+from tumatorch.runs import folders
+from tumatorch.runs.spool import Spool
+from tumatorch.runs.trial_table import Row
 
 _INTERVAL_LEVEL = 0.9
-
-
-def _fill(
-    spool: Spool,
-    work: Callable[[list[int]], dict[str, Tensor]],
-    trials: int,
-    size: int,
-    progress: bool,
-) -> None:
-    """Append the arrays of the trials that ``spool`` lacks."""
-
-    def on_the_host(batch: list[int]) -> dict[str, Tensor]:
-        return {name: array.cpu() for name, array in work(batch).items()}
-
-    done = spool.trials
-    with tqdm(total=trials, initial=done, unit="trial", disable=not progress, leave=False) as bar:
-        for arrays in in_batches(on_the_host, range(done, trials), size):
-            spool.append(**arrays)
-            bar.update(spool.trials - bar.n)
-            del arrays  # Before the next batch is made.
 
 
 def write_capture(
@@ -56,7 +33,7 @@ def write_capture(
         "trials": trials,
         "save_truth": save_truth,
     }
-    runs.check(folder, "simulate", config)
+    claim = folders.claim(folder, "simulate", config)
     simulator = setup.build_simulator()
     whole: dict[str, Any] = {
         "format_version": captures.FORMAT_VERSION,
@@ -76,11 +53,10 @@ def write_capture(
             arrays["codebook"] = blocks.codebook.matrix
         return arrays
 
-    with runs.held(folder, "simulate", config), _spool(folder, "simulate") as spool:
-        if zipfile.is_zipfile(path):
-            return path
-        _fill(spool, simulated, trials, size, progress)
-        spool.write_npz(path, whole)
+    with claim, Spool(folder, "simulate") as spool:
+        if not zipfile.is_zipfile(path):
+            spool.fill(simulated, trials, size, progress)
+            spool.write_npz(path, whole)
     return path
 
 
@@ -98,7 +74,7 @@ def decode_capture(
     require_integer("trials", trials, 1)
     size, trials = setup.plan_batch(), min(trials, capture.trials)
     config = setup.config() | {"input": capture.fingerprint(), "trials": trials}
-    runs.check(folder, "decode", config)
+    claim = folders.claim(folder, "decode", config)
     decoder = setup.build_decoder(capture.sample_positions())
 
     def decoded(batch: list[int]) -> dict[str, Tensor]:
@@ -108,54 +84,41 @@ def decode_capture(
         rows = score(batch, estimate, None if truth is None else truth.to(setup.device))
         return _arrays(estimate, save_channels) | _as_columns(rows)
 
-    with runs.held(folder, "decode", config), torch.no_grad():
+    with claim, torch.no_grad():
         # A repeat keeps whatever more an earlier run wrote.
         earlier, had_channels, had_matlab = _earlier_decoding(folder)
         save_channels, matlab = save_channels or had_channels, matlab or had_matlab
-        with _spool(folder, "decode", save_channels) as spool:
+        with Spool(folder, "decode", save_channels) as spool:
             if earlier and (save_channels, matlab) == (had_channels, had_matlab):
                 return earlier | {"resumed_trials": trials}
             setup.fit(decoder, folder, progress=progress)
             resumed, started = spool.trials, time.perf_counter()
-            _fill(spool, decoded, trials, size, progress)
+            spool.fill(decoded, trials, size, progress)
             seconds, computed = time.perf_counter() - started, trials - resumed
-            version = {"format_version": runs.FORMAT_VERSION}
-            summary = {
-                **version,
+            version = {"format_version": folders.FORMAT_VERSION}
+            results = {
                 **summarise(_spooled_rows(spool)),
                 "resumed_trials": resumed,
                 "seconds_per_trial": seconds / computed if computed else None,
                 **decoder.statistics(),
-                **setup.environment(),
-                "config": config,
             }
             spool.write_npz(folder / "estimate.npz", version)
-            write_json(folder / "summary.json", summary)
+            summary = setup.write_summary(folder, results, config)
             if matlab:
                 spool.write_mat(folder / "estimate.mat", version)
     return summary
 
 
-def _spool(folder: Path, command: str, *options: object) -> Spool:
-    for abandoned in folder.glob(".spool-*"):  # Format 1 could not resume from its own.
-        shutil.rmtree(abandoned, ignore_errors=True)
-    return Spool(folder / runs.SPOOLS[command], f"{tumatorch.__version__} {options}")
-
-
 def _earlier_decoding(folder: Path) -> tuple[dict[str, Any] | None, bool, bool]:
     """Its summary if this version finished it, and whether it has channels and a ``.mat``."""
-    path, summary, names = folder / "summary.json", None, []
+    summary, names = {}, []
     if zipfile.is_zipfile(folder / "estimate.npz"):
         with zipfile.ZipFile(folder / "estimate.npz") as archive:
             names = archive.namelist()
-    if names and path.exists() and not (folder / runs.SPOOLS["decode"]).exists():
-        summary = read_json(path, runs.FORMAT_VERSION)
-        if (
-            "resumed_trials" not in summary
-            or summary["versions"]["tumatorch"] != tumatorch.__version__
-        ):
-            summary = None
-    return summary, "channels.npy" in names, (folder / "estimate.mat").exists()
+    if names and not (folder / folders.SPOOLS["decode"]).exists():
+        summary = folders.read_record(folder / "summary.json")
+    ours = "resumed_trials" in summary and summary["versions"]["tumatorch"] == tumatorch.__version__
+    return summary if ours else None, "channels.npy" in names, (folder / "estimate.mat").exists()
 
 
 def _arrays(estimate: Estimate, save_channels: bool) -> dict[str, Tensor]:
@@ -176,13 +139,13 @@ def _arrays(estimate: Estimate, save_channels: bool) -> dict[str, Tensor]:
     }
 
 
-def _as_columns(rows: list[runs.Row]) -> dict[str, Tensor]:
+def _as_columns(rows: list[Row]) -> dict[str, Tensor]:
     """The scores, as arrays that the spool keeps to itself."""
     return {
         f"_{key}": torch.tensor([row[key] for row in rows], dtype=torch.float64) for key in rows[0]
     }
 
 
-def _spooled_rows(spool: Spool) -> list[runs.Row]:
+def _spooled_rows(spool: Spool) -> list[Row]:
     columns = {name[1:]: spool.read(name).tolist() for name in spool.names if name[0] == "_"}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

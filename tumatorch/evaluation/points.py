@@ -11,7 +11,7 @@ from typing import Any
 
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.io.runs import flatten
+from tumatorch.runs.folders import flatten
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 

@@ -21,8 +21,7 @@ from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.state_evolution import DecoupledChannel
 from tumatorch.evaluation.statistics import summarise_tv
-from tumatorch.io import runs
-from tumatorch.io.files import write_json
+from tumatorch.runs import folders
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator, stream_seed
@@ -66,24 +65,20 @@ def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) 
         "trials, scenario.messages, decoder.samples, decoder.max_multiplicity",
     )
     config = setup.config() | {"device": "cpu", "trials": trials}
-    runs.check(folder, "predict", config)
+    claim = folders.claim(folder, "predict", config)
     layers = tqdm(total=setup.decoder.iterations, unit="layer", disable=not progress, leave=False)
-    with layers, runs.held(folder, "predict", config):
+    with layers, claim:
         noise, tv = _evolve(scenario, setup.decoder, trials, setup.seed, layers.update)
         noise = noise * scenario.codeword_energy
-        summary = {
-            "format_version": runs.FORMAT_VERSION,
+        results = {
             **summarise_tv(tv),
             "trials": trials,
             "published_tv": published_tv(config),
             "tau": noise.mean(-1).tolist(),
             "tau_by_access_point": noise.tolist(),
             "noise_variance": scenario.noise_variance,
-            **dataclasses.replace(setup, device=cpu).environment(),
-            "config": config,
         }
-        write_json(folder / "summary.json", summary)
-    return summary
+        return dataclasses.replace(setup, device=cpu).write_summary(folder, results, config)
 
 
 def _require_a_matched_channel(scenario: Scenario, config: DecoderConfig) -> None:

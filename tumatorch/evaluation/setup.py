@@ -20,7 +20,8 @@ from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import CheckpointError, warn
-from tumatorch.io.runs import FITTED_FILE
+from tumatorch.runs.batches import KEYS_TO_LOWER
+from tumatorch.runs.folders import FITTED_FILE, write_record
 from tumatorch.system.devices import GIB, available_memory, require_memory, signal_bytes
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator
@@ -80,6 +81,13 @@ class Setup:
             "device": self.device.type,
             **self.inputs,
         }
+
+    def write_summary(
+        self, folder: Path, results: dict[str, Any], config: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Write and return ``summary.json``: the results, where they were computed, and of what."""
+        summary = results | self.environment() | {"config": config}
+        return write_record(folder / "summary.json", summary)
 
     def environment(self) -> dict[str, Any]:
         cuda = self.device.type == "cuda"
@@ -143,7 +151,7 @@ class Setup:
     def plan_batch(self, *, decoding: bool = True) -> int:
         """Trials to take at once. Raises if not even the least batch fits."""
         fixed, each = self.memory(decoding=decoding)
-        keys = ("batch_size, " if self.batch_size else "") + memory.KEYS_TO_LOWER
+        keys = ("batch_size, " if self.batch_size else "") + KEYS_TO_LOWER
         require_memory(fixed + (self.batch_size or 1) * each, self.device, keys, self.memory_budget)
         room = (min(available_memory(self.device), self.memory_budget) - fixed) / 2
         room = min(room, _CPU_BATCH_BYTES) if self.device.type == "cpu" else room

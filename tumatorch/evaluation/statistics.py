@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.io.runs import Row
+from tumatorch.runs.trial_table import Row
 from tumatorch.system.metrics import message_errors, tv_of
 
 _FLAGS = ("empty", "diverged", "contradicted", "mismatched")

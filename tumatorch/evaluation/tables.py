@@ -13,8 +13,8 @@ from tumatorch.errors import DataError
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.points import Label, Point, comparable, describe, labels
 from tumatorch.evaluation.published import published_tv
-from tumatorch.io import runs
-from tumatorch.io.files import read_json, write_table
+from tumatorch.io.files import write_table
+from tumatorch.runs import folders, trial_table
 
 
 @dataclass
@@ -92,9 +92,9 @@ def collect(folder: Path) -> Results:
     """Every run with a TV in or beneath ``folder``."""
     points: dict[str, Point] = {}
     gaps = _unstarted_jobs(folder)
-    for run in sorted(path.parent for path in folder.rglob(runs.RUN_FILE)):
+    for run in sorted(path.parent for path in folder.rglob(folders.RUN_FILE)):
         try:
-            claims, rows = runs.read_claims(run), runs.read_trials(run)
+            claims, rows = folders.read_claims(run), trial_table.read_trials(run)
         except DataError as error:
             gaps.append(str(error))
             continue
@@ -119,15 +119,14 @@ def collect(folder: Path) -> Results:
     ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))
     results = Results([point for _, point in ordered], [label for label, _ in ordered], gaps)
     gaps += results.missing_shards(folder)
-    if not (folder / runs.SWEEP_FILE).exists():
+    if not (folder / folders.SWEEP_FILE).exists():
         gaps += _holes(results)
     return results
 
 
 def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None:
     """The point of a prediction, or of a decoded capture that had its truth."""
-    path = run / "summary.json"
-    summary = read_json(path, runs.FORMAT_VERSION) if path.exists() else {}
+    summary = folders.read_record(run / "summary.json")
     for command in claims.keys() & {"predict", "decode"} if "tv_mean" in summary else ():
         config = {key: value for key, value in claims[command].items() if key != "trials"}
         value, stderr, trials = (summary[key] for key in ("tv_mean", "tv_stderr", "trials"))
@@ -143,9 +142,9 @@ def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None
 def _unstarted_jobs(folder: Path) -> list[str]:
     return [
         f"{manifest.parent / job} has no results. Repeat the sweep's command."
-        for manifest in sorted(folder.rglob(runs.SWEEP_FILE))
-        for job in read_json(manifest, runs.FORMAT_VERSION)["jobs"]
-        if not (manifest.parent / job / runs.RUN_FILE).exists()
+        for manifest in sorted(folder.rglob(folders.SWEEP_FILE))
+        for job in folders.read_record(manifest)["jobs"]
+        if not (manifest.parent / job / folders.RUN_FILE).exists()
     ]
 
 

@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import ConfigError
-from tumatorch.evaluation.batches import in_batches
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
-from tumatorch.io import runs
-from tumatorch.io.files import read_json, replacing, write_json
-from tumatorch.io.runs import Row
+from tumatorch.io.files import replacing
+from tumatorch.runs import folders, trial_table
+from tumatorch.runs.batches import in_batches
+from tumatorch.runs.trial_table import Row
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.simulator import Simulator
 
@@ -78,53 +77,42 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
     """Run the trials that ``folder`` does not hold yet, and return the summary of all it holds."""
     batch = setup.plan_batch()
     config = setup.config() | {"shard": plan.shard, "shards": plan.shards}
-    runs.check(folder, "evaluate", config)
+    claim = folders.claim(folder, "evaluate", config)
     decoder, simulator = setup.build_decoder(), setup.build_simulator()
-    with runs.held(folder, "evaluate", config), torch.no_grad():
-        rows = runs.read_trials(folder)
+    with claim, torch.no_grad():
+        rows = trial_table.read_trials(folder)
         done = {int(row["trial"]) for row in rows}
         waiting = [trial for trial in plan.indices if trial not in done]
+        waiting = [] if plan.is_precise(rows) else waiting
         traces = plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials
-        if traces or (waiting and not plan.is_precise(rows)):
+        if traces or waiting:
             setup.fit(decoder, folder, progress=progress)
         started, computed = time.perf_counter(), 0
-        with tqdm(
-            total=len(done) + len(waiting),
-            initial=len(done),
-            unit="trial",
-            disable=not progress,
-            leave=False,
-        ) as bar:
-            work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
-            batches = in_batches(work, waiting, batch)
-            while computed < len(waiting) and not plan.is_precise(rows):
-                scored, kept = next(batches), len(rows)
-                for row in scored:
-                    # Checked after each trial, so that the batch size does not move the stop.
-                    if not plan.is_precise(rows):
-                        rows.append(row)
-                runs.append_trials(folder, rows[kept:])
-                computed += len(scored)
-                bar.update(len(scored))
-        seconds = (time.perf_counter() - started) / computed if computed else None
+        work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
+        for scored in in_batches(work, waiting, batch, resumed=len(done), progress=progress):
+            kept, computed = len(rows), computed + len(scored)
+            for row in scored:
+                # Checked after each trial, so that the batch size does not move the stop.
+                if not plan.is_precise(rows):
+                    rows.append(row)
+            trial_table.append_trials(folder, rows[kept:])
+            if plan.is_precise(rows):
+                break
+        if computed:
+            seconds: float | None = (time.perf_counter() - started) / computed
+        else:
+            seconds = folders.read_record(folder / "summary.json").get("seconds_per_trial")
         if traces:
             _write_trace(simulator, decoder, setup.seed, plan.trace_trials, folder)
-
-        path = folder / "summary.json"
-        if seconds is None and path.exists():
-            seconds = read_json(path, runs.FORMAT_VERSION).get("seconds_per_trial")
-        summary = {
-            "format_version": runs.FORMAT_VERSION,
+        results = {
             **summarise(rows),
             "published_tv": published_tv(config),
             "resumed_trials": len(done),
             "seconds_per_trial": seconds,
             **decoder.statistics(),
-            **setup.environment(),
-            "config": config | {"trials": plan.trials, "relative_error": plan.relative_error},
         }
-        write_json(path, summary)
-    return summary
+        asked = {"trials": plan.trials, "relative_error": plan.relative_error}
+        return setup.write_summary(folder, results, config | asked)
 
 
 def run_batch(
@@ -167,7 +155,7 @@ def _write_trace(
     with replacing(folder / "trace.npz") as scratch, scratch.open("wb") as file:
         np.savez(
             file,
-            format_version=runs.FORMAT_VERSION,
+            format_version=folders.FORMAT_VERSION,
             noise_variance=decoder.scenario.noise_variance,
             **arrays,
         )

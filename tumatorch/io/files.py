@@ -96,8 +96,5 @@ def require_file(path: Path, key: str) -> None:
 
 def fingerprint(path: Path) -> str:
     """A short digest of a file's content, so that a run notices when its input has changed."""
-    digest = hashlib.sha256()
     with path.open("rb") as file:
-        while block := file.read(2**20):
-            digest.update(block)
-    return digest.hexdigest()[:16]
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]

@@ -9,12 +9,12 @@ import numpy as np
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.errors import DataError
 from tumatorch.evaluation import tables
-from tumatorch.io import runs
 from tumatorch.io.files import read_json, require_version
 from tumatorch.plots import learning
 from tumatorch.plots.gains import plot_ground, plot_likelihood
 from tumatorch.plots.results import plot_layers, plot_topology, plot_type
 from tumatorch.plots.tv import plot_tv
+from tumatorch.runs import folders
 from tumatorch.system.scenario import stored_layout
 
 
@@ -22,17 +22,17 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
     """Draw ``source`` into ``folder``. Returns the files written, and what was missing."""
     if not source.is_dir():
         raise DataError(f"input={source} is not a folder. Give the out= of a run or a sweep.")
-    claims = runs.read_claims(source)
+    claims = folders.read_claims(source)
     written: list[Path] = []
     gaps = []
     if "train" in claims:
         gaps += _training(source, claims["train"], folder, written)
     if "predict" in claims and (source / "summary.json").exists():
-        summary = read_json(source / "summary.json", runs.FORMAT_VERSION)
+        summary = read_json(source / "summary.json", folders.FORMAT_VERSION)
         noise = np.array(summary["tau_by_access_point"]) / summary["noise_variance"]
         plot_layers(noise, None, "predicted", folder, written)
-    for job in sorted(path.parent for path in source.glob(f"*/{runs.RUN_FILE}")):
-        if training := runs.read_claims(job).get("train"):
+    for job in sorted(path.parent for path in source.glob(f"*/{folders.RUN_FILE}")):
+        if training := folders.read_claims(job).get("train"):
             gaps += _training(job, training, folder / job.name, written)
     results = tables.collect(source)
     if results.points:
@@ -68,7 +68,7 @@ def _channel(source: Path, claims: dict[str, Any], folder: Path, written: list[P
     # The shadowing keys that go with a real capture are statistics, and name no field.
     simulated = bool(config.get("simulated", set(claims) != {"decode"}))
     gaps = plot_ground(config["scenario"], config.get("names", {}), simulated, folder, written)
-    if (path := source / runs.FITTED_FILE).exists() and "train" not in claims:
+    if (path := source / folders.FITTED_FILE).exists() and "train" not in claims:
         gaps += plot_likelihood(Checkpoint.read(path), simulated, folder, written)
     return gaps
 
@@ -85,7 +85,7 @@ def _trace(source: Path, config: dict[str, Any], folder: Path, written: list[Pat
             f"{path} is missing or damaged, so users, types and layers are not drawn. Remove it, "
             "and repeat the run with trace_trials=1."
         ]
-    require_version(path, int(trace["format_version"]), runs.FORMAT_VERSION)
+    require_version(path, int(trace["format_version"]), folders.FORMAT_VERSION)
     plot_topology(scenario, names, trace, folder, written)
     plot_type(trace, folder, written)
     note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"

@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+import tumatorch
 from tumatorch.errors import DataError
 from tumatorch.io.files import naming, read_json, replacing, write_json
+from tumatorch.runs.batches import in_batches
+from tumatorch.runs.folders import SPOOLS
 
 _MATLAB_ARRAY_BYTES = 2**31
 _INDEX, _INDEX_VERSION = "index.json", 1
@@ -22,16 +25,18 @@ _INDEX, _INDEX_VERSION = "index.json", 1
 class Spool:
     """Collects batches in a scratch folder, one file an array. Use it in a ``with`` block.
 
-    The folder outlives a kill or a full disk, and the next spool there with the same
-    ``signature`` goes on from the trials that every file holds whole. Arrays whose names start
-    with an underscore can be read back, and are left out of what is written.
+    The folder outlives a kill or a full disk, and the next spool there with the same version of
+    tumatorch and the same ``options`` goes on from the trials that every file holds whole. Arrays
+    whose names start with an underscore can be read back, and are left out of what is written.
 
     Attributes:
         trials: How many trials it holds.
     """
 
-    def __init__(self, folder: Path, signature: str) -> None:
-        self._folder, self._signature = folder, signature
+    def __init__(self, run: Path, command: str, *options: object) -> None:
+        for abandoned in run.glob(".spool-*"):  # Format 1 could not resume from its own.
+            shutil.rmtree(abandoned, ignore_errors=True)
+        self._folder, self._signature = run / SPOOLS[command], f"{tumatorch.__version__} {options}"
         self._rows: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}
         self.trials = 0
         try:
@@ -39,7 +44,7 @@ class Spool:
         except (DataError, FileNotFoundError):
             self.trials = 0
         if not self.trials:
-            shutil.rmtree(folder, ignore_errors=True)
+            shutil.rmtree(self._folder, ignore_errors=True)
 
     def __enter__(self) -> Self:
         return self
@@ -48,6 +53,19 @@ class Spool:
         # Bad data is mended in the input, and the trials from the old input are then of no use.
         if error is None or isinstance(error, DataError) or not self.trials:
             shutil.rmtree(self._folder, ignore_errors=True)
+
+    def fill(
+        self, work: Callable[[list[int]], dict[str, Tensor]], trials: int, size: int, progress: bool
+    ) -> None:
+        """Append what ``work`` gives for those of the first ``trials`` that are missing."""
+
+        def on_the_host(batch: list[int]) -> dict[str, Tensor]:
+            return {name: array.cpu() for name, array in work(batch).items()}
+
+        waiting, done = range(self.trials, trials), self.trials
+        for arrays in in_batches(on_the_host, waiting, size, resumed=done, progress=progress):
+            self.append(**arrays)
+            del arrays  # The next batch needs their memory.
 
     def append(self, **batches: Tensor) -> None:
         """Add the same trials to every array."""

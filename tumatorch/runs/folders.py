@@ -1,11 +1,10 @@
-"""A run's folder: whose it is, and the trials that it holds."""
+"""A run's folder: which config it belongs to, and who may write to it."""
 
 import contextlib
-import csv
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +12,15 @@ from filelock import FileLock, Timeout
 
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError
-from tumatorch.io.files import read_json, remove_partials, replacing, write_json
+from tumatorch.io.files import read_json, remove_partials, write_json
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.json"
 SWEEP_FILE = "sweep.json"
 SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
-# The first of a command's outputs is there once it has finished.
 # Holds a decoder that fitted itself.
 FITTED_FILE = "fitted.ckpt"
+# The first of a command's outputs is there once it has finished.
 OUTPUTS = {
     "evaluate": ("summary.json", "trials.csv", FITTED_FILE),
     "simulate": ("capture.npz", SPOOLS["simulate"]),
@@ -30,24 +29,8 @@ OUTPUTS = {
     "train": ("best.ckpt", "last.ckpt", "metrics.csv"),
 }
 _PLOT_FILE = ".plot.json"
-COLUMNS = (
-    "trial",
-    "tv",
-    "missed",
-    "false",
-    "miscounted",
-    "empty",
-    "diverged",
-    "contradicted",
-    "expected_tv",
-    "users",
-    "active_messages",
-    "mismatched",
-    *old_keys.ADDED_COLUMNS,
-)
 # What a file or a preset is called changes no result.
 _LABELS = ("scenario.name", "files.", "names.")
-Row = dict[str, float]
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -61,12 +44,34 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def read_record(path: Path) -> dict[str, Any]:
+    """One of a folder's JSON files, which is empty if it has not been written."""
+    return read_json(path, FORMAT_VERSION) if path.exists() else {}
+
+
+def write_record(path: Path, content: Mapping[str, Any]) -> dict[str, Any]:
+    """Write one of a folder's JSON files, and return it with its format version."""
+    record = {"format_version": FORMAT_VERSION, **content}
+    write_json(path, record)
+    return record
+
+
 def read_claims(folder: Path) -> dict[str, dict[str, Any]]:
     """The config of each command that has run in ``folder``."""
-    if not (folder / RUN_FILE).exists():
-        return {}
-    claims = read_json(folder / RUN_FILE, FORMAT_VERSION)["commands"]
+    claims = read_record(folder / RUN_FILE).get("commands", {})
     return {command: old_keys.upgrade(config) for command, config in claims.items()}
+
+
+def claim(
+    folder: Path, command: str, config: Mapping[str, Any]
+) -> contextlib.AbstractContextManager[None]:
+    """Refuse another config's folder now, and return the context in which to write to this one.
+
+    A command claims its folder before it builds anything, and enters the context afterwards. So a
+    refusal comes at once, and a setting that cannot be built leaves no folder behind.
+    """
+    check(folder, command, config)
+    return _held(folder, command, config)
 
 
 def check(folder: Path, command: str, config: Mapping[str, Any]) -> None:
@@ -130,15 +135,14 @@ def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[None]:
+def _held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[None]:
     """Lock ``folder`` and record that it is this config's, unless :func:`check` refuses."""
     with locked(folder):
         check(folder, command, config)
         remove_partials(folder, [RUN_FILE, "trace.npz", *OUTPUTS[command]])
         if not _outputs(folder, command):
             others = {k: v for k, v in read_claims(folder).items() if k not in _rivals(command)}
-            claims = others | {command: config}
-            write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, "commands": claims})
+            write_record(folder / RUN_FILE, {"commands": others | {command: config}})
         yield
 
 
@@ -152,7 +156,7 @@ def held_for_pictures(folder: Path, source: Path) -> Iterator[None]:
         record, ours = folder / _PLOT_FILE, os.path.relpath(source.resolve(), folder.resolve())
         theirs = "." if (folder / SWEEP_FILE).exists() else ours
         if record.exists() and any(folder.glob("*.png")):
-            theirs = read_json(record, FORMAT_VERSION)["input"]
+            theirs = read_record(record)["input"]
         if theirs != ours:
             raise DataError(
                 f"{folder} shows the results in {os.path.normpath(folder / theirs)}. "
@@ -160,50 +164,4 @@ def held_for_pictures(folder: Path, source: Path) -> Iterator[None]:
             )
         remove_partials(folder, [_PLOT_FILE, "*.png", "*.pdf"])
         yield
-        write_json(record, {"format_version": FORMAT_VERSION, "input": ours})
-
-
-def read_trials(folder: Path) -> list[Row]:
-    """The whole rows of ``trials.csv``. A last line cut short by a kill is left out."""
-    path = folder / "trials.csv"
-    if not path.exists():
-        return []
-    lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1]
-    try:
-        rows = (old_keys.ADDED_COLUMNS | row for row in csv.DictReader(lines))
-        return [{key: float(row[key]) for key in COLUMNS} for row in rows]
-    except (KeyError, TypeError, ValueError, csv.Error):
-        raise DataError(f"{path} is damaged. Remove it, and repeat the run's command.") from None
-
-
-def append_trials(folder: Path, rows: Sequence[Row]) -> None:
-    """Add rows to ``trials.csv``, and take back what was written if the disk fills up."""
-    path = folder / "trials.csv"
-    header = ",".join(COLUMNS).encode() + b"\n"
-    if _first_line(path) != header:  # It is new, or from before a column was added.
-        with replacing(path) as scratch:
-            scratch.write_bytes(header + _as_lines(read_trials(folder)))
-    text = _as_lines(rows)
-    with path.open("r+b", buffering=0) as file:
-        start = file.seek(max(0, path.stat().st_size - 4096))
-        whole = file.seek(start + file.read().rfind(b"\n") + 1)
-        file.truncate()
-        try:
-            while text:
-                text = text[file.write(text) :]
-            os.fsync(file.fileno())
-        except OSError as error:
-            file.truncate(whole)
-            error.filename = str(path)
-            raise
-
-
-def _first_line(path: Path) -> bytes:
-    if not path.exists():
-        return b""
-    with path.open("rb") as file:
-        return file.readline()
-
-
-def _as_lines(rows: Sequence[Row]) -> bytes:
-    return "".join(",".join(f"{row[key]:.12g}" for key in COLUMNS) + "\n" for row in rows).encode()
+        write_record(record, {"input": ours})

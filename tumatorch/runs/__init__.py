@@ -1,0 +1,1 @@
+"""A folder's identity, lock, resuming and batches, once for all commands."""

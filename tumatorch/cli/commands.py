@@ -70,10 +70,7 @@ def plot(job: Job) -> None:
     with folders.held_for_pictures(job.folder, source):
         from tumatorch.plots.report import plot_folder
 
-        written, gaps = plot_folder(source, job.folder)
-    for gap in gaps:
-        console.warn(gap)
-    print("\n".join(f"Wrote {path}" for path in written))
+        console.report_pictures(*plot_folder(source, job.folder))
 
 
 def train(job: Job) -> Score:

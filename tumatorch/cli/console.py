@@ -8,7 +8,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,13 @@ def warn(message: str) -> None:
     from tqdm import tqdm
 
     tqdm.write(f"warning: {message}", file=sys.stderr)
+
+
+def report_pictures(written: Sequence[Path], gaps: Sequence[str]) -> None:
+    """Say what the pictures lack, and where they are."""
+    for gap in gaps:
+        warn(gap)
+    print("\n".join(f"Wrote {path}" for path in written))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Composes and checks a command's config, then starts its jobs. Torch loads only for those."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -9,7 +9,7 @@ import hydra
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from tumatorch.cli import sweeps, tuning
+from tumatorch.cli import tuning
 from tumatorch.cli.overrides import (
     PATH_KEYS,
     Grid,
@@ -21,11 +21,12 @@ from tumatorch.cli.overrides import (
     without,
 )
 from tumatorch.cli.schema import CONFIG_MODULE
-from tumatorch.cli.user_configs import UserFiles
+from tumatorch.cli.user_configs import UserFiles, chosen, code_named
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import ConfigError
 from tumatorch.io.files import naming
 from tumatorch.runs import folders
+from tumatorch.runs.user_code import Version, versions
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -33,7 +34,26 @@ def compose(overrides: Sequence[str]) -> DictConfig:
         return hydra.compose("config", list(overrides), return_hydra_config=True)
 
 
-def output_folder(command: str, overrides: Sequence[str], config: DictConfig) -> Path:
+def code_versions(
+    command: str, grid: Grid, first: DictConfig, files: UserFiles
+) -> frozenset[Version]:
+    """The user's code that any job names. Only a group or a ``_target_`` can change that."""
+    configs = [first] + [
+        compose([*without(grid.first, key), choice])
+        for key in grid.swept
+        for choice in grid.choices[key][1:]
+        if key in first.hydra.runtime.choices or "_target_" in choice
+    ]
+    found: set[Version] = set()
+    for config in configs:
+        beside = [file.path.parent for file in chosen(files, config.hydra.runtime.choices)]
+        found |= versions(code_named(command, OmegaConf.to_container(config), beside))
+    return frozenset(found)
+
+
+def output_folder(
+    command: str, overrides: Sequence[str], config: DictConfig, code: Collection[Version] = ()
+) -> Path:
     """``out``, or else a folder named after the settings, so that a repeat resumes."""
     if config.out is not None:
         return Path(config.out).expanduser()
@@ -51,7 +71,11 @@ def output_folder(command: str, overrides: Sequence[str], config: DictConfig) ->
     paths = [Path(p).expanduser() for p in map(settings.get, PATH_KEYS) if isinstance(p, str)]
     # An edited file makes a new run.
     defining += [f"{p.stat().st_size} {p.stat().st_mtime_ns}" for p in paths if p.is_file()]
-    return Path("outputs") / f"{command}-{digest(defining)}"
+    # Earlier releases left the user's code out of the name. Such a folder serves until an edit.
+    unversioned = Path("outputs") / f"{command}-{digest(defining)}"
+    if unversioned.exists() and not folders.edited_since(unversioned, code):
+        return unversioned
+    return Path("outputs") / f"{command}-{digest([*defining, *map(str, sorted(code))])}"
 
 
 def launch(
@@ -91,7 +115,8 @@ def launch(
         return
 
     key = "hydra.sweep.dir" if sweeping else "hydra.run.dir"
-    folder = output_folder(command, overrides, config)
+    code = code_versions(command, grid, config, files)
+    folder = output_folder(command, overrides, config, code)
     if config.out is None and value_of(overrides, key) is not None:
         folder = Path(OmegaConf.select(config, key))
     if folder.is_file():
@@ -102,17 +127,14 @@ def launch(
         overrides = Grid.parse(overrides).first
     arguments = [*without(overrides, key), f"{key}={literal(str(folder))}"]
 
-    from tumatorch.cli import jobs
+    from tumatorch.cli.jobs import Launch
 
+    started = Launch(command, folder, files, code)
     with naming(folder):
         if not sweeping or flags:
-            jobs.run_one(command, folder, files, [*flags, *arguments])
+            started.run_one([*flags, *arguments])
             return
         with folders.locked(folder):
-            if tuning.is_tuning(config):
-                jobs.run_search(command, folder, files, config, grid, arguments)
-            else:
-                # A key that the config sweeps names the folders even when narrowed to one value.
-                keys = {*grid.swept, *map(key_of, in_config)}
-                names = sweeps.begin(folder, command, grid, keys, listed=True)
-                jobs.run_sweep(command, folder, files, config, names, arguments)
+            folders.refuse_edits(folder, folders.edited_since(folder, code))
+            # A key that the config sweeps names the folders even when narrowed to one value.
+            started.run_sweep(config, grid, {*grid.swept, *map(key_of, in_config)}, arguments)

@@ -22,13 +22,15 @@ _AMP_DA_KEYS = ("decoder", "decoder.rounding", "scenario.phase_max", "scenario.p
 def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) -> None:
     if value_of(overrides, "figure") is None:
         raise ConfigError("figure is not set. Add figure=3, figure=4 or figure=5.")
-    figures = [choice.partition("=")[2] for choice in Grid.parse(overrides).choices["figure"]]
+    grid = Grid.parse(overrides)
+    figures = [choice.partition("=")[2] for choice in grid.choices["figure"]]
     for figure in figures:
         require_choice("figure", figure, _EXPERIMENTS)
-    config = launch.compose(Grid.parse(overrides).first)
+    config = launch.compose(grid.first)
     if tuning.is_tuning(config):
         raise ConfigError("reproduce runs the paper's own points. Remove hydra/sweeper.")
-    root = launch.output_folder("reproduce", overrides, config)
+    code = launch.code_versions("reproduce", grid, config, files)
+    root = launch.output_folder("reproduce", overrides, config, code)
     failures = []
     for figure in figures:
         folder = root / f"figure={figure}" if len(figures) > 1 else root
@@ -43,9 +45,6 @@ def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) 
             from tumatorch.plots.figures import draw_figure
 
             with folders.held_for_pictures(folder, folder):
-                written, gaps = draw_figure(int(figure), folder)
-            for gap in gaps:
-                console.warn(gap)
-            print("\n".join(f"Wrote {path}" for path in written))
+                console.report_pictures(*draw_figure(int(figure), folder))
     if failures:
         raise TumaError("\n".join(failures))

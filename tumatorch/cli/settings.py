@@ -43,12 +43,14 @@ class Job:
     Attributes:
         given: The keys and groups that the user set, which outrank a file's stored settings.
         scenario_name: The chosen scenario preset or file.
+        code: The digests of the user's code that the config names.
     """
 
     config: dict[str, Any]
     folder: Path
     given: frozenset[str]
     scenario_name: str
+    code: dict[str, dict[str, str]]
 
     def input_path(self, what: str) -> Path:
         if self.config["input"] is None:
@@ -136,6 +138,7 @@ class Job:
         modules = {k: v for k, v in (config["decoder"] | values).items() if _names_code(v)}
         extras = {
             "modules": modules,
+            "code": self.code,
             "files": self._files,
             "arrays": self._arrays,
             "names": self._names(capture),

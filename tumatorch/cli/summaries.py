@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tumatorch.cli import console
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.points import describe
-from tumatorch.evaluation.tables import Results
+from tumatorch.evaluation.tables import collect
 
 
 def _tv(row: Mapping[str, Any], name: str = "tv") -> str:
@@ -69,7 +70,11 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     )
 
 
-def print_results(results: Results, folder: Path) -> None:
+def tabulate(folder: Path) -> None:
+    """Write and print a sweep's table, if its jobs gave TVs."""
+    if not (results := collect(folder)).points:
+        return
+    results.write(folder)
     print()
     for label, row in zip(results.labels, results.table(), strict=True):
         published = "" if row["published_tv"] is None else f", published {row['published_tv']:.4g}"
@@ -81,3 +86,5 @@ def print_results(results: Results, folder: Path) -> None:
     if len({point.uplink for point in results.points}) > 1:
         print("AMP-DA has an uplink of its own, so it is not paired with the other decoders.")
     print(f"Table: {folder / 'table.csv'}", flush=True)
+    for gap in results.missing_shards(folder):
+        console.warn(gap)

@@ -8,7 +8,6 @@ from typing import cast
 import psutil
 from omegaconf import DictConfig
 
-from tumatorch.cli import console
 from tumatorch.cli.overrides import Grid, is_run_control, key_of
 from tumatorch.errors import DataError, TumaError
 from tumatorch.io.files import remove_partials
@@ -63,17 +62,6 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: b
     jobs = list(dict.fromkeys(kept + names))
     folders.write_record(path, {"command": command, "swept": swept, "fixed": fixed, "jobs": jobs})
     return names
-
-
-def tabulate(folder: Path) -> None:
-    from tumatorch.cli.summaries import print_results
-    from tumatorch.evaluation import tables
-
-    if (results := tables.collect(folder)).points:
-        results.write(folder)
-        print_results(results, folder)
-        for gap in results.missing_shards(folder):
-            console.warn(gap)
 
 
 def require_success(folder: Path, command: str, names: Sequence[str], trouble: str) -> None:

@@ -1,13 +1,12 @@
 """A sweep whose sweeper chooses each job from the scores of those before it, as Optuna does."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from tumatorch.cli.overrides import job_name, key_of
 from tumatorch.cli.sweeps import FAILURE_FILE
 from tumatorch.errors import ConfigError
 from tumatorch.io.files import write_table
@@ -41,8 +40,13 @@ def sweeper_overrides(command: str, config: DictConfig) -> list[str]:
     return ["hydra.sweeper.sampler.seed=0"] if unseeded and not sweeper.get("storage") else []
 
 
-def silence(config: DictConfig) -> None:
-    """Turn off Optuna's log, which repeats what :func:`report` and the errors say."""
+def begin(folder: Path, config: DictConfig) -> None:
+    """Drop an earlier search's verdicts. Its results stay, and give them again at no cost."""
+    goes_on = config.hydra.sweeper.get("storage")  # The study then counts its earlier jobs too.
+    for name in [FAILURE_FILE] if goes_on else [FAILURE_FILE, _SCORE_FILE]:
+        for path in folder.glob(f"*/{name}"):
+            path.unlink()
+    # Optuna's log repeats what `report` and the errors say.
     if config.hydra.sweeper._target_.endswith("OptunaSweeper"):
         import optuna
 
@@ -50,31 +54,15 @@ def silence(config: DictConfig) -> None:
         logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.CRITICAL)
 
 
-def folder_name(fixed: Collection[str], overrides: ListConfig) -> str:
-    """A job's folder, named after the values that the sweeper chose for it."""
-    return job_name(_chosen(fixed, overrides))
-
-
-def record(
-    folder: Path, score: Score | None, fixed: Collection[str], overrides: ListConfig
-) -> float:
+def record(folder: Path, score: Score | None, chosen: Sequence[str]) -> float:
     """Leave a job's score for :func:`report`, which may run on another machine."""
     if score is None:
         raise ConfigError(
             "The capture has no multiplicities, so there is no TV to tune for. Add them, or "
             "remove hydra/sweeper."
         )
-    content = {"name": score.name, "value": score.value, "chosen": _chosen(fixed, overrides)}
-    folders.write_record(folder / _SCORE_FILE, content)
+    folders.write_record(folder / _SCORE_FILE, score._asdict() | {"chosen": chosen})
     return score.value
-
-
-def forget(folder: Path, config: DictConfig) -> None:
-    """Drop an earlier search's verdicts. Its results stay, and give them again at no cost."""
-    goes_on = config.hydra.sweeper.get("storage")  # The study then counts its earlier jobs too.
-    for name in [FAILURE_FILE] if goes_on else [FAILURE_FILE, _SCORE_FILE]:
-        for path in folder.glob(f"*/{name}"):
-            path.unlink()
 
 
 def report(folder: Path, command: str) -> list[str]:
@@ -98,8 +86,3 @@ def report(folder: Path, command: str) -> list[str]:
         print(f"Best of {len(ranked)}: {lines[0]}, in {folder / ranked[0]}")
         print("The least of several scores is flattering. Measure it again with another seed.")
     return ranked + sorted(path.parent.name for path in folder.glob(f"*/{FAILURE_FILE}"))
-
-
-def _chosen(fixed: Collection[str], overrides: ListConfig) -> Sequence[str]:
-    texts = map(str, OmegaConf.to_container(overrides) or ())
-    return [text for text in texts if key_of(text) not in fixed]

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tumatorch._checks import require_choice, require_known_keys
 from tumatorch._names import ENSEMBLES
-from tumatorch.cli.overrides import PATH_KEYS, value_of
+from tumatorch.cli.overrides import PATH_KEYS, is_run_control, value_of
 from tumatorch.cli.schema import Config
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.config import PRESETS as DECODERS
 from tumatorch.errors import ConfigError
 from tumatorch.io.text import read_text
+from tumatorch.runs import user_code
 from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 from tumatorch.system.scenario_keys import ScenarioKeys
 from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
@@ -35,6 +36,7 @@ _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "decoder": DECODERS,
     "trainer": {"default": {}},
 }
+_GROUPS_READ = {"simulate": ("scenario",), "train": tuple(_GROUPS)}
 _SUFFIXES = (".yaml", ".yml")
 _ARGUMENT = re.compile(
     rf"^\+*((?:decoder\.(?:{'|'.join(MODULE_KEYS)})|trainer\.(?:{'|'.join(OBJECT_KEYS)}))\.)"
@@ -51,6 +53,22 @@ class UserFile:
 
 
 UserFiles = dict[tuple[str, str], UserFile]
+
+
+def code_named(command: str, config: Any, beside: Sequence[Path]) -> dict[str, dict[str, str]]:
+    """By group, the digests of the user's code on which a command's results depend."""
+    code = {}
+    for group in _GROUPS_READ.get(command, ("scenario", "decoder")):
+        keys = [
+            value for key, value in config[group].items() if not is_run_control(f"{group}.{key}")
+        ]
+        code[group] = user_code.digests(keys, [*beside, Path.cwd()])
+    return {group: files for group, files in code.items() if files}
+
+
+def chosen(files: UserFiles, choices: Mapping[str, str]) -> list[UserFile]:
+    """The files among Hydra's choices for one job."""
+    return [file for (group, name), file in files.items() if choices[group] == name]
 
 
 def register(words: Sequence[str]) -> tuple[list[str], UserFiles]:
@@ -78,11 +96,11 @@ def _with_arguments(words: list[str], files: UserFiles) -> list[str]:
 
     Under a decoder of the user's own, every ``decoder.`` key is an argument of its class.
     """
-    chosen = [
+    decoders = [
         files.get(("decoder", name)) for name in (value_of(words, "decoder") or "").split(",")
     ]
     own = value_of(words, "decoder._target_") is not None or all(
-        file and "decoder.module" in file.keys for file in chosen
+        file and "decoder.module" in file.keys for file in decoders
     )
     if own:
         words = [re.sub(r"^\+*decoder\.(?!module\b)", "decoder.module.", word) for word in words]

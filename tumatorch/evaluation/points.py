@@ -54,6 +54,7 @@ class Point:
         deciding = {k: v for k, v in self.config.items() if k not in _NOT_OF_BLOCKS} | {
             "scenario": scenario | {"name": None, "gain_map": map_digest},
             "uplink": self.uplink,
+            "code": self.config.get("code", {}).get("scenario"),
             "modules": {
                 key: arguments
                 for key, arguments in self.config.get("modules", {}).items()
@@ -99,11 +100,13 @@ def labels(points: Sequence[Point]) -> list[Label]:
 
     A key that differs only because presets do is left to the presets' names.
     """
-    columns = {
-        key: _cells([point.settings.get(key) for point in points])
-        for key in dict.fromkeys(key for point in points for key in point.settings)
-        if any(point.settings.get(key) != points[0].settings.get(key) for point in points)
-    }
+    columns = {}
+    for key in dict.fromkeys(key for point in points for key in point.settings):
+        values = [point.settings.get(key) for point in points]
+        # A file's digest says something only where another point has another version of it.
+        compared = [value for value in values if value or not key.startswith("code.")]
+        if any(value != compared[0] for value in compared):
+            columns[key] = _cells(values)
     shown = {k: cells for k, cells in columns.items() if any(k in p.overridden for p in points)}
     for choice in (shown, columns, shown | {"folder": [str(point.folder) for point in points]}):
         rows = [{key: cells[i] for key, cells in choice.items()} for i in range(len(points))]

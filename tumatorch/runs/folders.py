@@ -4,15 +4,16 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from tumatorch.compat import keys as old_keys
-from tumatorch.errors import DataError
+from tumatorch.errors import DataError, warn
 from tumatorch.io.files import read_json, remove_partials, write_json
+from tumatorch.runs import user_code
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.json"
@@ -88,11 +89,40 @@ def check(folder: Path, command: str, config: Mapping[str, Any]) -> None:
     elif _outputs(folder, command):
         old = flatten(claims[command])
         new = flatten(old_keys.upgrade(json.loads(json.dumps(config))))
-        for key in (k for k in old | new if old.get(k) != new.get(k) and not k.startswith(_LABELS)):
+        differing = (key for key in old | new if old.get(key) != new.get(key))
+        for key in (key for key in differing if not key.startswith((*_LABELS, "code."))):
             raise DataError(
                 f"{folder} holds results for a different config: {key} was {_brief(old.get(key))} "
                 f"and is now {_brief(new.get(key))}. Set out= to a new folder."
             )
+        now = user_code.versions(config.get("code", {}))
+        if "code" in claims[command]:
+            changed = user_code.versions(claims[command]["code"]) ^ now
+            refuse_edits(folder, user_code.in_words(changed))
+        elif now:
+            warn(
+                f"{folder} is from a release that kept no digest of your code, so it cannot be "
+                "checked. If you have edited that code since, set out= to a new folder."
+            )
+
+
+def edited_since(folder: Path, now: Collection[user_code.Version]) -> str:
+    """The user's files that gave results in or beneath ``folder`` in another version, in words."""
+    then: set[user_code.Version] = set()
+    for path in folder.rglob(RUN_FILE) if now else ():
+        for command, config in read_claims(path.parent).items():
+            if _outputs(path.parent, command):
+                then |= user_code.versions(config.get("code", {}))
+    return user_code.edited(then, now)
+
+
+def refuse_edits(folder: Path, files: str) -> None:
+    """Raise if ``files`` names any that have been edited since ``folder`` got its results."""
+    if files:
+        raise DataError(
+            f"{folder} holds results from another version of {files}. Set out= to a new folder, "
+            "or undo the edit."
+        )
 
 
 def jobs_in(folder: Path) -> list[str]:
@@ -140,8 +170,10 @@ def _held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[Non
     with locked(folder):
         check(folder, command, config)
         remove_partials(folder, [RUN_FILE, "trace.npz", *OUTPUTS[command]])
-        if not _outputs(folder, command):
-            others = {k: v for k, v in read_claims(folder).items() if k not in _rivals(command)}
+        claims = read_claims(folder)
+        # An earlier release's run takes today's digests, so that the next edit is noticed.
+        if not _outputs(folder, command) or ("code" in config and "code" not in claims[command]):
+            others = {k: v for k, v in claims.items() if k not in _rivals(command)}
             write_record(folder / RUN_FILE, {"commands": others | {command: config}})
         yield
 

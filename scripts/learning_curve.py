@@ -46,15 +46,15 @@ def write(folder: Path, sizes: list[int], curve: list[Mean], bounds: dict[str, M
         for name, size, mean in points
     ]
     write_table(folder / "blocks.csv", rows)
-    with drawing.picture(folder / "blocks", []) as figure:
-        axes, styles = figure.subplots(), drawing.styles()
+    with drawing.Album(folder).picture("blocks") as (axes,):
+        styles = drawing.styles()
         drawing.draw_means(axes, sizes, curve, "learned without labels", next(styles))
         for (name, mean), style in zip(bounds.items(), styles, strict=False):
             axes.axhline(mean.value, label=name, color=style["color"], ls=style["linestyle"])
             axes.axhspan(*mean.interval or (0, 0), color=style["color"], alpha=0.15, linewidth=0)
         drawing.label_x(axes, "unlabelled blocks", sizes)
         drawing.tv_axis(axes, [*curve, *bounds.values()])
-        drawing.legend_below(figure, axes)
+        drawing.legend_below(axes)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from support import small, write_run
 
 from tumatorch import TumaWarning
 from tumatorch.evaluation.tables import collect
-from tumatorch.plots.drawing import BOUND_LABEL
+from tumatorch.plots.drawing import BOUND_LABEL, Album
 from tumatorch.plots.results import plot_topology
 from tumatorch.plots.tv import plot_tv
 
@@ -35,7 +35,7 @@ def test_a_sweep_has_a_legend_in_words_and_a_bound_where_no_error_was_seen(tmp_p
         for snr, tv in ((-20, [0.2, 0.3] * 10), (0, [0] * 20)):
             scenario = {"name": "file_mine", "snr_db": snr}
             write_run(tmp_path / f"{name}{snr}", tv, decoder={"name": name}, scenario=scenario)
-    plot_tv(collect(tmp_path), tmp_path, [])
+    plot_tv(collect(tmp_path), Album(tmp_path))
     (axes,) = saved[0].axes
     assert {"Joint", "AMP-DA", "received SNR (dB)", BOUND_LABEL} <= texts(saved[0])
     assert axes.get_yscale() == "log"
@@ -45,7 +45,7 @@ def test_a_sweep_has_a_legend_in_words_and_a_bound_where_no_error_was_seen(tmp_p
 
 def test_one_point_is_drawn_as_its_trials(tmp_path, saved):
     write_run(tmp_path, [0.1, 0.1, 0.2, 0.4, 0])
-    plot_tv(collect(tmp_path), tmp_path, [])
+    plot_tv(collect(tmp_path), Album(tmp_path))
     (bars,) = saved[0].axes[0].containers
     assert [height for height in bars.datavalues if height] == [1, 2, 1, 1]
 
@@ -57,6 +57,6 @@ def test_a_surveyed_layout_has_its_names_and_whole_coordinates(tmp_path, saved):
     # Of the fonts that come with matplotlib, only STIX has the arc. None has the unassigned code.
     names = {"sites": ["Αθήνα $1$", "Mast \N{ARC}", "\u0378"], "zones": ["Двор"]}
     with pytest.warns(TumaWarning, match="No installed font can draw .* says site 2"):
-        plot_topology(scenario, names, None, tmp_path, [])
+        plot_topology(scenario, names, None, Album(tmp_path))
     expected = {*names["sites"][:2], "site 2", "Двор", "5\N{THIN SPACE}334\N{THIN SPACE}100"}
     assert expected <= texts(saved[0])

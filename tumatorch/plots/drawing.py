@@ -1,19 +1,21 @@
 """The look of every plot: sized for a paper's column, and readable in greyscale."""
 
-import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.io.files import replacing
@@ -44,26 +46,43 @@ BOUND_LABEL = "no error seen: 95 % upper bound"
 
 def styles() -> Iterator[dict[str, Any]]:
     """Series that differ in marker and dash as well as colour."""
-    for colour, marker, line in zip(
-        *map(itertools.cycle, (_COLOURS, _MARKERS, _LINES)), strict=True
-    ):
+    for colour, marker, line in zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_LINES)):
         yield {"color": colour, "marker": marker, "linestyle": line}
 
 
-@contextmanager
-def picture(
-    stem: Path, written: list[Path], size: tuple[float, float] = (4.6, 3.4)
-) -> Iterator[Figure]:
-    """A figure that is saved as ``stem`` PNG and PDF, which are added to ``written``."""
-    with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=size, layout="constrained")
-        yield figure
-        for text in figure.findobj(Text):  # Users' names may have called for more fonts.
-            text.set_fontfamily(matplotlib.rcParams["font.family"])
-        for kind in ("png", "pdf"):
-            written.append(stem.with_name(f"{stem.name}.{kind}"))
-            with replacing(written[-1]) as scratch:
-                figure.savefig(scratch, format=kind, dpi=180, bbox_inches="tight")
+@dataclass(frozen=True)
+class Album:
+    """A folder that pictures are drawn into.
+
+    Attributes:
+        written: The files so far.
+        gaps: A sentence for each thing that could not be drawn.
+    """
+
+    folder: Path
+    written: list[Path] = field(default_factory=list)
+    gaps: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def picture(
+        self, name: str, size: tuple[float, float] = (4.6, 3.4), panels: int = 1
+    ) -> Iterator[list[Axes]]:
+        """Panels side by side, which are then saved as PNG and PDF."""
+        with matplotlib.rc_context(_STYLE):
+            figure = Figure(figsize=size, layout="constrained")
+            yield list(figure.subplots(1, panels, squeeze=False)[0])
+            for text in figure.findobj(Text):  # Users' names may have called for more fonts.
+                text.set_fontfamily(matplotlib.rcParams["font.family"])
+            for kind in ("png", "pdf"):
+                self.written.append(self.folder / f"{name}.{kind}")
+                with replacing(self.written[-1]) as scratch:
+                    figure.savefig(scratch, format=kind, dpi=180, bbox_inches="tight")
+
+
+def whole_ticks(*axis_list: Axis) -> None:
+    """Ticks at whole numbers alone, for axes that count."""
+    for axis in axis_list:
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def draw_means(
@@ -119,31 +138,29 @@ def logarithmic_y(axes: Axes, values: Sequence[float]) -> None:
         axes.yaxis.set_major_locator(
             LogLocator(subs=(1, 2, 5) if max(positive) < 100 * min(positive) else (1,))
         )
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def label_x(axes: Axes, key: str, values: Sequence[Any], keys: Sequence[str] = ()) -> None:
     axes.set_xlabel(legible(axis_name(key, keys)))
     ticks = sorted(set(values))
-    if (
-        all(isinstance(v, int) and v > 0 for v in ticks)
-        and ticks[-1] >= 8 * ticks[0]
-        and len(ticks) <= 10
-    ):
+    sizes = all(isinstance(tick, int) and tick > 0 for tick in ticks)
+    if sizes and ticks[-1] >= 8 * ticks[0] and len(ticks) <= 10:
         axes.set_xscale("log", base=2)
         axes.set_xticks(ticks, [str(tick) for tick in ticks])
         axes.minorticks_off()
 
 
-def legend_below(figure: Figure, axes: Axes, columns: int = 2) -> None:
+def legend_below(axes: Axes) -> None:
+    figure: Any = axes.figure
     handles, labels = axes.get_legend_handles_labels()
     if any(line.get_gid() == BOUND_LABEL for line in axes.lines):
         handles.append(Line2D([], [], color="0.4", marker="v", markersize=4, ls=""))
         labels.append(BOUND_LABEL)
     labels = [textwrap.fill(legible(label), 70) for label in labels]
     if labels:
-        columns = columns if max(map(len, labels)) < 36 else 1
+        columns = 2 if max(map(len, labels)) < 36 else 1
         if (lines := sum(label.count("\n") + 1 for label in labels) / columns) > 4:
             figure.set_figheight(figure.get_figheight() + 0.15 * (lines - 4))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)

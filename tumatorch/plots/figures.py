@@ -11,6 +11,14 @@ from tumatorch.plots import drawing
 from tumatorch.plots.captions import caption
 
 _SWEPT = {3: "messages", 4: "snr_db", 5: "phase_max"}
+# Published points are large and faint, so that ours show inside them.
+_HOLLOW: dict[str, Any] = {
+    "fillstyle": "none",
+    "markersize": 7,
+    "mew": 0.6,
+    "lw": 0.5,
+    "alpha": 0.7,
+}
 _PHASE_TICKS = {"π/12": 0.2618, "π/8": 0.3927, "π/6": 0.5236, "π/4": 0.7854, "π/3": 1.0472}
 
 
@@ -28,40 +36,27 @@ def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
     theirs = _published_curves(number)
     ticks = sorted({x for curve in theirs.values() for x in curve})
 
-    written = [folder / "table.csv"]
-    with drawing.picture(folder / f"figure{number}", written, (4.8, 4)) as figure:
-        axes = figure.subplots()
+    album = drawing.Album(folder, [folder / "table.csv"])
+    with album.picture(f"figure{number}", (4.8, 4)) as (axes,):
         for name, style in zip(theirs | ours, drawing.styles(), strict=False):
             if name in theirs:
-                hollow: dict[str, Any] = {
-                    "fillstyle": "none",
-                    "markersize": 7,
-                    "markeredgewidth": 0.6,
-                    "linewidth": 0.5,
-                    "alpha": 0.7,
-                }
-                axes.plot(
-                    *zip(*theirs[name].items(), strict=True),
-                    label=f"{name}, published",
-                    **style | hollow,
-                )
+                x, tv = zip(*theirs[name].items(), strict=True)
+                axes.plot(x, tv, label=f"{name}, published", **style | _HOLLOW)
             points = ours.get(name, [])
             if len(points) == 1 and number == 5:
                 drawing.draw_means(axes, [ticks[0], ticks[-1]], [points[0].mean] * 2, name, style)
             elif points:
-                x = [point.config["scenario"][key] for point in points]
-                drawing.draw_means(axes, x, [point.mean for point in points], name, style)
-        drawing.label_x(
-            axes, f"scenario.{key}", [int(tick) for tick in ticks] if number == 3 else ticks
-        )
+                swept = [point.config["scenario"][key] for point in points]
+                drawing.draw_means(axes, swept, [point.mean for point in points], name, style)
+        drawing.label_x(axes, f"scenario.{key}", list(map(int, ticks)) if number == 3 else ticks)
         if number == 5:
             axes.set_xticks(list(_PHASE_TICKS.values()), list(_PHASE_TICKS))
         values = [tv for curve in theirs.values() for tv in curve.values()]
         drawing.tv_axis(axes, [point.mean for point in results.points], values)
         if not all(is_papers_scenario(point.config) for point in results.points):
             axes.set_title("Our points are for another scenario than the paper's")
-        drawing.legend_below(figure, axes)
-    return written, results.gaps
+        drawing.legend_below(axes)
+    return album.written, results.gaps
 
 
 def _curve_name(number: int, point: Point, label: Label) -> str:

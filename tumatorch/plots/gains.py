@@ -1,14 +1,11 @@
 """Plots of a channel: its gains over the ground, and what ``decoder=neural`` made of them."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from tumatorch.decoders.checkpoints import Checkpoint
@@ -16,8 +13,8 @@ from tumatorch.decoders.neural.told import lone_users
 from tumatorch.errors import TumaError
 from tumatorch.nn import NeuralLikelihood, Observation
 from tumatorch.plots import drawing
-from tumatorch.plots.drawing import picture
-from tumatorch.plots.results import Names, draw_layout
+from tumatorch.plots.drawing import Album
+from tumatorch.plots.results import Names, draw_layout, ground_grid
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CUSTOM
 from tumatorch.system.topology import zones_of
@@ -28,29 +25,26 @@ _USERS = 1024
 _MOST_CURVES = 4
 
 
-def plot_ground(
-    stored: Mapping[str, Any], names: Names, simulated: bool, folder: Path, written: list[Path]
-) -> list[str]:
-    """Draw a map, or the shadowing if it was ``simulated``. Returns what could not be drawn."""
+def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album: Album) -> None:
+    """Draw a map, or the shadowing if it was ``simulated``."""
     if not stored["gain_map"] and not (simulated and stored["shadowing_db"]):
-        return []
+        return
     try:
         scenario = _world(stored)
     except TumaError as error:
-        return [f"The gains are not drawn. {error}"]
-    corners = np.concatenate(scenario.zone_outlines)
-    x, y = np.meshgrid(*np.linspace(corners.min(0), corners.max(0), 2 * _PIXELS + 1)[1::2].T)
-    points = np.stack([x.ravel(), y.ravel()], -1)
-    site = int(np.hypot(*(scenario.site_positions[:, :2].numpy() - corners.mean(0)).T).argmin())
-    parts = map(scenario.gains, torch.from_numpy(points).split(_PIXELS))
+        album.gaps.append(f"The gains are not drawn. {error}")
+        return
+    x, y, points = ground_grid(scenario, _PIXELS)
+    middle = np.concatenate(scenario.zone_outlines).mean(0)
+    site = int(np.hypot(*(scenario.site_positions[:, :2].numpy() - middle).T).argmin())
+    parts = map(scenario.gains, points.split(_PIXELS))
     gains = torch.cat([torch.stack([part.amax(-1), part[:, site]]) for part in parts], 1).numpy()
-    hidden = (gains <= 0) | (zones_of(scenario.zone_outlines, points) < 0)
+    hidden = (gains <= 0) | (zones_of(scenario.zone_outlines, points.numpy()) < 0)
     decibels = np.ma.masked_array(10 * np.log10(gains.clip(min=1e-300)), hidden)
     top = decibels.max()
     limits = {"vmin": max(decibels.min(), top - _SHOWN_DB), "vmax": top}
     height = 0.8 + 2.7 * float(np.clip(np.ptp(y) / np.ptp(x), 0.3, 1.5))
-    with picture(folder / "gains", written, (7.4, height)) as figure:
-        panels = figure.subplots(1, 2)
+    with album.picture("gains", (7.4, height), 2) as panels:
         titles = ("to the strongest access point", "to the red access point")
         for axes, image, title in zip(panels, decibels, titles, strict=True):
             mesh = axes.pcolormesh(x, y, image.reshape(x.shape), rasterized=True, **limits)
@@ -58,16 +52,13 @@ def plot_ground(
             axes.set_title(title)
             axes.use_sticky_edges = False  # Sites on the edge are drawn whole.
         panels[1].plot(*scenario.site_positions[site, :2], "^", color="red", markersize=6, mec="w")
-        figure.colorbar(mesh, ax=panels, label="gain (dB)", shrink=0.9)
-    return []
+        axes.figure.colorbar(mesh, ax=panels, label="gain (dB)", shrink=0.9)
 
 
 @torch.no_grad()
-def plot_likelihood(
-    checkpoint: Checkpoint, simulated: bool, folder: Path, written: list[Path]
-) -> list[str]:
-    """Draw the users and the classifier of a neural decoder. Returns what could not be drawn."""
-    weights, gaps = checkpoint.weights, []
+def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> None:
+    """Draw the users and the classifier of a decoder whose likelihood was fitted."""
+    weights, gaps = checkpoint.weights, album.gaps
     noise, learned = weights["likelihood.noise"], bool(weights["learned_blocks"])
     levels = {"learned" if learned else "told": _typical(weights["user_gains"], noise)}
     try:
@@ -83,14 +74,12 @@ def plot_likelihood(
     if not counts:
         gaps.append("The classifier is not drawn, since decoder.classifier is your own module.")
     count = 1 + ("true" in levels) + counts
-    with picture(folder / "likelihood", written, (3.3 * count, 2.8)) as figure:
-        panels = iter(figure.subplots(1, count, squeeze=False)[0])
-        _draw_table(figure, next(panels), levels)
+    with album.picture("likelihood", (3.3 * count, 2.8), count) as panels:
+        _draw_table(panels[0], levels)
         if "true" in levels:
-            _draw_against_truth(next(panels), levels)
+            _draw_against_truth(panels[1], levels)
         if counts:
-            _draw_counting(next(panels), checkpoint)
-    return gaps
+            _draw_counting(panels[-1], checkpoint)
 
 
 def _world(stored: Mapping[str, Any]) -> Scenario:
@@ -107,7 +96,7 @@ def _typical(users: Tensor, noise: Tensor) -> Tensor:
     return 10 * (1 + users / noise).log10().mean(1)
 
 
-def _draw_table(figure: Figure, axes: Axes, levels: dict[str, Tensor]) -> None:
+def _draw_table(axes: Axes, levels: dict[str, Tensor]) -> None:
     name, image = next(iter(levels.items()))
     style: dict[str, Any] = {"cmap": "Blues", "vmin": 0}
     label = f"{name} level above τ (dB)"
@@ -115,11 +104,11 @@ def _draw_table(figure: Figure, axes: Axes, levels: dict[str, Tensor]) -> None:
         image, label = image - levels["told"], "learned less told (dB)"
         most = max(float(image.abs().max()), 1)
         style = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
-    figure.colorbar(axes.imshow(image.numpy(), aspect="auto", origin="lower", **style), label=label)
+    cells = axes.imshow(image.numpy(), aspect="auto", origin="lower", **style)
+    axes.figure.colorbar(cells, label=label)
     axes.set(xlabel="access point", ylabel="zone", title="a zone's mean user")
     axes.grid(False)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    drawing.whole_ticks(axes.xaxis, axes.yaxis)
 
 
 def _draw_against_truth(axes: Axes, levels: dict[str, Tensor]) -> None:

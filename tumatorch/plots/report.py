@@ -1,6 +1,7 @@
 """Works out what a folder holds, and draws all of it."""
 
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from tumatorch.errors import DataError
 from tumatorch.evaluation import tables
 from tumatorch.io.files import read_json, require_version
 from tumatorch.plots import learning
+from tumatorch.plots.drawing import Album
 from tumatorch.plots.gains import plot_ground, plot_likelihood
 from tumatorch.plots.results import plot_layers, plot_topology, plot_type
 from tumatorch.plots.tv import plot_tv
@@ -23,88 +25,73 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
     if not source.is_dir():
         raise DataError(f"input={source} is not a folder. Give the out= of a run or a sweep.")
     claims = folders.read_claims(source)
-    written: list[Path] = []
-    gaps = []
+    album = Album(folder)
     if "train" in claims:
-        gaps += _training(source, claims["train"], folder, written)
+        _training(source, claims["train"], album)
     if "predict" in claims and (source / "summary.json").exists():
         summary = read_json(source / "summary.json", folders.FORMAT_VERSION)
         noise = np.array(summary["tau_by_access_point"]) / summary["noise_variance"]
-        plot_layers(noise, None, "predicted", folder, written)
+        plot_layers(noise, None, "predicted", album)
     for job in sorted(path.parent for path in source.glob(f"*/{folders.RUN_FILE}")):
         if training := folders.read_claims(job).get("train"):
-            gaps += _training(job, training, folder / job.name, written)
+            _training(job, training, replace(album, folder=folder / job.name))
     results = tables.collect(source)
     if results.points:
         results.write(folder)
-        written += [
-            path for name in ("table.csv", "paired.csv") if (path := folder / name).exists()
-        ]
-        plot_tv(results, folder, written)
-        gaps += results.gaps
+        album.written.extend(filter(Path.exists, [folder / "table.csv", folder / "paired.csv"]))
+        plot_tv(results, album)
+        album.gaps.extend(results.gaps)
     if "evaluate" in claims and results.points:
-        gaps += _trace(source, claims["evaluate"], folder, written)
+        _trace(source, claims["evaluate"], album)
     elif claims and "evaluate" not in claims:
         config = next(iter(claims.values()))
-        plot_topology(
-            stored_layout(config["scenario"]), config.get("names", {}), None, folder, written
-        )
-    if written:
-        gaps += _channel(source, claims, folder, written)
-    if not written:
+        plot_topology(stored_layout(config["scenario"]), config.get("names", {}), None, album)
+    if not album.written:
         found = " ".join(results.gaps[:2]) or "Give the out= of evaluate, train or predict."
         raise DataError(
             f"{source} has no results to plot: no run beneath it has a trials.csv and a "
             f"summary.json. {found}"
         )
-    return written, gaps
+    if claims:
+        _channel(source, claims, album)
+    return album.written, album.gaps
 
 
-def _channel(source: Path, claims: dict[str, Any], folder: Path, written: list[Path]) -> list[str]:
+def _channel(source: Path, claims: dict[str, Any], album: Album) -> None:
     """The gains of a single run, and the decoder that it fitted."""
-    if not claims:
-        return []
     config = next(iter(claims.values()))
     # The shadowing keys that go with a real capture are statistics, and name no field.
     simulated = bool(config.get("simulated", set(claims) != {"decode"}))
-    gaps = plot_ground(config["scenario"], config.get("names", {}), simulated, folder, written)
+    plot_ground(config["scenario"], config.get("names", {}), simulated, album)
     if (path := source / folders.FITTED_FILE).exists() and "train" not in claims:
-        gaps += plot_likelihood(Checkpoint.read(path), simulated, folder, written)
-    return gaps
+        plot_likelihood(Checkpoint.read(path), simulated, album)
 
 
-def _trace(source: Path, config: dict[str, Any], folder: Path, written: list[Path]) -> list[str]:
+def _trace(source: Path, config: dict[str, Any], album: Album) -> None:
     scenario, names = stored_layout(config["scenario"]), config.get("names", {})
     path = source / "trace.npz"
     try:
         with np.load(path) as file:
             trace = dict(file)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        plot_topology(scenario, names, None, folder, written)
-        return [
+        plot_topology(scenario, names, None, album)
+        album.gaps.append(
             f"{path} is missing or damaged, so users, types and layers are not drawn. Remove it, "
             "and repeat the run with trace_trials=1."
-        ]
-    require_version(path, int(trace["format_version"]), folders.FORMAT_VERSION)
-    plot_topology(scenario, names, trace, folder, written)
-    plot_type(trace, folder, written)
-    note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
-    plot_layers(
-        trace["noise"].mean(0) / trace["noise_variance"], trace["tv"].mean(0), note, folder, written
-    )
-    return []
-
-
-def _training(source: Path, config: dict[str, Any], folder: Path, written: list[Path]) -> list[str]:
-    gaps = [
-        f"{source / name} is missing. Repeat the training's command."
-        for name in ("metrics.csv", "best.ckpt")
-        if not (source / name).exists()
-    ]
-    if (source / "metrics.csv").exists():
-        learning.plot_curves(source / "metrics.csv", folder, written)
-    if (source / "best.ckpt").exists():
-        gaps += learning.plot_prior(
-            source / "best.ckpt", config.get("names", {}), config["simulated"], folder, written
         )
-    return gaps
+        return
+    require_version(path, int(trace["format_version"]), folders.FORMAT_VERSION)
+    plot_topology(scenario, names, trace, album)
+    plot_type(trace, album)
+    note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
+    plot_layers(trace["noise"].mean(0) / trace["noise_variance"], trace["tv"].mean(0), note, album)
+
+
+def _training(source: Path, config: dict[str, Any], album: Album) -> None:
+    metrics, best = source / "metrics.csv", source / "best.ckpt"
+    missing = [path for path in (metrics, best) if not path.exists()]
+    album.gaps.extend(f"{path} is missing. Repeat the training's command." for path in missing)
+    if metrics.exists():
+        learning.plot_curves(metrics, album)
+    if best.exists():
+        learning.plot_prior(best, config.get("names", {}), config["simulated"], album)

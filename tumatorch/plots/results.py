@@ -1,18 +1,19 @@
 """Plots of a single run: its layout, a trial's type, and its layers."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
+import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
+from torch import Tensor
 
 from tumatorch.errors import warn
 from tumatorch.plots import drawing
-from tumatorch.plots.drawing import picture
+from tumatorch.plots.drawing import Album
 from tumatorch.plots.fonts import legible
 from tumatorch.system.scenario import Scenario
 
@@ -36,11 +37,10 @@ def draw_layout(axes: Axes, scenario: Scenario, names: Names) -> None:
         long = max(map(abs, axis.get_data_interval())) >= 1e4
         axis.set_major_locator(MaxNLocator(4 if long else "auto", steps=[1, 2, 5], integer=True))
         axis.set_major_formatter(lambda value, _: _metres(value))
-    centres = [
-        shapely.Polygon(zone).point_on_surface().coords[0] for zone in scenario.zone_outlines
-    ]
-    _draw_names(axes, "zone", names.get("zones"), centres, 0, color="0.35", va="center")
-    _draw_names(axes, "site", names.get("sites"), sites[:, :2].tolist(), 3, size=6, va="bottom")
+    inside = shapely.point_on_surface(list(map(shapely.Polygon, scenario.zone_outlines)))
+    centres = shapely.get_coordinates(inside)
+    _draw_names(axes, "zone", names, centres, color="0.35", va="center", xytext=(0, 0))
+    _draw_names(axes, "site", names, sites[:, :2].numpy(), size=6, va="bottom", xytext=(0, 3))
 
 
 def _metres(value: float) -> str:
@@ -48,76 +48,54 @@ def _metres(value: float) -> str:
     return text.replace(",", "\N{THIN SPACE}").replace("-", "\N{MINUS SIGN}")
 
 
-def _draw_names(
-    axes: Axes,
-    kind: str,
-    names: Sequence[str] | None,
-    places: Sequence[Any],
-    lift: float,
-    **style: Any,
-) -> None:
-    if not names:
-        return
+def _draw_names(axes: Axes, kind: str, given: Names, places: NDArray[Any], **style: Any) -> None:
+    names = given.get(f"{kind}s") or ()
     if len(names) > _MOST_NAMES:
         warn(f"The {len(names)} {kind}s' names are not drawn, since at most {_MOST_NAMES} fit.")
         return
     backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
     for index, (name, place) in enumerate(zip(names, places, strict=False)):
         text = legible(str(name), stand_in=f"{kind} {index}")
-        axes.annotate(
-            text, place, (0, lift), textcoords="offset points", ha="center", bbox=backing, **style
-        )
+        axes.annotate(text, place, textcoords="offset points", ha="center", bbox=backing, **style)
 
 
-def plot_topology(
-    scenario: Scenario, names: Names, trace: Trace | None, folder: Path, written: list[Path]
-) -> None:
+def ground_grid(scenario: Scenario, pixels: int) -> tuple[NDArray[Any], NDArray[Any], Tensor]:
+    """Pixel centres over the zones: x and y ``(pixels, pixels)``, and both as ``(pixels², 2)``."""
+    corners = np.concatenate(scenario.zone_outlines)
+    x, y = np.meshgrid(*np.linspace(corners.min(0), corners.max(0), 2 * pixels + 1)[1::2].T)
+    return x, y, torch.from_numpy(np.stack([x.ravel(), y.ravel()], -1))
+
+
+def plot_topology(scenario: Scenario, names: Names, trace: Trace | None, album: Album) -> None:
     points = np.concatenate([*scenario.zone_outlines, scenario.site_positions[:, :2].numpy()])
     (across, up), width = np.ptp(points, axis=0), 5.0 if names else 3.8
     height = 0.8 + (width - 0.6) * float(np.clip(up / across, 0.3, 1.5))
-    with picture(folder / "topology", written, (width, height)) as figure:
-        axes = figure.subplots()
+    with album.picture("topology", (width, height)) as (axes,):
         draw_layout(axes, scenario, names)
         if trace is not None:
-            users = trace["positions"][0].reshape(-1, 2).T
-            axes.plot(
-                *users,
-                "o",
-                color="#0072B2",
-                fillstyle="none",
-                markersize=3,
-                markeredgewidth=0.6,
-                label="user in trial 0",
-            )
-        drawing.legend_below(figure, axes)
+            x, y = trace["positions"][0].reshape(-1, 2).T
+            axes.plot(x, y, "o", c="#0072B2", mfc="none", ms=3, mew=0.6, label="user in trial 0")
+        drawing.legend_below(axes)
 
 
-def plot_type(trace: Trace, folder: Path, written: list[Path]) -> None:
+def plot_type(trace: Trace, album: Album) -> None:
     truth, estimate = trace["true_type"][0], trace["estimated_type"][0]
-    with picture(folder / "type", written, (7, 2.4)) as figure:
-        axes = figure.subplots()
+    with album.picture("type", (7, 2.4)) as (axes,):
         sent, shown = np.flatnonzero(truth), np.flatnonzero(truth + estimate)
         axes.vlines(sent, 0, truth[sent], color="0.65", linewidth=1.5, label="true type")
-        axes.plot(
-            shown, estimate[shown], "kx", markeredgewidth=0.7, clip_on=False, label="estimate"
-        )
+        axes.plot(shown, estimate[shown], "kx", mew=0.7, clip_on=False, label="estimate")
         axes.set(xlabel="message", ylabel="share of users", ylim=(0, None))
         axes.set_title(f"Trial 0, TV = {trace['tv'][0, -1]:.3g}")
-        drawing.legend_below(figure, axes)
+        drawing.legend_below(axes)
 
 
-def plot_layers(
-    noise: NDArray[Any], tv: NDArray[Any] | None, note: str, folder: Path, written: list[Path]
-) -> None:
+def plot_layers(noise: NDArray[Any], tv: NDArray[Any] | None, note: str, album: Album) -> None:
     """``noise`` ``(T, B)`` is τ over the noise variance; ``tv`` is ``(T,)``."""
     if len(noise) == 1:
-        _plot_only_layer(
-            noise[0], note if tv is None else f"{note}, TV = {tv[0]:.3g}", folder, written
-        )
+        _plot_only_layer(noise[0], note if tv is None else f"{note}, TV = {tv[0]:.3g}", album)
         return
-    layers = np.arange(1, len(noise) + 1)
-    with picture(folder / "layers", written, (3.6 if tv is None else 7, 2.6)) as figure:
-        panels = figure.subplots(1, 1 if tv is None else 2, squeeze=False)[0]
+    layers, (width, count) = np.arange(1, len(noise) + 1), (3.6, 1) if tv is None else (7, 2)
+    with album.picture("layers", (width, 2.6), count) as panels:
         panels[0].fill_between(
             layers, noise.min(1), noise.max(1), color="0.85", label="range over access points"
         )
@@ -130,13 +108,12 @@ def plot_layers(
             panels[1].set(ylabel="TV distance", ylim=(0, 1.1 * tv.max() or 1))
         for axes in panels:
             axes.set_xlabel(f"layer ({note})")
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            drawing.whole_ticks(axes.xaxis)
 
 
-def _plot_only_layer(noise: NDArray[Any], note: str, folder: Path, written: list[Path]) -> None:
-    with picture(folder / "layers", written, (4.6, 2.6)) as figure:
-        axes = figure.subplots()
+def _plot_only_layer(noise: NDArray[Any], note: str, album: Album) -> None:
+    with album.picture("layers", (4.6, 2.6)) as (axes,):
         axes.bar(range(len(noise)), noise, color="0.6")
         axes.set(xlabel="access point", ylabel="τ over the noise variance")
         axes.set_title(f"The only layer ({note})")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        drawing.whole_ticks(axes.xaxis)

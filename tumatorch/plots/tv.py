@@ -1,10 +1,7 @@
 """The picture of the TV: curves for a sweep, and the spread over trials for one point."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.points import Label, Point
@@ -17,14 +14,13 @@ from tumatorch.plots.fonts import legible
 _HEADING_KEYS = ("decoder", "scenario.blocklength", "scenario.messages", "scenario.snr_db")
 
 
-def plot_tv(results: Results, folder: Path, written: list[Path]) -> None:
-    with drawing.picture(folder / "tv", written) as figure:
-        axes = figure.subplots()
+def plot_tv(results: Results, album: drawing.Album) -> None:
+    with album.picture("tv") as (axes,):
         if len(results.points) == 1:
             _draw_point(axes, results.points[0])
         else:
             _draw_curves(axes, results)
-        drawing.legend_below(figure, axes)
+        drawing.legend_below(axes)
 
 
 def _draw_curves(axes: Axes, results: Results) -> None:
@@ -71,7 +67,7 @@ def _draw_point(axes: Axes, point: Point) -> None:
         bins = int(np.clip(2 * len(tv) ** 0.5, 10, 40))
         axes.hist(tv, bins, range=(0, 1.05 * max(tv) or 1), color="0.6", edgecolor="white")
         axes.set(xlabel="TV distance of a trial", ylabel="trials")
-        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        drawing.whole_ticks(axes.yaxis)
     else:
         axes.barh(value_name("command", point.settings["command"]), mean.value, color="0.6")
         axes.set(xlabel=drawing.TV_LABEL, ylim=(-1.5, 1.5))
@@ -91,7 +87,7 @@ def _draw_bound(axes: Axes, mean: Mean) -> None:
     drawing.draw_means(axes, [mean.count], [mean], "", next(drawing.styles()))
     drawing.tv_axis(axes, bounds)
     axes.set(xlabel="trials", ylabel=drawing.TV_LABEL, xlim=(0, 1.1 * mean.count))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    drawing.whole_ticks(axes.xaxis)
 
 
 def _in_words(mean: Mean) -> str:

@@ -259,8 +259,7 @@ def test_axes_that_fit_in_two_ways_are_pointed_out(tmp_path):
     np.testing.assert_array_equal(received, cube[1:])
 
 
-def test_trials_on_the_last_axis_are_read_in_bounded_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("tumatorch.io.formats.npy._SLAB_BYTES", 2**18)
+def test_trials_on_the_last_axis_are_read_in_bounded_memory(tmp_path):
     received = np.ones((64, 26, 1000), np.complex64)
     npz(tmp_path / "saved", {"Y": received, "C": np.ones((64, 32))})
     tracemalloc.start()

@@ -28,7 +28,7 @@ def open_arrays(path: Path, key: str) -> ArrayFile:
         if head.startswith(b"PK"):
             return _open_archive(path)
         if head.startswith(np.lib.format.MAGIC_PREFIX):
-            return NumpyFile(path)
+            return NumpyFile(path, archive=False)
         if _HDF5_MARK in (head[:8], head[512:520]):
             from tumatorch.io.formats.hdf5 import Hdf5File
 
@@ -54,7 +54,7 @@ def _open_archive(path: Path) -> ArrayFile:
         return SparseFile(path, unpacked)
     if "[Content_Types].xml" in names:
         raise DataError(f"{path} is a workbook. Save the matrix as CSV, with no header.")
-    return NumpyFile(path)
+    return NumpyFile(path, archive=True)
 
 
 def _open_text(path: Path, key: str, head: bytes) -> ArrayFile:

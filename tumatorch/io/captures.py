@@ -17,7 +17,8 @@ from tumatorch.errors import DataError, warn
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.capture_axes import choose_reading, with_trials
 from tumatorch.io.files import fingerprint, require_version
-from tumatorch.io.finding import Stored, Wanted, find_arrays, unused
+from tumatorch.io.finding import Stored, find_arrays, unused
+from tumatorch.io.matching import Wanted
 from tumatorch.io.notes import listing, note
 from tumatorch.system.codebooks import Codebook, CodebookFile, MatrixCodebook
 from tumatorch.system.scenario import Scenario

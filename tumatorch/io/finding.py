@@ -8,7 +8,6 @@ import dataclasses
 import difflib
 import itertools
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tumatorch.errors import DataError, warn
+from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ALL, ArrayFile
-from tumatorch.io.notes import LEAVE_OUT, listing
+from tumatorch.io.matching import Choices, Wanted, plain
 
 _PARTS = (
     *itertools.product(("real", "re", ""), ("imaginary", "imag", "im")),
@@ -26,15 +25,6 @@ _PARTS = (
     ("r", "i"),
     ("i", "q"),
 )
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """An array to look for. The user names it with the key ``arrays.<name>``."""
-
-    name: str
-    aliases: tuple[str, ...] = ()
-    required: bool = True
 
 
 @dataclass(frozen=True)
@@ -92,30 +82,32 @@ class Stored:
 
 
 def find_arrays(
-    file: ArrayFile, wanted: Sequence[Wanted], chosen: Mapping[str, Any], *, lone: bool = False
+    file: ArrayFile,
+    wanted: Sequence[Wanted],
+    chosen: Mapping[str, Any] | None,
+    *,
+    lone: bool = False,
 ) -> dict[str, Stored]:
     """Each of ``wanted`` that the file has, by its wanted name.
 
     Args:
-        chosen: The stored names that the user gave, by wanted name.
+        chosen: The stored names that the user gave, by wanted name, if keys can name them.
         lone: Whether a file's only matrix is the first of ``wanted``, whatever its name.
     """
     entries, found = list(_entries(file)), dict[str, Stored]()
     everything, other_runs = list(entries), set[str]()
-    for one in wanted:
-        if (name := chosen.get(one.name)) == LEAVE_OUT and not one.required:
-            continue
-        best = _named(file, everything, one, name) if name else _best(entries, one, found)
-        if not best and lone and not found:
-            best = _lone(entries, wanted)
-        if len(best) > 1 or (one.required and not best):
-            raise DataError(_unsettled(file, one, best))
-        if best:
-            found[one.name] = _checked(best[0].array)
+    choices = Choices(file.path, None if chosen is None else "arrays", chosen or {})
+    for one in (one for one in wanted if not choices.leave_out(one)):
+        name = choices.chosen.get(one.name)
+        possible = _named(file, everything, name) if name else _best(entries, one, found)
+        if lone and not (possible or name or found):
+            possible = _lone(entries, wanted)
+        if best := choices.settle(one, possible, "array", file.contents()):
+            found[one.name] = _checked(best.array)
             if len(found) == 1:  # A group with another such array is another run.
-                rivals = {entry.group for entry in entries if entry.leaf == best[0].leaf}
-                other_runs = rivals - {best[0].group, ""}
-            taken = set(best[0].array.names)
+                rivals = {entry.group for entry in entries if entry.plain == best.plain}
+                other_runs = rivals - {best.group, ""}
+            taken = set(best.array.names)
             entries = [
                 entry
                 for entry in entries
@@ -128,8 +120,7 @@ def find_arrays(
         if name not in used and _place(name)[0] not in other_runs
     ]
     for one in wanted:
-        if not chosen.get(one.name):
-            _warn_of_lookalikes(file, spare, one, found.get(one.name))
+        _warn_of_lookalikes(file, choices, spare, one, found.get(one.name))
     return found
 
 
@@ -144,17 +135,20 @@ class _Entry:
     """A stored array or a pair of them, with its place and its name in plain letters."""
 
     group: str
-    leaf: str
+    plain: str
     array: Stored
 
+    def __str__(self) -> str:
+        return f"{self.array} {self.array.shape}"
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+    @property
+    def spellings(self) -> list[str]:
+        return [self.plain] if _is_matrix(self.array.shape) else []
 
 
 def _place(name: str) -> tuple[str, str]:
     group, _, leaf = name.replace(".", "/").strip("/").rpartition("/")
-    return group, _plain(leaf)
+    return group, plain(leaf)
 
 
 def _is_matrix(shape: tuple[int, ...]) -> bool:
@@ -193,46 +187,38 @@ def _whole(entries: list[_Entry]) -> list[_Entry]:
         if entry not in pairs
         and not any(entry.array.names[0] in p.array.names and entry.array.is_real for p in pairs)
     ]
-    complex_ones = {(e.group, e.leaf) for e in kept if pairs and not e.array.is_real}
-    return kept + [pair for pair in pairs if (pair.group, pair.leaf) not in complex_ones]
+    complex_ones = {(e.group, e.plain) for e in kept if pairs and not e.array.is_real}
+    return kept + [pair for pair in pairs if (pair.group, pair.plain) not in complex_ones]
 
 
 def _best(entries: list[_Entry], one: Wanted, found: Mapping[str, Stored]) -> list[_Entry]:
     """The proper name beats an alias; then the group of the first array beats the top level."""
-    aliases = set(map(_plain, one.aliases))
-    matches = [entry for entry in entries if entry.leaf == _plain(one.name)] or [
-        entry for entry in entries if entry.leaf in aliases and _is_matrix(entry.array.shape)
-    ]
+    matches = one.among(entries)
     first = [array.names[0] for array in found.values()][:1]
     homes = [_place(name)[0] for name in first] + [""]
     nearest = ([entry for entry in matches if entry.group == home] for home in homes)
     return _whole(next(filter(None, nearest), matches))
 
 
-def _named(file: ArrayFile, entries: list[_Entry], one: Wanted, name: Any) -> list[_Entry]:
+def _named(file: ArrayFile, entries: list[_Entry], name: Any) -> list[_Entry]:
     """What the user named: an array, the stem of a pair, or ``[real, imaginary]``."""
     if isinstance(name, list):
         names = [str(part).strip("/") for part in name]
         names = [part if part in file.shapes else part.replace(".", "/") for part in names]
-        if len(names) == 2 and set(names) <= file.shapes.keys():
-            return [_Entry(*_place(names[0]), Stored.of(file, *names))]
-    else:
-        group, leaf = _place(str(name))
-        matches = [entry for entry in entries if entry.leaf == leaf]
-        placed = [entry for entry in matches if entry.group.casefold() == group.casefold()]
-        matches = placed if placed or group else matches
-        if matches := [e for e in matches if e.array.names[0] == name] or matches:
-            return _whole(matches)
-    raise DataError(
-        f"arrays.{one.name}={name} names no array of {file.path}. It holds: {file.contents()}."
-    )
+        paired = len(names) == 2 and set(names) <= file.shapes.keys()
+        return [_Entry(*_place(names[0]), Stored.of(file, *names))] if paired else []
+    group, leaf = _place(str(name))
+    matches = [entry for entry in entries if entry.plain == leaf]
+    placed = [entry for entry in matches if entry.group.casefold() == group.casefold()]
+    matches = placed if placed or group else matches
+    return _whole([entry for entry in matches if entry.array.names[0] == name] or matches)
 
 
 def _lone(entries: list[_Entry], wanted: Sequence[Wanted]) -> list[_Entry]:
     if len(entries) > 1:
         entries = _whole([entry for entry in entries if _is_matrix(entry.array.shape)])
-    taken = {_plain(name) for one in wanted[1:] for name in (one.name, *one.aliases)}
-    return entries if len(entries) == 1 and entries[0].leaf not in taken else []
+    taken = {name for one in wanted[1:] for name in one.spellings}
+    return entries if len(entries) == 1 and entries[0].plain not in taken else []
 
 
 def _checked(array: Stored) -> Stored:
@@ -246,23 +232,10 @@ def _checked(array: Stored) -> Stored:
     return array
 
 
-def _unsettled(file: ArrayFile, one: Wanted, best: list[_Entry]) -> str:
-    if best:
-        return (
-            f"{file.path} has several arrays that may be {one.name}: "
-            f"{listing(f'{entry.array} {entry.array.shape}' for entry in best)}. Choose one with "
-            f"arrays.{one.name}=NAME."
-        )
-    return (
-        f"{file.path} has no array named {one.name}. It holds: {file.contents()}. "
-        f"Name it with arrays.{one.name}=NAME."
-    )
-
-
 def _warn_of_lookalikes(
-    file: ArrayFile, spare: Sequence[str], one: Wanted, taken: Stored | None
+    file: ArrayFile, choices: Choices, spare: Sequence[str], one: Wanted, taken: Stored | None
 ) -> None:
-    proper, aliases = _plain(one.name), set(map(_plain, one.aliases))
+    proper, *aliases = one.spellings
     lacking = taken.shape if taken and one.required and taken.is_real else None
 
     def is_alike(name: str) -> bool:
@@ -273,10 +246,5 @@ def _warn_of_lookalikes(
             return True
         return math.prod(shape) > 1 and bool(difflib.get_close_matches(proper, [leaf], cutoff=0.8))
 
-    if alike := list(filter(is_alike, spare)):
-        pair = f", or arrays.{one.name}='[REAL,IMAG]' for two parts" * bool(lacking)
-        warn(
-            f"{file.path}: {listing(alike)} left unused; {one.name} is "
-            f"{f'from {taken}' if taken else 'absent'}. To settle it, set "
-            f"arrays.{one.name}=NAME{pair}."
-        )
+    pair = f", or arrays.{one.name}='[REAL,IMAG]' for two parts" * bool(lacking)
+    choices.warn_of_unused(one, filter(is_alike, spare), taken, pair)

@@ -9,9 +9,10 @@ import numpy as np
 from tumatorch.errors import DataError
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.files import require_file
-from tumatorch.io.finding import Stored, Wanted, find_arrays
+from tumatorch.io.finding import Stored, find_arrays
 from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.layouts import X, Y, Z
+from tumatorch.io.matching import Choices, Wanted
 from tumatorch.io.notes import listing, note
 from tumatorch.io.spreadsheets import parse_table
 from tumatorch.io.text import decode, read_text
@@ -24,8 +25,6 @@ _ARRAYS = (
     Wanted("sites", ("site_positions", "tx_positions", "ap_positions"), required=False),
 )
 _LABELS = ("", "id", "index", "name", "label", "cell", "zone")
-# The shared readers suggest keys that name arrays and columns, which a map does not have.
-_KEY_ADVICE = re.compile(r"(Name it|Choose one) with \S+=NAME.*")
 
 
 def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
@@ -36,13 +35,10 @@ def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
     """
     path = Path(path).expanduser()
     require_file(path, _KEY)
-    try:
-        if _is_table(path):
-            return _read_table(path.resolve())
-        with open_arrays(path, _KEY) as file:
-            return _read_arrays(file)
-    except DataError as error:
-        raise DataError(_KEY_ADVICE.sub("Rename it in the file.", str(error))) from None
+    if _is_table(path):
+        return _read_table(path.resolve())
+    with open_arrays(path, _KEY) as file:
+        return _read_arrays(file)
 
 
 def _is_table(path: Path) -> bool:
@@ -53,7 +49,7 @@ def _is_table(path: Path) -> bool:
 
 
 def _read_arrays(file: ArrayFile) -> GainMap:
-    found = find_arrays(file, _ARRAYS, {})
+    found = find_arrays(file, _ARRAYS, None)
     if _is_reversed(found["positions"]):
         found = {name: array.reversed() for name, array in found.items()}
     arrays = {name: array.read() for name, array in found.items()}
@@ -70,19 +66,13 @@ def _is_reversed(positions: Stored) -> bool:
 
 
 def _read_table(path: Path) -> GainMap:
-    table = parse_table(path, read_text(path, _KEY), [(X, Y)], {}, _KEY)
-    sheet = table.select((X, Y, Z), {}, _KEY, warns=False)
-    places = [
-        place
-        for place, heading in enumerate(table.headings)
-        if heading.text in sheet.unused and heading.core not in _LABELS
-    ]
-    if not places:
+    choices = Choices(path, None, {})
+    table = parse_table(read_text(path, _KEY), [(X, Y)], choices)
+    sheet = table.select((X, Y, Z), choices, warns=False)
+    if not (sites := [heading for heading in sheet.unused if heading.core not in _LABELS]):
         raise DataError(f"{path} has no gains. Add a column for each site, in the sites' order.")
-    names = [f"{table.header[place]} (column {place + 1})" for place in places]
-    rows = table.rows[-len(sheet.lines) :]
-    for name, place in zip(names, places, strict=True):
-        sheet.columns[name] = [cells[place] for _, cells in rows]
-    numbers = np.array(sheet.numbers(["x", "y", *names]))
-    note(f"Read {path}: gains of {len(places)} sites, {listing(table.header[p] for p in places)}.")
+    gains = {f"{site} (column {site.place + 1})": sheet.beneath(site) for site in sites}
+    sheet.columns |= gains
+    numbers = np.array(sheet.numbers(["x", "y", *gains]))
+    note(f"Read {path}: gains of {len(sites)} sites, {listing(map(str, sites))}.")
     return GainMap(numbers[:, :2], numbers[:, 2:], path=path)

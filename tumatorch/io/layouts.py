@@ -10,17 +10,17 @@ import numpy as np
 import shapely
 
 from tumatorch.errors import DataError, warn
-from tumatorch.io.columns import Column
 from tumatorch.io.geojson import parse_geojson
 from tumatorch.io.layout_checks import check_sites, check_zones
-from tumatorch.io.notes import LEAVE_OUT, note
+from tumatorch.io.matching import LEAVE_OUT, Choices, Wanted
+from tumatorch.io.notes import note
 from tumatorch.io.spreadsheets import Sheet, parse_table
 from tumatorch.io.text import read_text
 from tumatorch.system.topology import Points
 
-X = Column("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
-Y = Column("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
-Z = Column(
+X = Wanted("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
+Y = Wanted("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
+Z = Wanted(
     "z",
     (
         *("height", "heights", "h", "ht", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
@@ -29,15 +29,15 @@ Z = Column(
     hints=("elevation", "elev", "altitude", "alt", "amsl", "asl", "msl", "hauteur", "altura"),
     required=False,
 )
-_GEOMETRY = Column("geometry", ("wkt", "geom", "the geom", "wkt geom", "shape wkt"), label=True)
+_GEOMETRY = Wanted("geometry", ("wkt", "geom", "the geom", "wkt geom", "shape wkt"), label=True)
 _SITE_NAMES = ("label", "site", "ap", "station", "id")
 _ZONE_NAMES = ("zone name", "zone id", "zone no", "name", "label", "region", "polygon", "id")
-_NAME = Column("name", _SITE_NAMES, required=False, label=True)
+_NAME = Wanted("name", _SITE_NAMES, required=False, label=True)
 # A table lists coordinates, or else has a geometry in each row.
 _SITE_FORMS = ((X, Y, Z, _NAME), (_GEOMETRY, Z, _NAME))
 _ZONE_FORMS = (
-    (Column("zone", _ZONE_NAMES, label=True), X, Y),
-    (_GEOMETRY, Column("zone", _ZONE_NAMES, required=False, label=True)),
+    (Wanted("zone", _ZONE_NAMES, label=True), X, Y),
+    (_GEOMETRY, Wanted("zone", _ZONE_NAMES, required=False, label=True)),
 )
 
 
@@ -105,22 +105,22 @@ def read_named_zones(path: Path, columns: Mapping[str, str]) -> Named:
 
 
 def _read_sheet(
-    path: Path, kind: str, forms: Sequence[Sequence[Column]], chosen: Mapping[str, str]
+    path: Path, kind: str, forms: Sequence[Sequence[Wanted]], chosen: Mapping[str, str]
 ) -> Sheet:
     if path.suffix.lower() in (".shp", ".gpkg", ".kml", ".kmz", ".dbf") and path.is_file():
         raise DataError(
             f"{path} is in a format that tumatorch does not read. Export the layer as GeoJSON, in "
             "a projected system in metres."
         )
-    text, key = read_text(path, f"scenario.{kind}"), f"columns.{kind}"
+    text, choices = read_text(path, f"scenario.{kind}"), Choices(path, f"columns.{kind}", chosen)
     if text.lstrip().startswith("{"):
-        return parse_geojson(path, text).select(forms[1], chosen, key)
-    table = parse_table(path, text, forms, chosen, key)
-    coordinates = table.has(forms[0], chosen) or "x" in chosen or "y" in chosen
+        return parse_geojson(path, text).select(forms[1], choices)
+    table = parse_table(text, forms, choices)
+    coordinates = not table.lacks(forms[0], choices) or "x" in chosen or "y" in chosen
     # Beside an outline, x and y are only its centre.
-    if kind == "zones" and table.has(forms[1], chosen) and "POLYGON" in text.upper():
+    if kind == "zones" and not table.lacks(forms[1], choices) and "POLYGON" in text.upper():
         coordinates = False
-    return table.select(forms[0] if coordinates else forms[1], chosen, key)
+    return table.select(forms[0] if coordinates else forms[1], choices)
 
 
 def _note_reading(sheet: Sheet, what: str) -> None:

@@ -4,8 +4,6 @@ import logging
 from collections.abc import Iterable
 
 LOGGER = logging.getLogger("tumatorch.io")
-# The value of a key under `arrays` or `columns` that leaves something optional out.
-LEAVE_OUT = "none"
 _MOST_LISTED = 20
 
 

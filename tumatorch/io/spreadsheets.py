@@ -4,20 +4,14 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from tumatorch.errors import DataError
-from tumatorch.io.columns import (
-    METRES,
-    OTHER_UNITS,
-    Column,
-    Heading,
-    candidates,
-    find_columns,
-    warn_of_lookalikes,
-)
+from tumatorch.io.headings import METRES, OTHER_UNITS, Heading, candidates
+from tumatorch.io.matching import Choices, Wanted
 from tumatorch.io.notes import listing
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -38,76 +32,68 @@ class Table:
     delimiter: str = ","
     row_word: str = "line"
 
-    @property
+    @cached_property
     def headings(self) -> list[Heading]:
-        return [Heading.parse(cell) for cell in self.header]
+        return [Heading.parse(cell, place) for place, cell in enumerate(self.header)]
 
-    def has(self, wanted: Sequence[Column], chosen: Mapping[str, str]) -> bool:
-        """Whether some heading may be each of the required columns."""
-        headings = self.headings
-        return all(candidates(headings, c, chosen.get(c.name)) for c in wanted if c.required)
+    def lacks(self, wanted: Sequence[Wanted], choices: Choices) -> list[Wanted]:
+        """The required columns that no heading may be."""
+        needed = (one for one in wanted if one.required)
+        return [c for c in needed if not candidates(self.headings, c, choices.chosen.get(c.name))]
 
-    def select(
-        self, wanted: Sequence[Column], chosen: Mapping[str, str], key: str, *, warns: bool = True
-    ) -> "Sheet":
-        """The ``wanted`` columns, in metres. The user's ``chosen`` headings come under ``key``.
+    def select(self, wanted: Sequence[Wanted], choices: Choices, *, warns: bool = True) -> "Sheet":
+        """The ``wanted`` columns, in metres.
 
         It ``warns`` of other columns that look like them, unless the caller reads those too.
         """
-        headings, rows = self.headings, self.rows
-        places = find_columns(self.path, headings, wanted, chosen, key)
-        measured = [c.name for c in wanted if c.name in places and not c.label]
-        units = {name: headings[places[name]].unit for name in measured}
-        beneath = {name: rows[0][1][places[name]].lower().strip("()[]") for name in measured}
+        found, contents = {}, listing(filter(None, self.header))
+        for one in (one for one in wanted if not choices.leave_out(one)):
+            possible = candidates(self.headings, one, choices.chosen.get(one.name))
+            if heading := choices.settle(one, possible, "column", contents):
+                found[one] = heading
+        rows = self._rows_in_metres({one.name: h for one, h in found.items() if not one.label})
+        filled = [h for h in self.headings if any(cells[h.place] for _, cells in rows)]
+        sources = {one.name: h for one, h in found.items() if one.required or h in filled}
+        spare = [heading for heading in filled if heading.text and heading not in sources.values()]
+        for one in (one for one in wanted if warns and not one.label):
+            alike = (heading.text for heading in spare if heading.resembles(one))
+            choices.warn_of_unused(one, alike, sources.get(one.name))
+        return Sheet(replace(self, rows=rows), sources, spare)
+
+    def _rows_in_metres(self, lengths: dict[str, Heading]) -> Rows:
+        """The rows less one of units. Units other than metres are refused, there or above."""
+        rows, units = self.rows, {name: heading.unit for name, heading in lengths.items()}
+        beneath = {name: rows[0][1][h.place].lower().strip("()[]") for name, h in lengths.items()}
         if len(rows) > 1 and set(beneath.values()) & {*METRES, *OTHER_UNITS}:
-            units, rows = {name: units[name] or beneath[name] for name in measured}, rows[1:]
+            units, rows = {name: units[name] or beneath[name] for name in lengths}, rows[1:]
         for name, unit in units.items():
             if unit in OTHER_UNITS:
                 raise DataError(
                     f"{self.path} gives {name} in {OTHER_UNITS[unit]}. Convert it to metres."
                 )
-        filled = [i for i in range(len(headings)) if any(cells[i] for _, cells in rows)]
-        required = {column.name for column in wanted if column.required}
-        places = {name: i for name, i in places.items() if i in filled or name in required}
-        spare = [headings[i] for i in filled if i not in places.values() and headings[i].text]
-        sources = {name: self.header[i] for name, i in places.items()}
-        for column in wanted:
-            if warns and not column.label and column.name not in chosen:
-                warn_of_lookalikes(self.path, spare, column, sources.get(column.name), key)
-        return Sheet(
-            self.path,
-            self.delimiter,
-            [f"{self.row_word} {number}" for number, _ in rows],
-            {name: [cells[i] for _, cells in rows] for name, i in places.items()},
-            sources,
-            [heading.text for heading in spare],
-        )
+        return rows
 
 
-@dataclass(frozen=True)
 class Sheet:
     """The named columns of a table, as text, with where each row stands.
 
-    Attributes:
+    Args:
         sources: The heading that each column came from.
         unused: The other headings that have something beneath them.
     """
 
-    path: Path
-    delimiter: str
-    lines: list[str]
-    columns: dict[str, list[str]]
-    sources: dict[str, str]
-    unused: list[str]
+    def __init__(self, table: Table, sources: dict[str, Heading], unused: list[Heading]) -> None:
+        self.path, self.table, self.sources, self.unused = table.path, table, sources, unused
+        self.lines = [f"{table.row_word} {number}" for number, _ in table.rows]
+        self.columns = {name: self.beneath(heading) for name, heading in sources.items()}
+
+    def beneath(self, heading: Heading) -> list[str]:
+        return [cells[heading.place] for _, cells in self.table.rows]
 
     def remarks(self) -> list[str]:
         """What was not read word for word."""
-        renamed = [
-            f"{name} from {source}"
-            for name, source in self.sources.items()
-            if Heading.parse(source).words != (name,)
-        ]
-        return renamed + [f"not {listing(self.unused)}"] * bool(self.unused)
+        renamed = [f"{name} from {h}" for name, h in self.sources.items() if h.words != (name,)]
+        return renamed + [f"not {listing(map(str, self.unused))}"] * bool(self.unused)
 
     def labels(self, name: str) -> list[str]:
         for line, cell in zip(self.lines, self.columns[name], strict=True):
@@ -137,7 +123,7 @@ class Sheet:
                 f"{self.path} mixes decimal points and decimal commas. Use one of them."
             )
         for cell, mark in [] if proven else marked:
-            if mark == "," or self.delimiter == ";":
+            if mark == "," or self.table.delimiter == ";":
                 raise DataError(
                     f"{self.path}: {cell} is ambiguous, since its '{mark}' may mark decimals or "
                     "thousands. Save the numbers without thousands separators and with two "
@@ -161,17 +147,16 @@ def _tidy(cell: str) -> str:
     return re.sub(r"\s*m$", "", cell.replace("−", "-").replace("–", "-"))
 
 
-def parse_table(
-    path: Path, text: str, forms: Sequence[Sequence[Column]], chosen: Mapping[str, str], key: str
-) -> Table:
+def parse_table(text: str, forms: Sequence[Sequence[Wanted]], choices: Choices) -> Table:
     """The rows beneath the first line that names the required columns of one of ``forms``."""
-    seen, likeliest = set[str](), list[str]()
+    path, seen, likeliest = choices.path, set[str](), list[str]()
     for delimiter in _DELIMITERS:
         rows = _rows(path, text, delimiter)
         for position, (_, cells) in enumerate(rows[:100]):
             table, below = Table(path, cells, []), rows[position + 1 :]
             seen.update(heading.core for heading in table.headings)
-            if any(table.has(form, chosen) for form in forms) and not _is_title(cells, below):
+            is_header = not all(table.lacks(form, choices) for form in forms)
+            if is_header and not _is_title(cells, below):
                 return Table(path, cells, _body(path, cells, below, delimiter), delimiter)
             worded = not any(map(_NUMERIC.fullmatch, cells))
             if not likeliest and worded and below and len(below[0][1]) == len(cells) > 1:
@@ -182,12 +167,10 @@ def parse_table(
             f"{path} gives latitude and longitude in degrees. Project them to x and y in metres."
         )
     problem = f"{path} has no header row with the columns "
-    problem += ", ".join(chosen.get(name, name) for name in needed)
+    problem += ", ".join(choices.chosen.get(name, name) for name in needed)
     if likeliest:
-        headings = Table(path, likeliest, []).headings
-        missing = [c for c in forms[0] if not candidates(headings, c, chosen.get(c.name))]
-        keys = " ".join(f"{key}.{column.name}=NAME" for column in missing if column.required)
-        raise DataError(f"{problem}. It has: {listing(likeliest)}. Name them with {keys}.")
+        advice = choices.advice(*Table(path, likeliest, []).lacks(forms[0], choices))
+        raise DataError(f"{problem}. It has: {listing(likeliest)}. {advice}.")
     hint = " It looks transposed." if set(needed) <= seen else ""
     raise DataError(f"{problem}.{hint} Name them in one row, with one point in each row beneath.")
 

@@ -13,6 +13,7 @@ from tumatorch.errors import ConfigError, ResourceError, warn
 if TYPE_CHECKING:
     from tumatorch.system.scenario import Scenario
 
+CPU = torch.device("cpu")
 GIB = 2**30
 _OUT_OF_MEMORY = ("DefaultCPUAllocator", "out of memory", "ALLOC_FAILED")
 

@@ -1,19 +1,17 @@
 """What the readers of all formats share: the interface, and the guards on size."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from tumatorch.errors import DataError, TumaError
 from tumatorch.io.notes import listing
-from tumatorch.system.devices import GIB, require_memory
+from tumatorch.system.devices import CPU, GIB, require_memory
 
 MAX_ARRAY_BYTES = 2**40
 # On-off codewords in complex doubles pack about 60-fold, and deflate tops out near 1000-fold.
@@ -24,8 +22,12 @@ _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 ALL = slice(None)
 
 
-class ArrayFile(ABC):
+class ArrayFile:
     """A file's arrays by name, with the axes that their writer saw.
+
+    A format's reader lists its values with :meth:`_add`. A value is anything with a ``shape`` that
+    gives an array when indexed, so it may stay on disk until then. One that does states its size
+    in bytes as ``unpacked``.
 
     Attributes:
         shapes: By name. A slash parts a struct, a group or a dict from its members.
@@ -39,6 +41,7 @@ class ArrayFile(ABC):
         self.path = path
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.others: dict[str, str] = {}
+        self._values: dict[str, Any] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -52,7 +55,7 @@ class ArrayFile(ABC):
         if shape:
             shape[axis] = len(range(shape[axis])[some])
         self.check_sizes([name])
-        self._require_memory(24 * math.prod(shape), f"batch_size, the size of {name}")
+        require_memory(24 * math.prod(shape), CPU, f"batch_size, the size of {name}")
         with reporting_damage(self.path):
             values = self._read(name, (*[ALL] * axis, some) if shape else ())
         fields = values.dtype.names or ()
@@ -82,15 +85,15 @@ class ArrayFile(ABC):
             for name in names:
                 self._require_size(name, self._stored_bytes(name))
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release the file and any scratch copies."""
-
-    @abstractmethod
-    def _read(self, name: str, index: tuple[slice, ...]) -> NDArray[Any]: ...
 
     def _stored_bytes(self, name: str) -> int:
         """The unpacked size, or a lower bound on it."""
-        return math.prod(self.shapes[name])
+        value = self._values.get(name)
+        parts = value if isinstance(value, list) else [value]
+        declared = sum(getattr(part, "unpacked", 0) for part in parts)
+        return max(math.prod(self.shapes[name]), declared)
 
     def _require_size(self, name: str, unpacked: int) -> None:
         packed = self.path.stat().st_size
@@ -101,17 +104,6 @@ class ArrayFile(ABC):
                 f"{MAX_ARRAY_BYTES // GIB} GiB. If it is real data, save it uncompressed or in "
                 "parts."
             )
-
-    def _require_memory(self, size: int, what_to_lower: str) -> None:
-        require_memory(size, torch.device("cpu"), what_to_lower)
-
-
-class LoadedFile(ArrayFile):
-    """A format whose library hands over whole values: arrays, and dicts and lists of them."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._values: dict[str, Any] = {}
 
     def _add(self, name: str, value: Any) -> None:
         """List a value. A list of like arrays counts as one array, with the list's axis first."""

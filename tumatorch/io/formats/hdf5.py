@@ -8,12 +8,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from tumatorch.io.formats.base import ALL, LoadedFile
+from tumatorch.io.formats.base import ALL, ArrayFile
 
 _DEEPEST = 16
 
 
-class Hdf5File(LoadedFile):
+class Hdf5File(ArrayFile):
     """Datasets stay on disk. MATLAB and Octave store the axes in reverse, which is undone here."""
 
     def __init__(self, path: Path, *, matlab: bool) -> None:
@@ -29,11 +29,6 @@ class Hdf5File(LoadedFile):
 
     def close(self) -> None:
         self._file.close()
-
-    def _stored_bytes(self, name: str) -> int:
-        value = self._values[name]
-        stored = sum(item.nbytes for item in (value if isinstance(value, list) else [value]))
-        return max(stored, super()._stored_bytes(name))
 
     def _value(self, node: Any, depth: int) -> Any:
         if depth > _DEEPEST or "MATLAB_object_decode" in node.attrs or "MATLAB_empty" in node.attrs:
@@ -81,7 +76,7 @@ def _is_numeric(node: Any) -> bool:
 
 class _Dense:
     def __init__(self, data: h5py.Dataset, reversed_axes: bool) -> None:
-        self._data, self._reversed, self.nbytes = data, reversed_axes, int(data.nbytes)
+        self._data, self._reversed, self.unpacked = data, reversed_axes, int(data.nbytes)
         self.shape = data.shape[::-1] if reversed_axes else data.shape
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
@@ -103,7 +98,7 @@ class _Sparse:
         return self.rows, self.parts["jc"].size - 1
 
     @property
-    def nbytes(self) -> int:
+    def unpacked(self) -> int:
         return sum(int(part.nbytes) for part in self.parts.values())
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:

@@ -13,13 +13,14 @@ import scipy.io
 from numpy.typing import NDArray
 
 from tumatorch.errors import TumaError
-from tumatorch.io.formats.base import LoadedFile
+from tumatorch.io.formats.base import ArrayFile
+from tumatorch.system.devices import CPU, require_memory
 
 _HEADER_BYTES, _PEEK_BYTES = 128, 4096
 _COMPRESSED, _OPAQUE = 15, 17
 
 
-class MatlabFile(LoadedFile):
+class MatlabFile(ArrayFile):
     """The format has no random access, so each variable that is needed is loaded whole, once."""
 
     def __init__(self, path: Path) -> None:
@@ -52,7 +53,7 @@ class MatlabFile(LoadedFile):
     def _load(self, variable: str) -> None:
         size = self._sizes[variable]
         self._require_size(variable, size)
-        self._require_memory(4 * size, f"the size of {variable} (or save it with -v7.3)")
+        require_memory(4 * size, CPU, f"the size of {variable} (or save it with -v7.3)")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About other variables, which SciPy cannot name.
             value = scipy.io.loadmat(self.path, variable_names=[variable])[variable]

@@ -12,8 +12,9 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
-from tumatorch.io.formats.base import LoadedFile
+from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.text import decode, read_text
+from tumatorch.system.devices import CPU, require_memory
 
 _NAME = re.compile(r"^[#%] name: ", re.MULTILINE)
 _KEYWORD = re.compile(r"^[#%] (\w+): *(.*?) *$", re.MULTILINE)
@@ -22,12 +23,12 @@ _COMMENT = re.compile(r"^(%.*|#( .*)?)$", re.MULTILINE)
 _NUMERIC = ("matrix", "scalar", "bool")
 
 
-class OctaveFile(LoadedFile):
+class OctaveFile(ArrayFile):
     """Each variable is a few ``# key: value`` lines and then its numbers, or its members."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._require_memory(6 * path.stat().st_size, f"the size of {path} (or save it with -v7)")
+        require_memory(6 * path.stat().st_size, CPU, f"the size of {path} (or save it with -v7)")
         entries = iter(_NAME.split(decode(path.read_bytes()))[1:])
         for entry in entries:
             self._add(*self._variable(entry, entries))
@@ -69,7 +70,7 @@ def _octave_array(kind: str, text: str, shape: list[int], *, by_column: bool) ->
     return values.reshape(shape, order="F" if by_column else "C")
 
 
-class MatrixFile(LoadedFile):
+class MatrixFile(ArrayFile):
     """One matrix with no header, a row a line. Its entries may be complex, as ``1+2i``."""
 
     def __init__(self, path: Path, key: str) -> None:

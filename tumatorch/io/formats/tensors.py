@@ -9,12 +9,12 @@ import torch
 from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
-from tumatorch.io.formats.base import ArrayFile, LoadedFile
+from tumatorch.io.formats.base import ArrayFile
 
 _WIDER = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 
 
-class TorchFile(LoadedFile):
+class TorchFile(ArrayFile):
     """A tensor, or dicts and lists of them. An archive is mapped, not loaded."""
 
     def __init__(self, path: Path, unpacked: int, *, archive: bool) -> None:

@@ -78,7 +78,7 @@ def train(job: Job) -> Score:
     with contextlib.nullcontext() if job.config["input"] is None else job.capture() as capture:
         setup = _announced(job, job.setup(capture, training=True))
         config = setup.config() | {
-            "trainer": settings.defining() | {"loss": job.config["trainer"]["loss"]},
+            "trainer": {key: job.config["trainer"][key] for key in settings.defining()},
             "input": capture and capture.fingerprint(),
             "simulated": capture is None or capture.scenario is not None,
         }

@@ -33,7 +33,7 @@ from tumatorch.system.files import names_file
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, SIZE_KEYS, FrameWarning
 from tumatorch.system.scenario_keys import PRESETS
-from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
+from tumatorch.training.config import FACTORY_KEYS, FUNCTION_KEYS, OBJECT_KEYS, TrainerConfig
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,10 @@ class Job:
 
     def trainer(self) -> TrainerConfig:
         values = self.config["trainer"]
-        built = {key: _built(f"trainer.{key}", values[key]) for key in OBJECT_KEYS}
+        built = {
+            key: _built(f"trainer.{key}", values[key], partial=key in FACTORY_KEYS)
+            for key in OBJECT_KEYS
+        }
         return TrainerConfig(**values | built)
 
     def _changed(self, group: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -273,8 +276,11 @@ def _instantiate(key: str, node: dict[str, Any]) -> Any:
     if "" not in sys.path:
         sys.path.append("")  # A console script, unlike `python`, does not look in this folder.
     try:
-        if key == "trainer.loss" and not inspect.isclass(get_object(node["_target_"])):
-            node = {"_partial_": True} | node  # A function is the loss, and a class makes it.
+        is_called = key.removeprefix("trainer.") in FUNCTION_KEYS
+        if is_called and not inspect.isclass(get_object(node["_target_"])):
+            node = {
+                "_partial_": True
+            } | node  # A function is called as it is, and a class makes one.
         built = instantiate(node, _convert_="all")
         if isinstance(built, functools.partial):
             _require_arguments(key, built)

@@ -24,6 +24,10 @@ ADDED_KEYS: dict[str, Any] = {
     "trainer.learn_codebook": False,
     "trainer.logger": None,
     "trainer.callbacks": None,
+    "trainer.optimizer": None,
+    "trainer.scheduler": None,
+    "trainer.scheduler_interval": "auto",
+    "trainer.clipping": 1.0,
 }
 # Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
 ADDED_GROUPS = ("arrays.", "columns.")

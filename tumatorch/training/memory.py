@@ -24,14 +24,14 @@ _SLACK = 1.1
 
 def blocks_at_once(objective: Objective, budget: float) -> int:
     """Up to a batch. Raises if not even one block fits."""
-    settings, anchor = objective.data.settings, objective.decoder.anchor
+    settings, anchor = objective.source.settings, objective.decoder.anchor
     room = min(available_memory(anchor.device), budget) / (settings.devices if anchor.is_cpu else 1)
     return max(1, int(min(settings.batch_size, room // max(block_bytes(objective, room), 1))))
 
 
 def block_bytes(objective: Objective, room: float) -> float:
     """The peak of a step on one block. The measuring stops as soon as it passes ``room``."""
-    decoder, block = objective.decoder, objective.data.validation[0].split(1)[0]
+    decoder, block = objective.decoder, objective.source.validation_batches()[0].split(1)[0]
     # Weakly, since a branch that the loss does not use, such as the last Jacobian, is freed.
     kept: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
     at_most = 0

@@ -1,1 +1,1 @@
-"""Teaches ``decoder=neural`` the channel of some blocks. Nothing here needs Lightning."""
+"""Teaches ``decoder=neural`` the channel of some blocks."""

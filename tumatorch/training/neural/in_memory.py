@@ -13,8 +13,8 @@ from tumatorch.decoders.inputs import checked_signals
 from tumatorch.decoders.neural.decoder import NeuralDecoder
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.codebooks import Codebook
-from tumatorch.training.config import TrainerConfig
-from tumatorch.training.neural.rounds import Rounds, Supply, metrics, warn_if_nothing_was_gained
+from tumatorch.training.blocks import BlockSource, Recorded
+from tumatorch.training.config import MOST_MINUTES, TrainerConfig
 
 
 def learn_likelihood(
@@ -42,31 +42,36 @@ def learn_likelihood(
     Returns:
         The rows of ``metrics.csv``: one for the start, then one for each round.
     """
+    # Lightning takes seconds to load, which `import tumatorch` should not pay.
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    from tumatorch.training import loop
+    from tumatorch.training.neural.rounds import Rounds
+
     if not isinstance(decoder, NeuralDecoder):
         raise ConfigError('learn_likelihood needs a build_decoder(scenario, "neural").')
     signal, operator = checked_signals(
         received, codebook, decoder.scenario, "fading", decoder.anchor
     )
     truth = None if multiplicities is None else _checked(multiplicities, decoder, len(signal))
+    settings = TrainerConfig(max_epochs=rounds, max_minutes=MOST_MINUTES)
+    source = BlockSource(Recorded(signal, operator, truth), settings)
+    best: dict[str, Any] = {}
 
-    def read(trial: int) -> tuple[Tensor, Codebook, Tensor | None]:
-        one = slice(trial, trial + 1)
-        return signal[one], operator.select(one), None if truth is None else truth[one]
+    def keep_if_best(_: Any, training: Rounds) -> None:
+        if training.history[-1]["kept"]:
+            best.update(copy.deepcopy(decoder.state_dict()))
 
-    settings = TrainerConfig(max_epochs=rounds)
-    supply = Supply.recorded(read, len(signal), settings)
     with torch.inference_mode(False):
-        learner = Rounds(decoder, supply, settings, supervised=truth is not None, progress=progress)
-        history = [learner.start()]
-        best = copy.deepcopy(decoder.state_dict())
+        training = Rounds(decoder, source, supervised=truth is not None, progress=progress)
         try:
-            while not learner.are_done(history):
-                history.append(learner.next(history))
-                best = copy.deepcopy(decoder.state_dict()) if history[-1]["kept"] else best
+            keeper = LambdaCallback(on_validation_end=keep_if_best)
+            loop.run(training, keeper, logger=False, enable_checkpointing=False)
         finally:
-            decoder.load_state_dict(best)
-    warn_if_nothing_was_gained(history)
-    return metrics(history)
+            if best:
+                decoder.load_state_dict(best)
+    training.warn_if_nothing_was_gained()
+    return training.metrics()
 
 
 def _checked(multiplicities: Any, decoder: Decoder, trials: int) -> Tensor:

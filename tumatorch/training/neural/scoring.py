@@ -17,7 +17,7 @@ _UNHEARD_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class Heard(Record):
+class Observed(Record):
     """What the layers left of some blocks, with their multiplicities if those are known."""
 
     observation: Observation
@@ -25,7 +25,7 @@ class Heard(Record):
 
 
 @dataclass(frozen=True)
-class Judge:
+class Scorer:
     """Decides and scores with the classifier as it stands.
 
     Attributes:
@@ -37,30 +37,30 @@ class Judge:
     supervised: bool
     fixed: bool
 
-    def verdict(self, heard: Heard) -> Verdict:
+    def verdict(self, block: Observed) -> Verdict:
         scenario, prior = self.decoder.scenario, self.decoder.prior
         atoms = prior()
-        log_likelihood = self.decoder.fusion(heard.observation, atoms)
+        log_likelihood = self.decoder.fusion(block.observation, atoms)
         if not self.fixed:
             return LeastTVDecision().forward(log_likelihood, prior.fitted(log_likelihood))
         decision = JointDecision(scenario.users_by_zone, scenario.active_by_zone)
         return decision.to(log_likelihood.device).forward(log_likelihood, atoms.log_prior)
 
-    def chance_of_one_user(self, heard: Heard) -> Tensor:
+    def chance_of_one_user(self, block: Observed) -> Tensor:
         """``(trials, U, M)``."""
-        if self.supervised and heard.truth is not None:
-            return (heard.truth == 1).float()
-        return self.verdict(heard).log_posterior[..., 1].exp()
+        if self.supervised and block.truth is not None:
+            return (block.truth == 1).float()
+        return self.verdict(block).log_posterior[..., 1].exp()
 
-    def losses(self, heard: Heard, verdict: Verdict) -> Tensor:
+    def losses(self, block: Observed, verdict: Verdict) -> Tensor:
         """``(trials, U)`` nats: of the truth, or else of the fixed counts, or else of the rows."""
-        if self.supervised and heard.truth is not None:
-            index = heard.truth.clamp(max=verdict.log_posterior.shape[-1] - 1)[..., None]
+        if self.supervised and block.truth is not None:
+            index = block.truth.clamp(max=verdict.log_posterior.shape[-1] - 1)[..., None]
             return -verdict.log_posterior.gather(-1, index).sum((-2, -1))
         if verdict.log_evidence is not None:
             return -verdict.log_evidence
         atoms = self._table_as_atoms()
-        scores = AtomLikelihood(self.decoder.scenario.antennas).forward(heard.observation, atoms)
+        scores = AtomLikelihood(self.decoder.scenario.antennas).forward(block.observation, atoms)
         return -(scores - scores[..., :1] + atoms.log_prior).logsumexp(-1).sum(-1)
 
     def _table_as_atoms(self) -> Atoms:
@@ -72,18 +72,18 @@ class Judge:
         return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior)
 
 
-def has_the_counts(decoder: NeuralDecoder, blocks: list[Heard]) -> bool:
+def has_the_counts(decoder: NeuralDecoder, blocks: list[Observed]) -> bool:
     """Whether nothing in ``blocks`` speaks against the scenario's counts.
 
     Without truth, only the active messages can be checked: a wrong channel miscounts the users.
     """
     told, atoms = Counts(decoder.prior.users, decoder.prior.active_messages), decoder.prior()
-    truths = [heard.truth for heard in blocks if heard.truth is not None]
+    truths = [block.truth for block in blocks if block.truth is not None]
     if truths:
         truth = torch.cat(truths)
         agree = (truth.sum(-1) == told.users) & ((truth > 0).sum(-1) == told.active_messages)
         return bool(agree.all())
-    scores = torch.cat([decoder.fusion(heard.observation, atoms) for heard in blocks])
+    scores = torch.cat([decoder.fusion(block.observation, atoms) for block in blocks])
     active = 1 - (scores + atoms.log_prior).softmax(-1)[..., 0]
     errors, doubts = active.sum(-1) - told.active_messages, (active * (1 - active)).sum(-1)
     allowed = 3 * doubts + (_UNHEARD_SHARE * told.active_messages) ** 2 + 0.1

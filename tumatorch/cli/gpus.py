@@ -29,13 +29,6 @@ class GpuPool:
     folder: Path
     visible: str | None
 
-    def reveal(self) -> None:
-        """submitit's local launcher hides every GPU from its jobs, or shows them all the first."""
-        if self.visible is None:
-            os.environ.pop(_VISIBLE, None)
-        else:
-            os.environ[_VISIBLE] = self.visible
-
     @contextlib.contextmanager
     def seat(self, job: int) -> Iterator[str]:
         """The device that runs the fewest jobs. Among equals, the job's number chooses."""
@@ -68,8 +61,10 @@ def pool_for(config: DictConfig) -> Iterator[GpuPool | None]:
 @contextlib.contextmanager
 def placed(config: DictConfig, pool: GpuPool | None, job: int) -> Iterator[None]:
     """Point ``config.device`` at one GPU while the job runs, unless the user chose."""
+    # submitit's local launcher hides every GPU from its jobs, or shows them all the first.
     if pool is not None:
-        pool.reveal()
+        os.environ.pop(_VISIBLE, None)
+        os.environ.update({} if pool.visible is None else {_VISIBLE: pool.visible})
     open_choice = config.device in ("auto", "cuda") and config.trainer.devices == 1
     if pool is None or not open_choice or torch.cuda.device_count() < 2 or not cuda_status()[0]:
         yield

@@ -13,7 +13,6 @@ from tumatorch.cli import tuning
 from tumatorch.cli.overrides import (
     PATH_KEYS,
     Grid,
-    digest,
     is_run_control,
     key_of,
     literal,
@@ -24,7 +23,7 @@ from tumatorch.cli.schema import CONFIG_MODULE
 from tumatorch.cli.user_configs import UserFiles, chosen, code_named
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import ConfigError
-from tumatorch.io.files import naming
+from tumatorch.io.files import digest, naming
 from tumatorch.runs import folders
 from tumatorch.runs.user_code import Version, versions
 
@@ -72,10 +71,12 @@ def output_folder(
     # An edited file makes a new run.
     defining += [f"{p.stat().st_size} {p.stat().st_mtime_ns}" for p in paths if p.is_file()]
     # Earlier releases left the user's code out of the name. Such a folder serves until an edit.
-    unversioned = Path("outputs") / f"{command}-{digest(defining)}"
-    if unversioned.exists() and not folders.edited_since(unversioned, code):
-        return unversioned
-    return Path("outputs") / f"{command}-{digest([*defining, *map(str, sorted(code))])}"
+    unversioned, versioned = (
+        Path("outputs", f"{command}-" + digest("\n".join(parts)))
+        for parts in (defining, [*defining, *map(str, sorted(code))])
+    )
+    serves = unversioned.exists() and not folders.edited_since(unversioned, code)
+    return unversioned if serves else versioned
 
 
 def launch(

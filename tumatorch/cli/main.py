@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from tumatorch import __version__
 from tumatorch._checks import require_choice
 from tumatorch.cli import usage
 from tumatorch.errors import ConfigError
@@ -19,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     if "--version" in words:
-        print(usage.version())
+        print(f"tumatorch {__version__}")
         return 0
     if not words or words[0] == "help" or "--help" in words or "-h" in words:
         print(usage.text(next((word for word in words if word in usage.COMMANDS), None)))

@@ -1,6 +1,5 @@
 """Prepares command-line overrides for Hydra, and works out the jobs of a sweep."""
 
-import hashlib
 import itertools
 import os
 import re
@@ -12,6 +11,7 @@ from hydra.core.override_parser.types import IntervalSweep, Quote, QuotedString
 from hydra.errors import HydraException
 
 from tumatorch.errors import ConfigError
+from tumatorch.io.files import digest
 from tumatorch.training.config import FREE_ON_RESUME
 
 PATH_KEYS = (
@@ -99,15 +99,11 @@ def is_run_control(key: str) -> bool:
     return key in _RUN_CONTROL or key.startswith(("hydra", "trainer.logger.", "trainer.callbacks."))
 
 
-def digest(parts: Sequence[str]) -> str:
-    return hashlib.sha256("\n".join(parts).encode(errors="replace")).hexdigest()[:8]
-
-
 def job_name(overrides: Sequence[str]) -> str:
     """A folder name that is safe anywhere, and differs where the overrides do."""
     exact = ",".join(sorted(overrides)) or "job"
     safe = re.sub(r"[^A-Za-z0-9=,._+-]", "_", exact)[:_LONGEST_NAME]
-    return safe if safe == exact else f"{safe}-{digest([exact])}"
+    return safe if safe == exact else f"{safe}-{digest(exact)}"
 
 
 @dataclass(frozen=True)

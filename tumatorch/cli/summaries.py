@@ -7,6 +7,7 @@ from typing import Any
 from tumatorch.cli import console
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.points import describe
+from tumatorch.evaluation.statistics import COUNTED
 from tumatorch.evaluation.tables import collect
 
 
@@ -53,7 +54,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
             f"{summary['fronthaul_bytes_per_sender']} bytes a block from each sender"
         )
         lines["centre's fusion"] = f"{summary['centre_operations']:.3g} multiply-adds a block"
-    for flag in ("empty", "diverged", "contradicted", "mismatched"):
+    for flag in COUNTED:
         if summary.get(f"{flag}_trials"):
             lines[flag] = f"{summary[f'{flag}_trials']} of {summary['trials']} trials"
     if summary.get("resumed_trials"):

@@ -67,22 +67,20 @@ def record(folder: Path, score: Score | None, chosen: Sequence[str]) -> float:
 
 def report(folder: Path, command: str) -> list[str]:
     """Print the best job, and return the names of all that were tried."""
-    scores = {
-        path.parent.name: folders.read_record(path) for path in folder.glob(f"*/{_SCORE_FILE}")
-    }
-    ranked = sorted(scores, key=lambda name: (scores[name]["value"], name))
-    lines = [
-        f"{' '.join(scores[name]['chosen'])}: {scores[name]['name']} {scores[name]['value']:.4g}"
-        for name in ranked
+    scores = [
+        folders.read_record(path) | {"job": path.parent} for path in folder.glob(f"*/{_SCORE_FILE}")
     ]
-    if ranked and command == "train":  # The other commands have the table of any sweep.
+    scores.sort(key=lambda score: (score["value"], score["job"]))
+    lines = [f"{' '.join(one['chosen'])}: {one['name']} {one['value']:.4g}" for one in scores]
+    if scores and command == "train":  # The other commands have the table of any sweep.
         rows = [
             dict(one.split("=", 1) for one in score["chosen"]) | {score["name"]: score["value"]}
-            for score in map(scores.__getitem__, ranked)
+            for score in scores
         ]
         write_table(folder / "table.csv", rows)
         print("", *lines, f"Table: {folder / 'table.csv'}", sep="\n")
-    if ranked:
-        print(f"Best of {len(ranked)}: {lines[0]}, in {folder / ranked[0]}")
+    if scores:
+        print(f"Best of {len(scores)}: {lines[0]}, in {scores[0]['job']}")
         print("The least of several scores is flattering. Measure it again with another seed.")
-    return ranked + sorted(path.parent.name for path in folder.glob(f"*/{FAILURE_FILE}"))
+    failed = sorted(path.parent.name for path in folder.glob(f"*/{FAILURE_FILE}"))
+    return [score["job"].name for score in scores] + failed

@@ -1,7 +1,5 @@
 """The text of ``--help``."""
 
-import tumatorch
-
 COMMANDS = {
     "evaluate": (
         "Simulate and decode trials, and report the TV distance.",
@@ -51,10 +49,6 @@ Options:
   --cfg job    print every key with its value, and stop
   --traceback  show where an error arose
   --version    print the version"""
-
-
-def version() -> str:
-    return f"tumatorch {tumatorch.__version__}"
 
 
 def text(command: str | None) -> str:

@@ -13,13 +13,14 @@ import tumatorch
 from tumatorch._checks import require_integer
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.evaluation.setup import Setup
-from tumatorch.evaluation.statistics import score, summarise
+from tumatorch.evaluation.statistics import FLAGS, score, summarise
 from tumatorch.io import captures
 from tumatorch.runs import folders
 from tumatorch.runs.spool import Spool
 from tumatorch.runs.trial_table import Row
 
 _INTERVAL_LEVEL = 0.9
+_STORED_FIELDS = ("type", "multiplicities", "posterior", "users", "active_messages")
 
 
 def write_capture(
@@ -123,20 +124,9 @@ def _earlier_decoding(folder: Path) -> tuple[dict[str, Any] | None, bool, bool]:
 
 def _arrays(estimate: Estimate, save_channels: bool) -> dict[str, Tensor]:
     low, high = estimate.credible_interval(_INTERVAL_LEVEL)
-    return {
-        "type": estimate.type,
-        "multiplicities": estimate.multiplicities,
-        "posterior": estimate.posterior,
-        "type_low": low,
-        "type_high": high,
-        "expected_tv": estimate.expected_tv(),
-        "users": estimate.users,
-        "active_messages": estimate.active_messages,
-        "diverged": estimate.diverged,
-        "contradicted": estimate.contradicted,
-        "mismatched": estimate.mismatched,
-        **({"channels": estimate.channels} if save_channels else {}),
-    }
+    derived = {"type_low": low, "type_high": high, "expected_tv": estimate.expected_tv()}
+    names = [*_STORED_FIELDS, *FLAGS, *(["channels"] if save_channels else [])]
+    return {name: getattr(estimate, name) for name in names} | derived
 
 
 def _as_columns(rows: list[Row]) -> dict[str, Tensor]:

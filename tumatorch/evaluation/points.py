@@ -1,6 +1,5 @@
 """One config's trials: what labels them, and which blocks they saw."""
 
-import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,6 +10,7 @@ from typing import Any
 
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.evaluation.intervals import Mean
+from tumatorch.io.files import digest
 from tumatorch.runs.folders import flatten
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
@@ -72,7 +72,8 @@ class Point:
         digests = {key: config.pop(key.rpartition(".")[2], None) for key in files}
         flat = {_PRESET_KEYS.get(key, key): value for key, value in flatten(config).items()}
         return flat | {
-            key: _File(path, _digest([flat.get(key), digests[key]])) for key, path in files.items()
+            key: _File(path, digest(json.dumps([flat.get(key), digests[key]], sort_keys=True)))
+            for key, path in files.items()
         }
 
     @cached_property
@@ -133,11 +134,7 @@ def _cells(values: Sequence[Any]) -> list[Any]:
         if isinstance(value, _File):
             return f"{value.path} ({value.digest})" if len(contents[value.path]) > 1 else value.path
         if isinstance(value, list) and len(str(value)) > _LONGEST_LIST:
-            return f"{len(value)} entries ({_digest(value)})"
+            return f"{len(value)} entries ({digest(json.dumps(value, sort_keys=True))})"
         return value
 
     return [cell(value) for value in values]
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]

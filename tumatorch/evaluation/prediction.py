@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -41,8 +40,7 @@ _FREE_KEYS = (
 _SETTLED = 1e-3
 
 
-@dataclass(frozen=True)
-class _ActiveRows:
+class _ActiveRows(NamedTuple):
     """The active codewords of some trials, ``(trials, U, slots)``; an unused slot has no user."""
 
     messages: Tensor
@@ -115,7 +113,7 @@ def _evolve(
     config: DecoderConfig,
     trials: int,
     seed: int,
-    on_layer: Callable[[], object] = lambda: None,
+    on_layer: Callable[[], object],
 ) -> tuple[Tensor, list[float]]:
     """τ ``(T, B)``, by τ' = σ² + Σ mse / N over the rows, and each trial's TV."""
     decoder = assemble(scenario, config)

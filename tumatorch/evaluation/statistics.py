@@ -11,16 +11,16 @@ from tumatorch.evaluation.intervals import Mean
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.metrics import message_errors, tv_of
 
-_FLAGS = ("empty", "diverged", "contradicted", "mismatched")
+# The flags that an estimate carries, and all that a summary counts.
+FLAGS = ("diverged", "contradicted", "mismatched")
+COUNTED = ("empty", *FLAGS)
 
 
 def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> list[Row]:
     """One row of ``trials.csv`` a trial. Without truth, its columns are left out."""
     columns = {
         "empty": estimate.multiplicities.sum((-2, -1)) == 0,
-        "diverged": estimate.diverged,
-        "contradicted": estimate.contradicted,
-        "mismatched": estimate.mismatched,
+        **{flag: getattr(estimate, flag) for flag in FLAGS},
         # Rounded, so that a row does not show the last bits that batching may change.
         "expected_tv": estimate.expected_tv().cpu().double().round(decimals=4),
         "users": estimate.users.sum(-1).cpu().double().round(decimals=1),
@@ -48,7 +48,7 @@ def summarise(rows: Sequence[Row]) -> dict[str, Any]:
         column = [row[key] for row in rows]
         if key == "tv":
             summary = summarise_tv(column) | summary
-        elif key in _FLAGS:
+        elif key in COUNTED:
             summary[f"{key}_trials"] = int(sum(column))
         elif key != "trial":
             summary[f"{key}_mean"] = float(np.mean(column))

@@ -76,7 +76,7 @@ class Results:
         return [
             f"{describe(label) or folder} lacks {missing} of its first "
             f"{max(point.tv) + 1} trials. Run its other shards."
-            for label, point in zip(self.labels, self.points, strict=True)
+            for label, point in self.labelled()
             if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
         ]
 

@@ -94,6 +94,11 @@ def require_file(path: Path, key: str) -> None:
         raise DataError(f"{key}={path} {problem}. Give the path of a file.")
 
 
+def digest(text: str) -> str:
+    """Eight characters that tell one text from another in a name or a label."""
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+
 def fingerprint(path: Path) -> str:
     """A short digest of a file's content, so that a run notices when its input has changed."""
     with path.open("rb") as file:

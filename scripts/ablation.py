@@ -60,7 +60,7 @@ def main(snr_db: float, trials: int, name: str) -> None:
         }
         for (family, label), decoder in variants.items():
             verdict = decoder.conclude(seen[family])
-            if decoder.config.name == "joint":
+            if verdict.log_evidence is not None and decoder.network.group_size is None:
                 marginal_mode = verdict.log_posterior.argmax(-1)
                 tv[family, "+ the counts"].append(
                     tv_of(blocks.multiplicities, marginal_mode).item()

@@ -71,7 +71,7 @@ def test_the_default_dtype_changes_nothing(name, counts, tmp_path):
         decoder = (
             quick(scenario, name) if name == "amp_da" else tt.load_decoder(tmp_path / "one.ckpt")
         )
-        blocks = tt.simulate(scenario, 2, uplink=decoder.config.uplink)
+        blocks = tt.simulate(scenario, 2, uplink=decoder.uplink)
         estimate = decoder(blocks.received, blocks.codebook)
         derived = (estimate.expected_tv(), *estimate.credible_interval(), estimate.type)
         own = tt.transmit(scenario, [[1.0, 2.0]], [3], generator=torch.Generator().manual_seed(0))

@@ -2,9 +2,9 @@
 
 import tumatorch.nn as nn
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.build import build_decoder
-from tumatorch.decoders.checkpoints import load_decoder, save_decoder
+from tumatorch.decoders.checkpoints import save_decoder
 from tumatorch.decoders.estimate import Estimate
+from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import (
     CheckpointError,
     ConfigError,
@@ -24,6 +24,7 @@ from tumatorch.system.gain_map import GainMap
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Blocks, simulate, transmit
+from tumatorch.training.building import build_decoder, load_decoder
 from tumatorch.training.losses import loss
 from tumatorch.training.neural.in_memory import learn_likelihood
 
@@ -38,6 +39,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "GainMap",
+    "MultisourceDecoder",
     "PosteriorMeanDenoiser",
     "ResourceError",
     "Scenario",

@@ -1,7 +1,7 @@
 """Choices and limits that the command line must know before it loads torch."""
 
 ENSEMBLES = ("gaussian", "unit_norm", "binary", "dft")
-ONSAGER_MODES = ("full", "diagonal", "none")
+ONSAGER_MODES = ("full", "diagonal", "probe", "none")
 PARTS = ("popularity", "multiplicity", "density")
 LAYER_SCALARS = ("damping", "noise_scale", "onsager_scale")
 MAX_SITES = 16384

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from tumatorch.decoders.build import needs_fit
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import run_batch
+from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 
 Settings = dict[str, Any]
 ROOT = Path(__file__).resolve().parents[2]
@@ -41,7 +41,7 @@ def trial_runner(setup: Setup) -> tuple[Callable[[int], object], int]:
     """A function that simulates, decodes and scores one batch, and the trials in that batch."""
     size, decoder, simulator = setup.plan_batch(), setup.build_decoder(), setup.build_simulator()
     if needs_fit(decoder):
-        decoder.fit(progress=False)
+        ClassifierFit(decoder).fit(progress=False)
     return lambda n: run_batch(simulator, decoder, list(range(n * size, (n + 1) * size)), 0), size
 
 

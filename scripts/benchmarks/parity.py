@@ -28,7 +28,7 @@ def compare(
 ) -> tuple[list[float], bool]:
     """The errors in the channels and the posterior of one block, and whether they will do."""
     exact = tt.build_decoder(scenario, name, dtype=torch.float64, progress=False, **settings)
-    blocks = tt.simulate(scenario, uplink=exact.config.uplink, device=device)
+    blocks = tt.simulate(scenario, uplink=exact.uplink, device=device)
     wide = blocks.to("cpu").to(torch.float64)
     truth = exact(wide.received, wide.codebook)
 

@@ -27,7 +27,7 @@ def quick(scenario, name="centralized", **settings):
 
 def decode(scenario, name="centralized", trials=2, **settings):
     decoder = quick(scenario, name, **settings)
-    blocks = simulate(scenario, trials, uplink=decoder.config.uplink, dtype=decoder.anchor.dtype)
+    blocks = simulate(scenario, trials, uplink=decoder.uplink, dtype=decoder.anchor.dtype)
     return decoder(blocks.received, blocks.codebook)
 
 
@@ -35,7 +35,7 @@ def decode(scenario, name="centralized", trials=2, **settings):
 def test_every_decoder_finds_a_clear_type(name):
     scenario = small(snr_db=10, antennas=8)
     decoder = quick(scenario, name, iterations=10, samples=300, fit_steps=100)
-    assert tv(decoder, simulate(scenario, 6, uplink=decoder.config.uplink)).mean() < 0.08
+    assert tv(decoder, simulate(scenario, 6, uplink=decoder.uplink)).mean() < 0.08
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -123,7 +123,7 @@ def test_amp_da_suffers_from_phase_errors_and_more_so_truncated():
 def test_edge_cases_are_finite_and_so_are_their_gradients(name, changes):
     scenario = small(**changes)
     decoder = quick(scenario, name, iterations=2)
-    blocks = simulate(scenario, uplink=decoder.config.uplink)
+    blocks = simulate(scenario, uplink=decoder.uplink)
     with torch.enable_grad():
         estimate = decoder(blocks.received.requires_grad_(), blocks.codebook)
         estimate.posterior[..., 1].sum().backward()
@@ -209,7 +209,7 @@ def test_the_meta_device_meets_no_host_tensor_or_synchronisation(name, counts):
     ensemble = ENSEMBLES[list(PRESETS).index(name) % len(ENSEMBLES)]
     scenario = small("hotspots", codebook=ensemble, messages=4, count_spread=0.2)
     decoder = quick(scenario, name, counts=counts, iterations=2).to("meta")
-    blocks = simulate(scenario, 2, uplink=decoder.config.uplink, device="meta")
+    blocks = simulate(scenario, 2, uplink=decoder.uplink, device="meta")
     estimate = decoder(blocks.received, blocks.codebook)
     assert estimate.type.is_meta
     assert simulate(scenario).codebook.to("meta").matrix.is_meta
@@ -223,7 +223,7 @@ def test_cuda_agrees_with_the_cpu(name, snr_db, monkeypatch):
     monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
     scenario, settings = small(snr_db=snr_db), {"bits": None} if "joint" in name else {}
     decoder = quick(scenario, name, **settings).to("cuda")
-    blocks = simulate(scenario, 3, uplink=decoder.config.uplink, device="cuda")
+    blocks = simulate(scenario, 3, uplink=decoder.uplink, device="cuda")
     estimate = decoder(blocks.received, blocks.codebook)
     plain = quick(scenario, name, dtype=torch.float64, **settings)
     exact = plain(blocks.received.cpu().cdouble(), blocks.codebook.matrix.cpu().cdouble())

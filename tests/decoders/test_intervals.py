@@ -21,7 +21,7 @@ FEW_USERS = Scenario.named(
 @torch.no_grad()
 def coverage(decoder, trials, scenario=None):
     """For each trial, the share of sent messages covered, and their intervals' width in users."""
-    blocks = simulate(scenario or decoder.scenario, trials, seed=5, uplink=decoder.config.uplink)
+    blocks = simulate(scenario or decoder.scenario, trials, seed=5, uplink=decoder.uplink)
     low, high = decoder(blocks.received, blocks.codebook).credible_interval(0.9)
     sent, users = blocks.type > 0, blocks.multiplicities.sum((1, 2))
     covered = (low <= blocks.type) & (blocks.type <= high)

@@ -10,9 +10,9 @@ from support import SMALL_KEYS, small, summary, tv
 from torch import nn
 
 import tumatorch as tt
-from tumatorch.decoders.neural import told
-from tumatorch.decoders.neural.decoder import NeuralDecoder
-from tumatorch.decoders.neural.synthesis import DecoupledUplink, GroupedUsers, IndependentUsers
+from tumatorch.system import known_channel
+from tumatorch.training.neural.classifier import ClassifierFit
+from tumatorch.training.neural.synthesis import DecoupledUplink, GroupedUsers, IndependentUsers
 
 SHADOWED = small("shadowed", snr_db=-5, antennas=4, blocklength=128)
 BRIEF = [*SMALL_KEYS, "decoder=neural", "decoder.fit_steps=5", "decoder.iterations=3"]
@@ -97,7 +97,7 @@ def test_synthesised_energies_have_the_law_of_the_simulators(channel):
     scenario = small(channel=channel, antennas=4, users=1, active_messages=1, codebook="dft")
     rng, known = np.random.default_rng(0), scenario.as_known()
     uplink = DecoupledUplink(
-        torch.full((13,), 1e-12), torch.zeros(2), 4, told.fading_samples(known, 10, rng)
+        torch.full((13,), 1e-12), torch.zeros(2), 4, known_channel.fading_samples(known, 10, rng)
     )
     energies, _, k = uplink(IndependentUsers(torch.ones(2, 1, 13), np.ones(1)), rng, 500)
     blocks = tt.simulate(scenario, 200)
@@ -136,8 +136,8 @@ def test_a_fit_follows_from_its_seed_alone_in_any_mode():
 
 def test_it_fits_on_the_meta_device():
     decoder = neural(small(channel="rician"), 0, bits=4).to("meta")
-    decoder.config = tt.build_decoder(small(), "joint", fit_steps=2).config
-    decoder.fit(progress=False)
+    decoder.likelihood.fit_steps = 2
+    ClassifierFit(decoder).fit(progress=False)
     assert decoder.likelihood.centre.is_meta
 
 
@@ -156,7 +156,7 @@ def test_an_unfitted_decoder_says_so():
 @pytest.fixture
 def saved(tmp_path, monkeypatch):
     tt.save_decoder(fitted(), path := tmp_path / "neural.ckpt")
-    monkeypatch.setattr(NeuralDecoder, "fit", lambda *_, **__: pytest.fail("It was fitted again."))
+    monkeypatch.setattr(ClassifierFit, "fit", lambda *_, **__: pytest.fail("It was fitted again."))
     return path
 
 

@@ -45,7 +45,7 @@ def built(scenario, name, device, **settings):
     settings |= {"fine_samples": 32} if "joint" in name else {}
     settings |= {"fit_steps": 0} if name == "neural" else {}
     decoder = tt.build_decoder(scenario, name, iterations=2, kernels="static", **settings)
-    blocks = tt.simulate(scenario, 2, uplink=decoder.config.uplink, device=device)
+    blocks = tt.simulate(scenario, 2, uplink=decoder.uplink, device=device)
     return decoder.to(device), blocks
 
 

@@ -8,32 +8,39 @@ import tumatorch as tt
 from tumatorch.kernels import covariance, quadrature
 from tumatorch.kernels.cpu import CpuRoute
 from tumatorch.kernels.incremental import IncrementalCodebook
-from tumatorch.kernels.route import Route, Workload
+from tumatorch.kernels.route import Route
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import split_groups
 
 SPARSE = small(blocklength=256, messages=128, users=8, active_messages=6)
 
 
-def last_layer(snr_db, size, **changes):
-    """A route's workload, and the arguments that the denoiser had in a real decoding."""
+def route_of(kind, scenario):
+    options = {"incremental": False, "quantised": False} if kind is CpuRoute else {}
+    return Route() if kind is Route else kind(scenario, **options)
+
+
+def last_layer(snr_db, size):
+    """The scenario, and the arguments that the denoiser had in a real decoding."""
     scenario = SPARSE.replace(snr_db=snr_db)
     decoder, blocks = tt.build_decoder(scenario, samples=60, iterations=3), tt.simulate(scenario, 2)
     estimate, atoms = decoder(blocks.received, blocks.codebook), decoder.prior()
     log_odds = torch.randn(2, 2, 128, generator=torch.Generator().manual_seed(0))
-    work = decoder._workload(atoms, blocks.received) | {"group_size": size, **changes}
     rows = split_groups(estimate.effective, 13 // size)
-    return Workload(**work), rows, estimate.noise[:, -1].view(2, -1, size), atoms.tilted(log_odds)
+    return scenario, rows, estimate.noise[:, -1].view(2, -1, size), atoms.tilted(log_odds)
 
 
 @pytest.mark.parametrize("kind", [Route, StaticRoute, CpuRoute])
 @pytest.mark.parametrize("snr_db", [-25, 10])
 @pytest.mark.parametrize(("size", "onsager"), [(13, "full"), (13, "diagonal"), (1, "full")])
 def test_a_routes_denoiser_equals_the_definition(kind, snr_db, size, onsager, monkeypatch):
-    work, rows, noise, atoms = last_layer(snr_db, size, refits=True)
+    scenario, rows, noise, atoms = last_layer(snr_db, size)
     monkeypatch.setattr(kind, "rows_at_once", lambda *_: 50)
     denoiser = tt.nn.PosteriorMeanDenoiser(onsager)
-    quick = denoiser(rows, noise, kind(work).adopt(None, atoms)[1].grouped(size))
+    route = route_of(kind, scenario)
+    if kind is not Route and size == 1:
+        route.shorten(atoms, tt.nn.Prior(scenario, 60).samples.log_gain_span, merge=False)
+    quick = denoiser(rows, noise, route.adopt(None, atoms)[1].grouped(size))
     exact = denoiser(rows.cdouble(), noise.double(), atoms.to(torch.float64).grouped(size))
     assert relative_error(quick.mean, exact.mean) < 2e-5
     assert (quick.posterior - exact.posterior).abs().max() < 1e-4
@@ -44,11 +51,11 @@ def test_a_routes_denoiser_equals_the_definition(kind, snr_db, size, onsager, mo
 
 
 def test_sliced_likelihoods_equal_the_definition(monkeypatch):
-    work, rows, noise, atoms = last_layer(-10, 13)
+    _, rows, noise, atoms = last_layer(-10, 13)
     monkeypatch.setattr(Route, "rows_at_once", lambda *_: 50)
     seen = tt.nn.Observation(rows[:, 0].unflatten(-1, (13, 2)).abs().square().sum(-1), noise[:, 0])
     likelihood = tt.nn.AtomLikelihood(2)
-    quick = likelihood(seen, Route(work).adopt(None, atoms)[1])
+    quick = likelihood(seen, Route().adopt(None, atoms)[1])
     torch.testing.assert_close(quick, likelihood(seen, atoms), atol=1e-4, rtol=1e-5)
 
 
@@ -95,8 +102,8 @@ def test_rows_give_their_covariance_and_say_how_much_of_it(lightest, monkeypatch
 
 def test_kept_moments_enter_the_error_estimate():
     torch.manual_seed(0)
-    work, rows, noise, atoms = last_layer(-25, 13)
-    route, denoiser = CpuRoute(work), tt.nn.PosteriorMeanDenoiser()
+    scenario, rows, noise, atoms = last_layer(-25, 13)
+    route, denoiser = route_of(CpuRoute, scenario), tt.nn.PosteriorMeanDenoiser()
     routed = route.adopt(None, atoms)[1].grouped(13)
     denoiser(rows, noise, routed)
     kept, step = route.kept, torch.randn(rows.shape, dtype=rows.dtype) * noise.min().sqrt()

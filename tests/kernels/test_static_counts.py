@@ -49,7 +49,7 @@ def tally(decoder, trials):
 def test_a_published_trial_stays_within_its_budget(name, gigaflop, gigabytes, kernels):
     decoder = tt.build_decoder(tt.Scenario(), name).to("meta")
     counted = tally(decoder, 16)
-    products = decoder.config.iterations * 16 * 1024 * 2304 * 160
+    products = decoder.depth * 16 * 1024 * 2304 * 160
     assert products <= counted.operations / 16 <= gigaflop * 1e9
     assert counted.moved / 16 <= gigabytes * 1e9
     assert counted.kernels <= kernels

@@ -125,7 +125,7 @@ def test_a_denoiser_with_its_own_jacobian_need_not_be_differentiable():
 @pytest.mark.parametrize("name", [*MULTISOURCE, "amp_da"])
 def test_side_information_reaches_the_layers_and_the_decision(name, counts):
     decoder = quick(name, small(snr_db=-30 if name != "amp_da" else -48), counts=counts)
-    blocks = tt.simulate(decoder.scenario, 6, uplink=decoder.config.uplink)
+    blocks = tt.simulate(decoder.scenario, 6, uplink=decoder.uplink)
     sent = blocks.multiplicities > 0
     hint = torch.where(sent, 6.0, -6.0).requires_grad_()
     blind, neutral, told = (

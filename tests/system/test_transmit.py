@@ -94,7 +94,7 @@ def test_decoders_leave_room_for_the_traffic_and_are_told_no_counts(name):
     scenario = small(traffic=crowd, snr_db=0)
     keys = {"fine_samples": 30} if "joint" in name else {}
     decoder = tt.build_decoder(scenario, name, samples=30, iterations=5, **keys)
-    blocks = tt.simulate(scenario, 8, uplink=decoder.config.uplink)
+    blocks = tt.simulate(scenario, 8, uplink=decoder.uplink)
     estimate = decoder(blocks.received, blocks.codebook)
     assert estimate.told_users is None
     assert estimate.log_posterior.shape[-1] > 15

@@ -10,8 +10,8 @@ import torch
 from support import SMALL_KEYS, small, table, tv
 
 import tumatorch as tt
-from tumatorch.decoders.neural.synthesis import DecoupledUplink
 from tumatorch.training.neural import rounds
+from tumatorch.training.neural.synthesis import DecoupledUplink
 from tumatorch.training.neural.table import learned_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")

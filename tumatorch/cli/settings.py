@@ -17,9 +17,8 @@ from hydra.utils import get_object, instantiate
 
 from tumatorch._checks import require_choice
 from tumatorch.cli.overrides import PATH_KEYS
-from tumatorch.decoders.build import require_knowable_counts
 from tumatorch.decoders.checkpoints import Checkpoint
-from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
+from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig, require_knowable_counts
 from tumatorch.decoders.inputs import check_signal_shapes
 from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.evaluation.setup import Setup
@@ -156,7 +155,7 @@ class Job:
             inputs["checkpoint"] = fingerprint(checkpoint.path)
         return Setup(
             scenario=scenario,
-            decoder=self._decoder(checkpoint, training),
+            decoder=self._decoder(checkpoint),
             seed=config["seed"],
             device=device,
             dtype=torch.float32 if config["precision"] == 32 else torch.float64,
@@ -237,7 +236,7 @@ class Job:
                 del values[key]  # A codebook's file may set them.
         return Scenario.from_dict(values)
 
-    def _decoder(self, checkpoint: Checkpoint | None, training: bool) -> DecoderConfig:
+    def _decoder(self, checkpoint: Checkpoint | None) -> DecoderConfig:
         name = self.config["decoder"]["name"]
         preset = DecoderConfig.named(name).to_dict()
         changed = self._changed("decoder", preset | {"trainable": preset["trainable"] or None})
@@ -247,9 +246,7 @@ class Job:
                 changed[key] = _built(f"decoder.{key}", changed[key], partial=True)
         if checkpoint is None:
             return DecoderConfig.named(name, **changed)
-        return checkpoint.config_for(
-            name if "decoder" in self.given else None, changed, training=training
-        )
+        return checkpoint.config_for(name if "decoder" in self.given else None, changed)
 
 
 def _only_set(keys: Mapping[str, Any]) -> dict[str, Any]:

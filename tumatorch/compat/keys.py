@@ -18,6 +18,9 @@ ADDED_KEYS: dict[str, Any] = {
     "scenario.power_control": 0.0,
     "scenario.traffic": None,
     "decoder.module": None,
+    "decoder.family": "multisource",
+    "decoder.likelihood": None,
+    "decoder.fusion": None,
     "decoder.fit_steps": None,
     "decoder.classifier": None,
     "trainer.snr_db": None,
@@ -29,6 +32,12 @@ ADDED_KEYS: dict[str, Any] = {
     "trainer.scheduler_interval": "auto",
     "trainer.clipping": 1.0,
 }
+# Before format 3, a decoder's name alone said these.
+_IMPLIED_BY_NAME = {
+    "amp_da": {"family": "aggregation"},
+    "neural": {"likelihood": "nn.NeuralLikelihood"},
+    "own": {"family": "own"},
+}
 # Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
 ADDED_GROUPS = ("arrays.", "columns.")
 # Each column of trials.csv that format 1 lacks, with its value in the rows written without it.
@@ -38,6 +47,8 @@ ADDED_COLUMNS: dict[str, float] = {"mismatched": 0}
 def upgrade_group(group: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The stored settings of one group, such as ``scenario``, with the keys that they predate."""
     upgraded = dict(values)
+    if group == "decoder" and "family" not in values:
+        upgraded |= _IMPLIED_BY_NAME.get(values.get("name", ""), {})
     for key, old in ADDED_KEYS.items():
         owner, _, name = key.rpartition(".")
         if owner == group:
@@ -57,4 +68,8 @@ def is_as_before(key: str, value: Any) -> bool:
     """Whether ``key`` is an added one, set so that it changes nothing."""
     if key.startswith(ADDED_GROUPS):
         return value is None
+    if any(
+        keys.get(key.removeprefix("decoder."), ...) == value for keys in _IMPLIED_BY_NAME.values()
+    ):
+        return True
     return key in ADDED_KEYS and ADDED_KEYS[key] == value

@@ -6,9 +6,11 @@ from typing import Any
 import yaml
 
 
-def read_presets(group: str, *names: str) -> dict[str, dict[str, Any]]:
-    """The keys that each of a group's presets sets, with those of the presets that it extends."""
-    return {name: _read(group, name) for name in names}
+def read_presets(group: str, *first: str) -> dict[str, dict[str, Any]]:
+    """The keys that each YAML file of a group sets, with those of the presets that it extends."""
+    files = sorted(file.name for file in resources.files(__name__).joinpath(group).iterdir())
+    names = [name.removesuffix(".yaml") for name in files if name.endswith(".yaml")]
+    return {name: _read(group, name) for name in (*first, *names)}
 
 
 def _read(group: str, name: str) -> dict[str, Any]:

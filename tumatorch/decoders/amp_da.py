@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from tumatorch.decoders.base import Decoder, Trace
-from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.nn.layer import residual_variance
-from tumatorch.nn.multiplicity import tilted
+from tumatorch.nn.multiplicity import most_users, tilted
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
@@ -25,11 +24,38 @@ class DigitalAggregation(Decoder):
     and the noise level from the residual, so phase errors count as noise.
     """
 
+    uplink = "inverted"
+
     def __init__(
-        self, scenario: Scenario, config: DecoderConfig, max_multiplicity: int, dtype: torch.dtype
+        self,
+        scenario: Scenario,
+        dtype: torch.dtype,
+        *,
+        iterations: int,
+        max_multiplicity: int | None,
+        rounding: str,
+        counts: str,
     ) -> None:
-        super().__init__(scenario, config, dtype)
-        self.max_multiplicity = max_multiplicity
+        super().__init__(scenario, dtype)
+        self.iterations, self.rounding, self.counts = iterations, rounding, counts
+        self._cap = max_multiplicity
+
+    @property
+    def max_multiplicity(self) -> int:
+        """As published, the alphabet runs up to a zone's number of users."""
+        return self._cap or most_users(self.scenario)
+
+    @property
+    def depth(self) -> int:
+        return self.iterations
+
+    @property
+    def estimates_counts(self) -> bool:
+        return self.counts == "estimated"
+
+    def trial_bytes(self, device: torch.device) -> int:
+        rows = self.scenario.zone_count * self.scenario.messages
+        return self.anchor.element_size() * 8 * rows * (self.max_multiplicity + 2)
 
     def _decode(
         self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
@@ -43,7 +69,7 @@ class DigitalAggregation(Decoder):
         activity = alphabet.new_full((trials, 1, 1), _FIRST_ACTIVITY)
         residual, noises, layers = received, [], []
         log_odds = None if log_odds is None else log_odds.flatten(1)
-        for _ in range(self.config.iterations):
+        for _ in range(self.iterations):
             noises.append(residual_variance(residual, 1).clamp(min=_NOISE_FLOOR))
             noise = noises[-1][..., None]
             effective = codebook.correlate(residual) + mean
@@ -64,7 +90,7 @@ class DigitalAggregation(Decoder):
         self, mean: Tensor, effective: Tensor, log_posterior: Tensor, noises: list[Tensor]
     ) -> Estimate:
         zones, noise = (self.scenario.zone_count, -1), torch.stack(noises, 1)
-        counts = mean.round() if self.config.rounding == "round" else mean.floor()
+        counts = mean.round() if self.rounding == "round" else mean.floor()
         # τ may fall by orders of magnitude and bounce, so only a rise past the start counts.
         diverged = ~(noise[:, -1, 0] <= 2 * noise[:, 0, 0])
         return Estimate(

@@ -1,5 +1,6 @@
 """Finds codebooks that AMP would fail on, and turns them into ones that it can decode."""
 
+import functools
 import math
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -41,6 +42,12 @@ class Treatment:
 
     def transform(self, received: Tensor) -> Tensor:
         return (received if self.whitener is None else self.whitener @ received) / self.amplitude
+
+    @functools.cached_property
+    def noise_gain(self) -> float:
+        """The factor by which :meth:`transform` changes the mean power of white noise."""
+        rows = 1 if self.whitener is None else squared_norm(self.whitener.detach()).mean()
+        return float(rows / self.amplitude.detach() ** 2)
 
     @property
     def energy_levels(self) -> Tensor:

@@ -1,7 +1,7 @@
 """The settings of a decoder, and the named decoders as presets of them."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, Union
 
@@ -16,31 +16,51 @@ if TYPE_CHECKING:  # The command line reads this file before it loads torch.
     from tumatorch.system.scenario import Scenario
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
-MODULE_KEYS = (*PARTS, "denoiser", "layer", "module", "classifier")
+MODULE_KEYS = (
+    *PARTS,
+    "denoiser",
+    "layer",
+    "likelihood",
+    "classifier",
+    "fusion",
+    "decision",
+    "module",
+)
+# A module key names a class of the library by this prefix, as in `nn.NeuralLikelihood`.
+BUILT_IN = "nn."
 # These also take a list, with one entry for each layer.
 _PER_LAYER_KEYS = ("denoiser", "layer")
-ModuleSource: TypeAlias = Union["nn.Module", Callable[["Scenario"], "nn.Module"], None]
-LayerSource: TypeAlias = Callable[..., "nn.Module"] | None
+ModuleSource: TypeAlias = Union["nn.Module", Callable[..., "nn.Module"], str, None]
 
+# The paper's decoders come first, in tables too.
 PRESETS = read_presets(
-    "decoder",
-    "centralized",
-    "distributed",
-    "amp_da",
-    "learned",
-    "joint",
-    "distributed_joint",
-    "neural",
+    "decoder", "centralized", "distributed", "amp_da", "learned", "joint", "distributed_joint"
 )
+
+
+@dataclass(frozen=True)
+class Family:
+    """A kind of decoder, which has one builder.
+
+    Attributes:
+        uplink: The one that its blocks must come from.
+        keys: Those that it reads.
+        ignored: Those that it lets pass, so that a sweep can set them for other decoders.
+    """
+
+    uplink: str
+    keys: Collection[str]
+    ignored: Collection[str] = ()
+
 
 _CHOICES = {
     "name": (*PRESETS, "own"),
+    "family": ("multisource", "aggregation", "own"),
     "onsager": ONSAGER_MODES,
     "kernels": ("fast", "static", "plain"),
     "conditioning": ("auto", "off"),
     "counts": ("known", "estimated"),
     "fronthaul": ("likelihoods", "energies"),
-    "decision": ("map", "joint"),
     "rounding": ("round", "truncate"),
     "use_margin": (True, False),
     "use_map": (None, True, False),
@@ -63,6 +83,7 @@ class DecoderConfig:
     """The defaults are the paper's centralized decoder. The manual explains each field."""
 
     name: str = "centralized"
+    family: str = "multisource"
     iterations: int = 20
     samples: int = 500
     max_multiplicity: int | None = None
@@ -79,7 +100,7 @@ class DecoderConfig:
     group_size: int | None = None
     fronthaul: str = "likelihoods"
     bits: int | None = None
-    decision: str = "map"
+    decision: ModuleSource = "map"
     use_margin: bool = False
     use_map: bool | None = None
     fine_samples: int | None = None
@@ -91,15 +112,17 @@ class DecoderConfig:
     multiplicity: ModuleSource = None
     density: ModuleSource = None
     denoiser: ModuleSource | Sequence[ModuleSource] = None
-    layer: LayerSource | Sequence[LayerSource] = None
+    layer: ModuleSource | Sequence[ModuleSource] = None
+    likelihood: ModuleSource = None
+    fusion: ModuleSource = None
     module: ModuleSource = None
 
     fit_steps: int | None = None
-    classifier: LayerSource = None
+    classifier: ModuleSource = None
 
     def __post_init__(self) -> None:
         if self.module is not None:
-            object.__setattr__(self, "name", "own")
+            vars(self).update(name="own", family="own")
         for key, choices in _CHOICES.items():
             require_choice(f"decoder.{key}", getattr(self, key), choices)
         for key, limits in (_INTEGER_RANGES | _OPTIONAL_INTEGER_RANGES).items():
@@ -113,47 +136,81 @@ class DecoderConfig:
             require_choice("decoder.trainable", name, TRAINABLE)
         object.__setattr__(self, "trainable", tuple(names))
         self._check_modules()
-        self._check_combinations()
 
     @classmethod
     def named(cls, preset: str, /, **changes: Any) -> "DecoderConfig":
-        if preset == "own":  # As results label a decoder that a user wrote.
-            return cls.from_dict({"name": preset, **changes})
-        require_choice("decoder", preset, PRESETS)
+        """A preset with some keys changed. Results call a decoder that a user made ``own``."""
+        require_choice("decoder", preset, [*PRESETS, "own"] if preset == "own" else PRESETS)
         lists = [v for key in _PER_LAYER_KEYS if _is_list(v := changes.get(key))]
         changes = {"iterations": len(lists[0]), **changes} if lists and len(lists[0]) else changes
-        return cls.from_dict({**PRESETS[preset], **changes})
+        config = cls.from_dict({"name": preset, **PRESETS.get(preset, {}), **changes})
+        config.check_keys(changes)
+        return config
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "DecoderConfig":
-        require_known_keys("decoder", values, [field.name for field in dataclasses.fields(cls)])
+        require_known_keys("decoder", values, _KEYS)
         return cls(**values)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values. A user's module leaves only its name."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        names = {key: _name_of(values[key]) for key in MODULE_KEYS}
-        return values | names | {"trainable": list(self.trainable)}
+        names = {key: _name_of(getattr(self, key)) for key in MODULE_KEYS}
+        return vars(self) | names | {"trainable": list(self.trainable)}
+
+    def own_settings(self) -> dict[str, Any]:
+        """As :meth:`to_dict`, with only the keys that this decoder has."""
+        keys = {"name", *FAMILIES[self.family].keys} - {
+            *(() if self.has_classifier else _NEURAL_KEYS)
+        }
+        return {key: value for key, value in self.to_dict().items() if key in keys}
 
     def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
         """These settings, with the counts estimated if the scenario leaves them open."""
-        varying = scenario.traffic is not None and self.name != "amp_da"
-        varying |= scenario.count_spread > 0 and self.name == "neural"
+        varying = scenario.traffic is not None and self.family != "aggregation"
+        varying |= scenario.count_spread > 0 and self.has_classifier
         return dataclasses.replace(self, counts="estimated") if varying else self
 
     @property
     def uplink(self) -> str:
         """The uplink that this decoder's blocks must come from."""
-        return "inverted" if self.name == "amp_da" else "fading"
+        return FAMILIES[self.family].uplink
 
-    def grouping(self, sites: int) -> tuple[int, int]:
-        """The size and the number of the groups that ``sites`` access points form."""
-        size = min(self.group_size or sites, sites)
-        return size, -(-sites // size)
+    @property
+    def has_classifier(self) -> bool:
+        """Whether the likelihood is a ``NeuralLikelihood``, which must be fitted."""
+        return self.to_dict()["likelihood"] == f"{BUILT_IN}NeuralLikelihood" and not self.module
+
+    def check_keys(self, given: Mapping[str, Any]) -> None:
+        """Refuse what was ``given`` and would have no effect, or contradicts another key."""
+        family, default = FAMILIES[self.family], DecoderConfig()
+        for key in given.keys() - {"name", "family", *family.keys, *family.ignored}:
+            if getattr(self, key) != getattr(default, key):
+                raise ConfigError(
+                    f"decoder.{key} does not apply to decoder={self.name}. Remove it."
+                )
+        for key in ("bits", "fine_samples"):
+            if getattr(self, key) is not None and self.fronthaul != "energies" and not self.fusion:
+                raise ConfigError(
+                    f"decoder.{key} applies to energies, and this decoder's access points send "
+                    "likelihoods. Set decoder.fronthaul=energies, or choose a joint decoder."
+                )
+        for key in ("initial_users", "initial_active_messages"):
+            if getattr(self, key) is not None and self.counts != "estimated":
+                raise ConfigError(f"decoder.{key} is a guess. Set decoder.counts=estimated too.")
+        if self.classifier is not None and not self.has_classifier:
+            raise ConfigError("decoder.classifier applies only to decoder=neural. Remove it.")
+        unsuited = {
+            "decoder.fronthaul=likelihoods": self.fronthaul != "energies",
+            "decoder.fine_samples": self.fine_samples is not None,
+            "the density": self.density is not None or "density" in self.trainable,
+        }
+        for what in (what for what, asked in unsuited.items() if asked and self.has_classifier):
+            raise ConfigError(
+                "decoder=neural scores energies by a classifier, which training fits to wherever "
+                f"users stand. Leave out {what}."
+            )
 
     def _check_modules(self) -> None:
-        from torch import nn
-
         for key in MODULE_KEYS:
             sources = [getattr(self, key)]
             if key in _PER_LAYER_KEYS and _is_list(sources[0]):
@@ -163,50 +220,52 @@ class DecoderConfig:
                         f"decoder.{key} lists {len(sources)} modules for decoder.iterations="
                         f"{self.iterations}. Give one for each layer, or a single one for all."
                     )
-            if not all(source is None or callable(source) for source in sources):
+            for source in (one for one in sources if not callable(one) and not is_library(one)):
+                if key == "decision":
+                    require_choice("decoder.decision", source, _DECISIONS)
                 raise ConfigError(f"decoder.{key} must be a module, or in YAML have a _target_.")
-            if key == "layer" and any(isinstance(source, nn.Module) for source in sources):
-                raise ConfigError("decoder.layer takes a subclass of AMPLayer, not an instance.")
 
-    def _check_combinations(self) -> None:
-        for key in ("bits", "fine_samples"):
-            if getattr(self, key) is not None and self.fronthaul != "energies":
-                raise ConfigError(
-                    f"decoder.{key} applies to energies, and this decoder's access points send "
-                    "likelihoods. Set decoder.fronthaul=energies, or choose a joint decoder."
-                )
-        for key in ("initial_users", "initial_active_messages"):
-            if getattr(self, key) is not None and self.counts != "estimated":
-                raise ConfigError(f"decoder.{key} is a guess. Set decoder.counts=estimated too.")
-        if self.rounding != "round" and self.name != "amp_da":
-            raise ConfigError("decoder.rounding applies only to decoder=amp_da. Remove it.")
-        self._check_neural()
 
-    def _check_neural(self) -> None:
-        if self.name != "neural":
-            if self.classifier is not None:
-                raise ConfigError("decoder.classifier applies only to decoder=neural. Remove it.")
-            return
-        unsuited = {
-            "decoder.fronthaul=likelihoods": self.fronthaul != "energies",
-            "decoder.fine_samples": self.fine_samples is not None,
-            "the density": self.density is not None or "density" in self.trainable,
-        }
-        for what in (what for what, given in unsuited.items() if given):
-            raise ConfigError(
-                "decoder=neural scores energies by a classifier, which training fits to wherever "
-                f"users stand. Leave out {what}."
-            )
+_KEYS = [field.name for field in dataclasses.fields(DecoderConfig)]
+_DECISIONS = ("map", "joint")
+_NEURAL_KEYS = ("fit_steps", "classifier")
+_PLAIN_KEYS = {*_KEYS} - {*MODULE_KEYS, "trainable", "share_layers", "rounding"} | {"decision"}
+FAMILIES = {
+    "multisource": Family("fading", {*_KEYS} - {"family", "rounding", "module"}),
+    "aggregation": Family(
+        "inverted", ("iterations", "max_multiplicity", "rounding", "counts"), _PLAIN_KEYS
+    ),
+    "own": Family("fading", ("module", "use_map", "seed"), _PLAIN_KEYS),
+}
+
+
+def is_library(stored: Any) -> bool:
+    """Whether a module key's value needs no code of a user's."""
+    if isinstance(stored, list):
+        return all(map(is_library, stored))
+    return stored in (None, *_DECISIONS) or (
+        isinstance(stored, str) and stored.startswith(BUILT_IN)
+    )
+
+
+def require_knowable_counts(scenario: "Scenario", asked_for: str | None) -> None:
+    """Under a user's traffic the default gives way to ``estimated``, but a request must not."""
+    if scenario.traffic is not None and asked_for == "known":
+        raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
 
 
 def _is_list(value: Any) -> TypeGuard[Sequence[Any]]:
-    from torch import nn
-
-    return isinstance(value, list | tuple | nn.ModuleList)
+    """An ``nn.ModuleList`` counts too. It is known by its name, since torch may not be loaded."""
+    return isinstance(value, list | tuple) or type(value).__name__ == "ModuleList"
 
 
 def _name_of(source: Any) -> Any:
     if isinstance(source, tuple):
         return [_name_of(one) for one in source]
+    if source is None or isinstance(source, str):
+        return source
+    source = source if getattr(source, "keywords", None) else getattr(source, "func", source)
+    if isinstance(source, type) and source.__module__.startswith("tumatorch.nn."):
+        return BUILT_IN + source.__name__
     source = getattr(source, "func", source)
-    return None if source is None else getattr(source, "__name__", type(source).__name__)
+    return getattr(source, "__name__", type(source).__name__)

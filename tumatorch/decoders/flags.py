@@ -9,6 +9,7 @@ from tumatorch._tensors import squared_norm
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import warn
 from tumatorch.nn.decisions import Verdict
+from tumatorch.nn.neural import DECIBEL, REACH, NeuralLikelihood
 
 # AMP has diverged when τ ends this many times above its lowest.
 _RUNAWAY = 3.0
@@ -48,6 +49,28 @@ def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) 
         warn(
             f"received has {amount} the scenario implies. Rescale it, "
             "or set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
+        )
+
+
+def warn_if_unfit(classifier: NeuralLikelihood, estimate: Estimate) -> None:
+    """Whether a classifier was fitted at all, and for the noise that the layers left."""
+    assert estimate.observation is not None
+    offsets = classifier.noise_offsets(estimate.observation).masked_fill(estimate.diverged, 0)
+    checks = [
+        classifier.steps > 0,
+        classifier.log_shares.any(),
+        (offsets > 1).any(),
+        (offsets < -1).any(),
+    ]
+    fitted, trained_by_hand, above, below = torch.stack(checks).tolist()
+    if not (fitted or trained_by_hand):
+        warn("decoder=neural has not been fitted, so this is no result. Raise decoder.fit_steps.")
+    elif fitted and (above or below):
+        reach = REACH * float(classifier.noise_deviations[0]) / DECIBEL
+        warn(
+            f"The noise after the layers is more than {reach:.0f} dB "
+            f"{'above' if above else 'below'} what decoder=neural was fitted for, so it may be "
+            "wrong. Fit or train it at this scenario.snr_db and scenario.blocklength."
         )
 
 

@@ -2,30 +2,30 @@
 
 import math
 
-from tumatorch.decoders.config import DecoderConfig
-from tumatorch.nn.prior import Prior
-from tumatorch.system.scenario import Scenario
+from tumatorch.decoders.base import Decoder
+from tumatorch.nn import EnergyFusion, NeuralLikelihood, ProductFusion, RefinedLikelihood
 
 
-def candidate_count(scenario: Scenario) -> int:
-    """How many of a zone's likeliest rows are scored again on the fine samples."""
-    return min(scenario.messages, 2 * max(scenario.active_by_zone) + 6)
-
-
-def load(scenario: Scenario, config: DecoderConfig, prior: Prior) -> dict[str, float]:
+def load(decoder: Decoder) -> dict[str, float]:
     """The fronthaul's bytes and, for several groups, the multiply-adds of the centre's fusion."""
+    scenario, prior, fusion = decoder.scenario, decoder.prior, decoder.fusion
     sites, size = scenario.site_count, prior.users.element_size()
-    rows, groups = scenario.zone_count * scenario.messages, config.grouping(sites)[1]
+    rows, groups = scenario.zone_count * scenario.messages, decoder.network.grouping(sites)[1]
     if groups == 1:  # The layers run at the centre, so the signal itself travels.
         return _load(sites, 2 * size * scenario.antennas * scenario.blocklength)
-    if config.fronthaul == "likelihoods":
+    if isinstance(fusion, ProductFusion):
         numbers = rows * (prior.max_multiplicity + 1)
         return _load(groups, numbers * size, centre_operations=groups * numbers)
-    scored = rows * prior.samples.samples
-    if prior.fine_samples is not None:
-        scored += scenario.zone_count * candidate_count(scenario) * prior.fine_samples.samples
-    each = math.ceil(rows * (config.bits or 8 * size) / 8) + size
-    return _load(sites, each, centre_operations=scored * prior.max_multiplicity * sites)
+    if not isinstance(fusion, EnergyFusion):
+        return {}
+    scored, likelihood = rows * prior.samples.samples, fusion.likelihood
+    if prior.fine_samples is not None and isinstance(likelihood, RefinedLikelihood):
+        scored += scenario.zone_count * likelihood.candidates * prior.fine_samples.samples
+    operations = scored * prior.max_multiplicity * sites
+    if isinstance(likelihood, NeuralLikelihood):
+        operations = scenario.messages * sum(weight.numel() for weight in likelihood.parameters())
+    each = math.ceil(rows * (fusion.quantiser.bits if fusion.quantiser else 8 * size) / 8) + size
+    return _load(sites, each, centre_operations=operations)
 
 
 def _load(senders: int, bytes_each: int, **work: int) -> dict[str, float]:

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 
 from tumatorch._tensors import take_rows
 from tumatorch.decoders.flags import is_contradicted
-from tumatorch.nn import Atoms, Observation, Verdict
+from tumatorch.nn import Atoms, Observation, Prior, Verdict
+from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.multiplicity import activity
+from tumatorch.system.known_channel import Fitting, fading_samples, fitting_rng
 
 _MADE_UP = 48
 _LEAST_SAMPLES = 8
@@ -42,6 +44,16 @@ class ModelCheck(nn.Module):
         self.register_buffer("fading", torch.tensor(fading, dtype=dtype), persistent=False)
         self.register_buffer("quantiles", quantiles, persistent=False)
 
+    def expect_fading(self, prior: Prior) -> None:
+        """Fading deeper than Rayleigh's is no mismatch for a classifier that is told of it."""
+        rng = fitting_rng(prior.seed, Fitting.FADING)
+        fading = fading_samples(prior.scenario, prior.margin, rng, _MADE_UP)
+        if (
+            fading is not None
+            and (energies := fading[0].square().sum(-1)).var() > self.fading.var()
+        ):
+            self.fading.copy_(energies)
+
     @torch.no_grad()
     def forward(self, observation: Observation, verdict: Verdict, atoms: Atoms) -> Tensor:
         """``(trials,)``: whether the model does not fit."""
@@ -56,6 +68,7 @@ class ModelCheck(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The audible rows' mean rank, from 0 to 1, and the effective number of rows behind it."""
         seen = observation.rows(activity(log_posterior).topk(self.rows).indices)
+        seen = seen.replace(noise=noise_by_site(seen.noise))
         noise, source = seen.noise[:, None, None], self._sources(atoms)
         made_up = (noise + take_rows(atoms.gains, source)) * self.fading
         energies = torch.cat([seen.energies, made_up], -2)

@@ -1,71 +1,138 @@
 """The decoder that every multisource variant is a configuration of."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from tumatorch._checks import require_choice
 from tumatorch._records import joined
-from tumatorch.decoders import flags, fronthaul
-from tumatorch.decoders.base import Decoder, Trace
-from tumatorch.decoders.config import DecoderConfig
+from tumatorch.compat import weights as old_weights
+from tumatorch.decoders import flags, fronthaul, memory, parts, transfer
+from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace
 from tumatorch.decoders.estimate import Estimate, concatenate
 from tumatorch.decoders.mismatch import ModelCheck
 from tumatorch.decoders.pieces import Piece, pieces
+from tumatorch.errors import ConfigError, warn
 from tumatorch.kernels import accelerated
-from tumatorch.nn import AMPLayer, AMPState, Atoms, Observation, Prior, UnrolledAMP, Verdict
+from tumatorch.nn import (
+    AMPState,
+    Atoms,
+    EnergyFusion,
+    JointDecision,
+    NeuralLikelihood,
+    Observation,
+    Prior,
+    UnrolledAMP,
+    Verdict,
+    fingerprint,
+)
+from tumatorch.nn.base import is_known
+from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.multiplicity import tilted
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
 Result = TypeVar("Result")
-_FORMER_LAYER, _FIRST_LAYER = "access_points.network.layer.", "network.layers.0."
+PART_NAMES = ("prior", "network", "fusion", "decision")
 
 
 class MultisourceDecoder(Decoder):
-    """``prior`` → ``network`` → ``fusion`` → ``decision``, four modules of ``tumatorch.nn``.
+    """``prior`` → ``network`` → ``fusion`` → ``decision``, with checks, flags, speed and saving.
 
-    Attributes:
-        sample_positions: Those that the prior was given in place of its own, if any.
+    The modules that it holds are the decoder. Replace any of them, and all the rest follows.
+
+    Args:
+        scenario: The system whose blocks it takes.
+        prior: A :class:`nn.Prior`. Its precision and device become the decoder's.
+        network: A :class:`nn.UnrolledAMP`.
+        fusion: Maps ``(observation, atoms)`` to log-likelihoods ``(trials, U, M, K + 1)``.
+        decision: Maps ``(log_likelihood, log_prior)`` to a :class:`nn.Verdict`.
+        kernels: As the key ``decoder.kernels``.
+        conditioning: As the key ``decoder.conditioning``.
     """
 
-    sample_positions: Tensor | None = None
-    _compiled: Callable[..., AMPState] | None = None
+    _compiled: Any = None
 
     def __init__(
         self,
         scenario: Scenario,
-        config: DecoderConfig,
         prior: Prior,
         network: UnrolledAMP,
         fusion: nn.Module,
         decision: nn.Module,
+        *,
+        kernels: str = "fast",
+        conditioning: str = "auto",
     ) -> None:
-        super().__init__(scenario, config, prior.users.dtype)
+        require_choice("decoder.kernels", kernels, ("fast", "static", "plain"))
+        require_choice("decoder.conditioning", conditioning, ("auto", "off"))
+        _check_parts(scenario, prior, network, fusion, decision)
+        super().__init__(scenario, prior.users.dtype)
         self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
+        self.kernels, self.conditioning = kernels, conditioning
         rows = min(max(1, *scenario.active_by_zone), scenario.messages)
         self.check = ModelCheck(rows, scenario.site_count, scenario.antennas, self.anchor.dtype)
-        self.register_load_state_dict_pre_hook(_rename_former_keys)
+        if self.classifier is not None:
+            self.check.expect_fading(prior)
+        self.to(prior.users)._tell_layers(scenario.noise_variance / scenario.codeword_energy)
+        self.register_load_state_dict_pre_hook(old_weights.upgrade_state_dict)
+        self.register_load_state_dict_post_hook(MultisourceDecoder.renew_atoms)
+
+    @property
+    def likelihood(self) -> nn.Module:
+        """The one inside the fusion."""
+        return self.fusion.get_submodule("likelihood")
+
+    @property
+    def classifier(self) -> NeuralLikelihood | None:
+        """The likelihood, if it is a neural one."""
+        return next((m for m in self.fusion.modules() if isinstance(m, NeuralLikelihood)), None)
+
+    @property
+    def depth(self) -> int:
+        return self.network.iterations
+
+    @property
+    def estimates_counts(self) -> bool:
+        return self.prior.estimate_counts
 
     def compile(self, **options: Any) -> None:
         """Take the static route, and compile its layers for calls without gradients.
 
         The options are those of ``torch.compile``. Compiling happens in the first call.
         """
-        from tumatorch.kernels.compiled import CompiledLayers, warn_unless_static
+        from tumatorch.kernels.compiled import CompiledLayers, can_compile
 
-        self._compiled, atoms = CompiledLayers(**options), self.prior()
-        warn_unless_static(atoms, **self._workload(atoms, atoms.gains))
+        self._compiled = CompiledLayers(**options)
+        self.kernels = "static" if self.kernels == "fast" else self.kernels
+        if not can_compile(self, self.prior()):
+            warn(
+                "compile has no effect, since it is for the paper's layers on the static route. "
+                "That rules out float64, decoder.kernels=plain, decoder.onsager=none, quantised "
+                "groups, and any other layer or denoiser."
+            )
+
+    def renew_atoms(self, *_: object) -> None:
+        """Follow the prior's table of users, which a fit or a load has changed."""
+        fusion = self.fusion
+        self.prior.renew_atoms()
+        if (
+            self.prior.user_gains is not None
+            and isinstance(fusion, EnergyFusion)
+            and fusion.quantiser
+        ):
+            strongest = self.prior.samples.strongest
+            fusion.quantiser = dataclasses.replace(fusion.quantiser, strongest=strongest)
 
     def _decode(
         self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
     ) -> Estimate:
-        atoms = self.prior()
-        parts = pieces(self.scenario, self.config, self.prior, (received, codebook), log_odds)
         run = functools.partial(self._decode_piece, trace=trace)
-        return concatenate([self._accelerated(run, piece, atoms) for piece in parts])
+        return concatenate(self._on_pieces(run, (received, codebook), log_odds))
 
     def _decode_piece(
         self, piece: Piece, codebook: Codebook, atoms: Atoms, trace: Trace
@@ -73,12 +140,16 @@ class MultisourceDecoder(Decoder):
         noises, layers = [], []
 
         def watch(state: AMPState) -> None:
-            noises.append(state.noise)
+            noises.append(noise_by_site(state.noise))
             if trace:
                 layers.append(trace(self._estimate(piece, state, noises, atoms)))
 
-        compiled = {"call": self._compiled} if self._compiled and not trace else {}
-        state = self._run_layers(piece, codebook, atoms, watch=watch, **compiled)
+        compiled = (
+            self._compiled
+            and not trace
+            and self._compiled.serving(self, atoms, piece.received, codebook)
+        )
+        state = self._run_layers(piece, codebook, atoms, watch=watch, call=compiled or None)
         return self._estimate(piece, state, noises, atoms).replace(layers=tuple(layers))
 
     def _run_layers(
@@ -93,11 +164,13 @@ class MultisourceDecoder(Decoder):
         def refit(posterior: Tensor) -> Tensor:
             return tilted(self.prior.refitted(posterior), log_odds)
 
-        estimated = self.config.counts == "estimated"
-        state: AMPState = self.network(
-            piece.received, codebook, atoms, refit=refit if estimated else None, **options
-        )
-        return state
+        self._tell_layers(piece.noise_variance)
+        options["refit"] = refit if self.estimates_counts else None
+        return self.network(piece.received, codebook, atoms, **options)
+
+    def _tell_layers(self, noise_variance: float) -> None:
+        for layer in self.network.layers:
+            layer._told_variance = noise_variance
 
     def _estimate(
         self, piece: Piece, state: AMPState, noises: list[Tensor], atoms: Atoms
@@ -121,9 +194,20 @@ class MultisourceDecoder(Decoder):
         )
 
     def _decide(self, log_likelihood: Tensor, atoms: Atoms, log_odds: Tensor | None) -> Verdict:
-        estimated = self.config.counts == "estimated"
-        log_prior = self.prior.fitted(log_likelihood, log_odds) if estimated else atoms.log_prior
-        verdict: Verdict = self.decision(log_likelihood, log_prior)
+        log_prior, expected = atoms.log_prior, (self.scenario.zone_count, self.scenario.messages)
+        if (found := tuple(getattr(log_likelihood, "shape", ())))[1:] != (
+            *expected,
+            log_prior.shape[-1],
+        ):
+            raise ConfigError(
+                f"decoder.fusion returned {found or type(log_likelihood)}. "
+                f"It must return (trials, U, M, K + 1), with K = {log_prior.shape[-1] - 1}."
+            )
+        if self.estimates_counts:
+            log_prior = self.prior.fitted(log_likelihood, log_odds)
+        verdict = self.decision(log_likelihood, log_prior)
+        if not isinstance(verdict, Verdict):
+            raise ConfigError(f"decoder.decision returned {type(verdict)}. Return a tt.nn.Verdict.")
         return verdict
 
     def observe(self, received: Tensor, codebook: Tensor | Codebook) -> Observation:
@@ -132,16 +216,15 @@ class MultisourceDecoder(Decoder):
         def run(piece: Piece, codebook: Codebook, atoms: Atoms) -> Observation:
             return piece.observation(self._run_layers(piece, codebook, atoms))
 
-        atoms = self.prior()
-        parts = pieces(self.scenario, self.config, self.prior, self._checked(received, codebook))
-        return joined([self._accelerated(run, piece, atoms) for piece in parts])
+        return joined(self._on_pieces(run, self._checked(received, codebook), None))
 
     def log_likelihood(self, observation: Observation, atoms: Atoms) -> Tensor:
         """What the centre makes of an observation, ``(trials, U, M, K + 1)``."""
-        workload = self._workload(atoms, observation.energies)
-        return accelerated(
-            lambda _, atoms: self.fusion(observation, atoms), None, atoms, **workload
-        )
+
+        def fuse(_: None, atoms: Atoms) -> Tensor:
+            return self.fusion(observation, atoms)
+
+        return accelerated(fuse, None, atoms, parts=self, signal=observation.energies)
 
     def conclude(self, observation: Observation) -> Verdict:
         """Decide from an observation."""
@@ -149,38 +232,82 @@ class MultisourceDecoder(Decoder):
         return self._decide(self.log_likelihood(observation, atoms), atoms, None)
 
     def statistics(self) -> dict[str, float]:
-        return fronthaul.load(self.scenario, self.config, self.prior)
+        return fronthaul.load(self)
 
-    def _accelerated(
-        self, run: Callable[[Piece, Codebook, Atoms], Result], piece: Piece, atoms: Atoms
-    ) -> Result:
-        atoms = atoms.tilted(piece.log_odds)
-        workload = self._workload(atoms, piece.received, *piece.codebook.tensors())
-        return accelerated(functools.partial(run, piece), piece.codebook, atoms, **workload)
+    def trial_bytes(self, device: torch.device) -> int:
+        return memory.trial_bytes(self, device, self.kernels)
 
-    def _workload(self, atoms: Atoms, *signals: Tensor) -> dict[str, Any]:
-        """What the choice of kernels depends on."""
-        scenario, config, network = self.scenario, self.config, self.network
-        sources = (*signals, *atoms.tensors(), *network.parameters())
-        return {
-            "kernels": "static" if self._compiled and config.kernels == "fast" else config.kernels,
-            "gradients": torch.is_grad_enabled() and any(x.requires_grad for x in sources),
-            "trials": len(signals[0]),
-            "blocklength": scenario.blocklength,
-            "antennas": scenario.antennas,
-            "group_size": config.grouping(scenario.site_count)[0],
-            "active": scenario.active_by_zone,
-            "log_gain_span": self.prior.samples.log_gain_span,
-            "onsager": config.onsager,
-            "refits": config.counts == "estimated",
-            "recomputes": network.recompute,
-            "quantised": config.bits is not None,
-            "own_layers": any(type(layer) is not AMPLayer for layer in network.layers),
-            "own_denoiser": config.denoiser is not None,
-        }
+    def _on_pieces(
+        self,
+        run: Callable[[Piece, Codebook, Atoms], Result],
+        signals: tuple[Tensor, Codebook],
+        log_odds: Tensor | None,
+    ) -> list[Result]:
+        # A user's module sees the whole batch, as it would on a GPU.
+        cut = self.kernels != "static" and is_known(self.network, self.fusion, self.decision)
+        atoms, results = self.prior(), []
+        for piece in pieces(self, signals, log_odds, examine=self.conditioning == "auto", cut=cut):
+            compute, tilted_atoms = functools.partial(run, piece), atoms.tilted(piece.log_odds)
+            results.append(
+                accelerated(
+                    compute, piece.codebook, tilted_atoms, parts=self, signal=piece.received
+                )
+            )
+        return results
+
+    def _warn(self, estimate: Estimate) -> None:
+        if (classifier := self.classifier) is not None:
+            flags.warn_if_unfit(classifier, estimate)
+        flags.warn_of_flags(estimate, self.scenario.noise_variance, neural=classifier is not None)
+
+    def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
+        scenario, prior, decision = self.scenario.replace(**changes), self.prior, self.decision
+        old, new = parts.facts(self.scenario), parts.facts(scenario)
+        yield self, "scenario", scenario
+        for module in self.modules():
+            for name in ("noise_floor", "candidates"):
+                if isinstance(value := vars(module).get(name), int | float) and value == old[name]:
+                    yield module, name, new[name]
+        if changes.keys().isdisjoint(COUNT_KEYS):
+            return
+        if type(prior) is not Prior or not is_known(decision):
+            warn("Your prior or decision keeps the counts that it was built for. Build it again.")
+        if type(prior) is Prior:
+            told: dict[str, Any] = {
+                "scenario": prior.scenario.replace(**changes),
+                "dtype": self.anchor.dtype,
+            }
+            prior = Prior(**prior._arguments() | told).to(self.anchor.device)
+            prior.load_state_dict(self.prior.state_dict())
+            yield self, "prior", prior
+        if type(decision) is JointDecision:
+            decision = JointDecision(new["users"], new["active_messages"]).to(self.anchor.device)
+            yield self, "decision", decision
+        if self.classifier is not None:
+            transfer.warn_of_load("decoder=neural", prior)
+        _check_parts(scenario, prior, self.network, self.fusion, decision)
 
 
-def _rename_former_keys(_: nn.Module, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-    """Lets a ``state_dict`` of the first release load."""
-    for key in [key for key in state if key.startswith(prefix + _FORMER_LAYER)]:
-        state[key.replace(_FORMER_LAYER, _FIRST_LAYER, 1)] = state.pop(key)
+def _check_parts(scenario: Scenario, *given: Any) -> None:
+    for name, part, kind in zip(
+        PART_NAMES, given, (Prior, UnrolledAMP, nn.Module, nn.Module), strict=True
+    ):
+        if not isinstance(part, kind):
+            raise ConfigError(f"{name} is a {type(part).__name__}. Give a {kind.__name__}.")
+    prior, network, fusion, decision = given
+    ours, theirs = fingerprint.layout(scenario), fingerprint.layout(prior.scenario)
+    sized = (*network.layers, *fusion.modules())
+    if any(getattr(part, "antennas", scenario.antennas) != scenario.antennas for part in sized):
+        theirs["antennas"] = None
+    if differing := [key for key in ours if ours[key] != theirs[key]]:
+        raise ConfigError(
+            f"The parts were built for other {' and '.join(differing)} than the scenario has. "
+            "Build them all from one scenario."
+        )
+    if isinstance(decision, JointDecision) and not decision.users.is_meta:
+        seats = prior.max_multiplicity * decision.active_messages
+        if (decision.users > seats).any():
+            raise ConfigError(
+                f"decoder.max_multiplicity={prior.max_multiplicity} cannot seat scenario.users on "
+                "scenario.active_messages. Raise it."
+            )

@@ -1,17 +1,19 @@
 """Lets a user's whole decoder stand wherever one of the library's does."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from tumatorch._tensors import IMPOSSIBLE
 from tumatorch.decoders import flags
 from tumatorch.decoders.base import Decoder, Trace
-from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate
-from tumatorch.errors import ConfigError
-from tumatorch.nn import Verdict
+from tumatorch.errors import ConfigError, warn
+from tumatorch.nn import Verdict, fingerprint
 from tumatorch.nn.layer import residual_variance
+from tumatorch.nn.multiplicity import most_users
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
@@ -23,42 +25,61 @@ class OwnDecoder(Decoder):
     the received signal.
     """
 
-    def __init__(
-        self, scenario: Scenario, config: DecoderConfig, module: nn.Module, dtype: torch.dtype
-    ) -> None:
-        super().__init__(scenario, config, dtype)
-        if not isinstance(module, nn.Module):
-            raise ConfigError(f"Your decoder is a {type(module).__name__}. Subclass nn.Module.")
+    def __init__(self, scenario: Scenario, module: nn.Module, dtype: torch.dtype) -> None:
+        super().__init__(scenario, dtype)
         self.module = module
-        for tensor in (*module.parameters(), *module.buffers()):
-            # Module.to would drop the imaginary parts.
-            if tensor.is_complex() or tensor.is_floating_point():
-                tensor.data = tensor.data.to(dtype.to_complex() if tensor.is_complex() else dtype)
+        fingerprint.add_fingerprint(self, **fingerprint.layout(scenario))
+        self.to(dtype)
+
+    def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
+        warn(
+            f"{type(self.module).__name__} was built for another scenario.{next(iter(changes))}. "
+            "If it reads that, build it again for this scenario."
+        )
+        return super()._retold(changes)
 
     def _decode(
         self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
     ) -> Estimate:
         result = self.module(received, codebook, *(() if log_odds is None else (log_odds,)))
-        verdict, scenario = as_verdict(result), self.scenario
-        shape = (len(received), scenario.zone_count, scenario.messages)
-        if verdict.log_posterior.shape[:-1] != shape or verdict.multiplicities.shape != shape:
-            raise ConfigError(
-                f"Your decoder returned log-posteriors {tuple(verdict.log_posterior.shape)} and "
-                f"multiplicities {tuple(verdict.multiplicities.shape)}. They must be "
-                f"(trials, U, M, K + 1) and (trials, U, M) = {shape}."
-            )
-        if not isinstance(result, Estimate):
-            result = Estimate(
-                multiplicities=verdict.multiplicities,
-                log_posterior=verdict.log_posterior,
-                channels=received.new_empty(*shape, 0),
-                effective=received.new_empty(*shape, 0),
-                noise=residual_variance(received, scenario.antennas)[:, None],
-                diverged=verdict.log_posterior.isnan().flatten(1).any(1),
-                contradicted=flags.is_contradicted(verdict),
-            )
-        estimate: Estimate = result.replace(layers=())
+        estimate = completed(result, received, self.scenario).replace(layers=())
         return estimate.replace(layers=(trace(estimate),)) if trace else estimate
+
+
+def completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:
+    """What a user's module made of ``received``, as an ``Estimate``."""
+    shape = (len(received), scenario.zone_count, scenario.messages)
+    if isinstance(result, Tensor) and result.shape == shape and not result.is_complex():
+        result = _certain(result, most_users(scenario), received.dtype.to_real())
+    verdict = as_verdict(result)
+    if verdict.log_posterior.shape[:-1] != shape or verdict.multiplicities.shape != shape:
+        raise ConfigError(
+            f"Your decoder returned log-posteriors {tuple(verdict.log_posterior.shape)} and "
+            f"multiplicities {tuple(verdict.multiplicities.shape)}. They must be "
+            f"(trials, U, M, K + 1) and (trials, U, M) = {shape}."
+        )
+    if isinstance(result, Estimate):
+        return result
+    return Estimate(
+        multiplicities=verdict.multiplicities,
+        log_posterior=verdict.log_posterior,
+        channels=received.new_empty(*shape, 0),
+        effective=received.new_empty(*shape, 0),
+        noise=residual_variance(received, scenario.antennas)[:, None],
+        diverged=verdict.log_posterior.isnan().flatten(1).any(1),
+        contradicted=flags.is_contradicted(verdict),
+    )
+
+
+def _certain(counts: Tensor, largest: int, dtype: torch.dtype) -> Verdict:
+    """Hard counts, with a posterior that has no doubt of them."""
+    if not counts.is_meta and ((counts < 0) | (counts != counts.long())).any():
+        raise ConfigError(
+            "Your decoder returned counts (trials, U, M) that are not whole numbers from 0 up. "
+            "Round them."
+        )
+    chosen = nn.functional.one_hot(counts.long().clamp(max=largest), largest + 1)
+    return Verdict(counts.long(), IMPOSSIBLE * (1 - chosen.to(dtype)))
 
 
 def as_verdict(result: Any) -> Verdict:
@@ -72,5 +93,5 @@ def as_verdict(result: Any) -> Verdict:
     found = f"{result.dtype} {tuple(result.shape)}" if isinstance(result, Tensor) else type(result)
     raise ConfigError(
         f"Your decoder returned {found}. It must return an Estimate, a tt.nn.Verdict, or real "
-        "log-posteriors (trials, U, M, K + 1)."
+        "log-posteriors (trials, U, M, K + 1); or, unless it is trained, counts (trials, U, M)."
     )

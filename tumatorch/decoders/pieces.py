@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tumatorch._tensors import scale
+from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.conditioning import Treatment, treatment_for
-from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.flags import warn_of_scale
 from tumatorch.errors import warn
 from tumatorch.nn.layer import AMPState
 from tumatorch.nn.likelihoods import Observation
+from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.prior import Prior
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
@@ -37,6 +38,15 @@ class Piece:
     treatment: Treatment | None
     unequal: bool
 
+    @property
+    def noise_variance(self) -> float:
+        """The mean power of the noise in ``received``."""
+        variance, treatment = (
+            self.scenario.noise_variance / self.scenario.codeword_energy,
+            self.treatment,
+        )
+        return variance * treatment.noise_gain if treatment else variance
+
     def observation(self, state: AMPState) -> Observation:
         seen = Observation.of(state, self.scenario.zone_count)
         shape = seen.energies.shape[:-1]
@@ -59,21 +69,24 @@ class Piece:
 
 
 def pieces(
-    scenario: Scenario,
-    config: DecoderConfig,
-    prior: Prior,
+    decoder: Decoder,
     signals: tuple[Tensor, Codebook],
     log_odds: Tensor | None = None,
+    *,
+    examine: bool,
+    cut: bool,
 ) -> Iterator[Piece]:
-    (received, codebook), power = signals, _signal_power(scenario, prior)
-    trials, blocklength, size = codebook.shape
-    treatments: list[Treatment | None] = [None]
-    if config.conditioning == "auto" and not codebook.well_behaved and not received.is_meta:
+    """``examine`` looks for an awkward codebook, and ``cut`` lets a CPU take few trials at once."""
+    scenario, prior, (received, codebook) = decoder.scenario, decoder.prior, signals
+    power, (trials, blocklength, size) = _signal_power(scenario, prior), codebook.shape
+    found: list[Treatment | None] = [None]
+    if examine and not codebook.well_behaved and not received.is_meta:
         ridge = scenario.noise_variance * size / (power * blocklength)
-        treatments = [treatment_for(codebook.select(slice(t, t + 1)), ridge) for t in range(trials)]
+        found = [treatment_for(codebook.select(slice(t, t + 1)), ridge) for t in range(trials)]
+    treatments = found if any(found) and _may_treat(decoder.network, blocklength, size) else [None]
     scores = size * prior.samples.samples * prior.max_multiplicity
     step = len(received)
-    if received.is_cpu and config.kernels != "static":
+    if received.is_cpu and cut:
         step = 1 if blocklength * size >= _LARGE_CODEBOOK else max(1, _MANY_SCORES // scores)
     if trials > 1 and any(treatments):
         step = 1
@@ -81,7 +94,8 @@ def pieces(
         some, treatment = slice(start, start + step), treatments[start % len(treatments)]
         signal, part = received[some], codebook.select(some)
         if not signal.is_meta:
-            gain = float(treatment.amplitude.detach()) ** 2 if treatment else 1
+            awkward = found[start % len(found)]
+            gain = float(awkward.amplitude.detach()) ** 2 if awkward else 1
             warn_of_scale(signal, gain * power, scenario.noise_variance)
         if treatment:
             warn(treatment.notice)
@@ -89,6 +103,23 @@ def pieces(
         odds = None if log_odds is None else log_odds[some]
         signal = signal / math.sqrt(scenario.codeword_energy)
         yield Piece(scenario, signal, part, odds, treatment, any(treatments))
+
+
+def _may_treat(network: UnrolledAMP, blocklength: int, size: int) -> bool:
+    """Whether every layer is AMP, and holds no matrix that was made for the codebook as it is."""
+    for layer in network.layers:
+        inferred = isinstance(type(layer).needs_gaussian_codebook, property)
+        shapes = [{*tensor.shape} for tensor in (*layer.parameters(), *layer.buffers())]
+        is_made_for_it = any(blocklength != size and {blocklength, size} <= one for one in shapes)
+        if not layer.needs_gaussian_codebook or (inferred and is_made_for_it):
+            if inferred:
+                warn(
+                    f"The codewords are correlated or unequal, and {type(layer).__name__} "
+                    "gets them as they are. In its class, set needs_gaussian_codebook = False if "
+                    "that is right, or True to have them whitened and normalised."
+                )
+            return False
+    return True
 
 
 def _signal_power(scenario: Scenario, prior: Prior) -> float:

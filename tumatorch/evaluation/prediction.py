@@ -11,9 +11,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from tumatorch._checks import require_integer
-from tumatorch.decoders.build import assemble, max_multiplicity
+from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.decoders.memory import fixed_bytes
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.published import published_tv
@@ -55,12 +54,11 @@ def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) 
     _require_the_papers_decoder(setup)
     scenario = setup.scenario
     rows = scenario.zone_count * 2 * max(scenario.active_by_zone) * trials
-    largest, cpu = max_multiplicity(scenario, setup.decoder), torch.device("cpu")
-    fixed = fixed_bytes(scenario, setup.decoder, largest, torch.float32, cpu)
+    cpu = torch.device("cpu")
     require_memory(
-        64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages + fixed,
+        64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages,
         cpu,
-        "trials, scenario.messages, decoder.samples, decoder.max_multiplicity",
+        "trials, scenario.messages",
     )
     config = setup.config() | {"device": "cpu", "trials": trials}
     claim = folders.claim(folder, "predict", config)

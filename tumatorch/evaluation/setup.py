@@ -3,7 +3,8 @@
 import contextlib
 import math
 import platform
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import tumatorch
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders import memory
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.build import assemble, max_multiplicity, needs_fit
+from tumatorch.decoders.build import assemble
 from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
@@ -25,6 +26,7 @@ from tumatorch.runs.folders import FITTED_FILE, write_record
 from tumatorch.system.devices import GIB, available_memory, require_memory, signal_bytes
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator
+from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 
 # Past this a CPU's batch has left the cache, and gains nothing.
 _CPU_BATCH_BYTES = 2**26
@@ -104,13 +106,11 @@ class Setup:
         }
 
     def build_decoder(self, sample_positions: Tensor | None = None) -> Decoder:
-        if sample_positions is None and self.checkpoint is not None:
-            sample_positions = self.checkpoint.positions_for(self.decoder)
-        with torch.random.fork_rng(devices=[]):  # A user's module may start from random weights.
-            torch.default_generator.manual_seed(self.decoder.seed)
-            decoder = assemble(self.scenario, self.decoder, self.dtype, sample_positions)
-        if self.checkpoint is not None:
-            self.checkpoint.restore(decoder)
+        """A new decoder on the device. The first is the one that the memory was planned on."""
+        planned = vars(self).pop("_planned", None)
+        decoder = (
+            planned if planned and sample_positions is None else self._assembled(sample_positions)
+        )
         decoder = decoder.to(self.device).eval()
         if self.compile and isinstance(decoder, MultisourceDecoder):
             decoder.compile()
@@ -126,7 +126,7 @@ class Setup:
             with contextlib.suppress(CheckpointError):  # A damaged one is only fitted again.
                 Checkpoint.read(path).restore(decoder)
                 return
-        decoder.fit(progress=progress)
+        ClassifierFit(decoder).fit(progress=progress)
         save_decoder(decoder, path)
 
     def build_simulator(self) -> Simulator:
@@ -140,19 +140,44 @@ class Setup:
 
     def memory(self, *, decoding: bool = True) -> tuple[int, int]:
         """Estimated bytes for a run whatever its batch, and for each trial of a batch."""
-        each = signal_bytes(self.scenario, self.dtype, fresh_codebook=self.codebook is None)
-        if not decoding:
-            return 0, each
-        largest = max_multiplicity(self.scenario, self.decoder)
-        config = replace(self.decoder, kernels="static") if self.compile else self.decoder
-        sizes = (self.scenario, config, largest, self.dtype, self.device)
-        return memory.fixed_bytes(*sizes), each + memory.trial_bytes(*sizes)
+        simulator = (self.scenario, self.dtype, self.device, self.codebook is None)
+        return batch_bytes(*simulator, self._planned if decoding else None)
 
     def plan_batch(self, *, decoding: bool = True) -> int:
         """Trials to take at once. Raises if not even the least batch fits."""
-        fixed, each = self.memory(decoding=decoding)
-        keys = ("batch_size, " if self.batch_size else "") + KEYS_TO_LOWER
-        require_memory(fixed + (self.batch_size or 1) * each, self.device, keys, self.memory_budget)
-        room = (min(available_memory(self.device), self.memory_budget) - fixed) / 2
-        room = min(room, _CPU_BATCH_BYTES) if self.device.type == "cpu" else room
-        return self.batch_size or int(min(max(room // each, 1), _LARGEST_BATCH))
+        limits = (self.device, self.batch_size, self.memory_budget)
+        batch = fitting_batch(self.memory(decoding=False), *limits)  # Before anything is built.
+        return fitting_batch(self.memory(), *limits) if decoding else batch
+
+    @cached_property
+    def _planned(self) -> Decoder:
+        return self._assembled(None)
+
+    def _assembled(self, sample_positions: Tensor | None) -> Decoder:
+        build = self.checkpoint.build if self.checkpoint else assemble
+        with torch.random.fork_rng(devices=[]):  # A user's module may start from random weights.
+            torch.default_generator.manual_seed(self.decoder.seed)
+            return build(self.scenario, self.decoder, self.dtype, sample_positions)
+
+
+def batch_bytes(
+    scenario: Scenario,
+    dtype: torch.dtype,
+    device: torch.device,
+    fresh_codebook: bool,
+    decoder: Decoder | None,
+) -> tuple[int, int]:
+    each = signal_bytes(scenario, dtype, fresh_codebook=fresh_codebook)
+    if decoder is None:
+        return 0, each
+    return memory.fixed_bytes(decoder, device), each + decoder.trial_bytes(device)
+
+
+def fitting_batch(
+    need: tuple[int, int], device: torch.device, asked: int | None = None, budget: float = math.inf
+) -> int:
+    (fixed, each), keys = need, ("batch_size, " if asked else "") + KEYS_TO_LOWER
+    require_memory(fixed + (asked or 1) * each, device, keys, budget)
+    room = (min(available_memory(device), budget) - fixed) / 2
+    room = min(room, _CPU_BATCH_BYTES) if device.type == "cpu" else room
+    return asked or int(min(max(room // each, 1), _LARGEST_BATCH))

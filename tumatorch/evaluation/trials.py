@@ -11,7 +11,7 @@ import torch
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.estimate import Estimate
+from tumatorch.decoders.own import completed
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.published import published_tv
@@ -119,9 +119,8 @@ def run_batch(
     simulator: Simulator, decoder: torch.nn.Module, trials: list[int], seed: int
 ) -> list[Row]:
     blocks = simulator(trials, seed)
-    estimate = decoder(blocks.received, blocks.codebook)
-    if not isinstance(estimate, Estimate):
-        raise ConfigError(f"The decoder returned a {type(estimate).__name__}. Return an Estimate.")
+    result = decoder(blocks.received, blocks.codebook)
+    estimate = completed(result, blocks.received, simulator.scenario)
     return score(trials, estimate, blocks.multiplicities)
 
 
@@ -142,7 +141,7 @@ def _write_trace(
         tv = []
         for estimate in decoder.by_layer(blocks.received, blocks.codebook):
             tv.append(tv_of(blocks.multiplicities, estimate.multiplicities)[0])
-        held = torch.arange(decoder.config.iterations).clamp(max=len(tv) - 1)
+        held = torch.arange(decoder.depth).clamp(max=len(tv) - 1)
         values = {
             "tv": torch.stack(tv)[held],
             "noise": estimate.noise[0].cpu()[held],

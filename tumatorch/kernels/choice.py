@@ -1,46 +1,85 @@
-"""The one place where a route is chosen."""
+"""The one place where a route is chosen, by looking at the modules and the tensors."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
+from torch import Tensor, nn
 
 from tumatorch.kernels.cpu import CpuRoute, is_incremental
-from tumatorch.kernels.route import Route, Workload
+from tumatorch.kernels.route import Route
 from tumatorch.kernels.sparse_backward import SparseBackwardRoute
 from tumatorch.kernels.static import StaticRoute
-from tumatorch.nn.atoms import Atoms
+from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
+from tumatorch.nn.base import is_known
+from tumatorch.system.scenario import Scenario
 
 Result = TypeVar("Result")
 
 
-def accelerated(
-    compute: Callable[[Any, Atoms], Result], codebook: Any, atoms: Atoms, **workload: Any
-) -> Result:
-    """``compute(codebook, atoms)`` on the fastest route that keeps to the tolerances.
+class Parts(Protocol):
+    """What a route is chosen by. ``kernels`` is ``fast``, ``static`` or ``plain``."""
 
-    The keywords are those of a :class:`Workload`. With no layers to run, ``codebook`` is None.
+    scenario: Scenario
+    prior: Prior
+    network: UnrolledAMP
+    fusion: nn.Module
+    kernels: str
+
+
+def accelerated(
+    compute: Callable[[Any, Atoms], Result],
+    codebook: Any,
+    atoms: Atoms,
+    *,
+    parts: Parts,
+    signal: Tensor,
+) -> Result:
+    """``compute(codebook, atoms)`` for ``signal``, on the fastest route that keeps the tolerances.
+
+    With no layers to run, ``codebook`` is None.
     """
-    work = Workload(**workload)
-    route = first_choice(work, codebook, atoms)
+    route = first_choice(parts, signal, codebook, atoms)
     result = compute(*route.adopt(codebook, atoms))
     if route.strayed():
         del result, route
-        result = compute(*Route(work).adopt(codebook, atoms))
+        result = compute(*Route().adopt(codebook, atoms))
     return result
 
 
-def first_choice(work: Workload, codebook: Any, atoms: Atoms) -> Route:
-    # Float64 is asked for to be exact. With no Onsager term, the error estimate does not hold.
-    exact = work.kernels == "plain" or atoms.gains.dtype != torch.float32 or work.onsager == "none"
+def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> Route:
+    scenario, network, prior = parts.scenario, parts.network, parts.prior
+    pooled = network.grouping(scenario.site_count)[0] > 1
+    quantised = getattr(parts.fusion, "quantiser", None) is not None
+    # Float64 is asked for to be exact.
+    exact = parts.kernels == "plain" or atoms.gains.dtype != torch.float32
     # A quantiser turns any error into a whole step, so no covariance may be left out before one.
-    if exact or work.own_denoiser or (work.quantised and work.group_size > 1):
-        return Route(work)
-    if work.kernels == "static" or work.own_layers or not atoms.gains.is_cpu:
-        return StaticRoute(work)
-    if not work.gradients:
-        return CpuRoute(work)
-    once = not work.recomputes and work.group_size > 1
-    if once and is_incremental(codebook, work) and not codebook.matrix.requires_grad:
-        return SparseBackwardRoute(work)
-    return StaticRoute(work)
+    if exact or (quantised and pooled) or not all(map(_has_papers_denoiser, network.layers)):
+        return Route()
+    # Any other layer may do anything between its calls, so only the denoiser has a shortcut.
+    if not is_papers(network):
+        return StaticRoute(scenario)
+    route, incremental = StaticRoute(scenario), is_incremental(codebook, len(signal))
+    if parts.kernels == "fast" and signal.is_cpu:
+        sources = (signal, *atoms.tensors(), *network.parameters())
+        learns_codebook = codebook is not None and any(x.requires_grad for x in codebook.tensors())
+        learns = learns_codebook or any(x.requires_grad for x in sources)
+        if not (learns and torch.is_grad_enabled()):
+            route = CpuRoute(scenario, incremental=incremental, quantised=quantised)
+        elif incremental and pooled and not network.recompute and not learns_codebook:
+            route = SparseBackwardRoute(scenario, incremental=True, quantised=quantised)
+    if not pooled and type(prior) is Prior and is_known(parts.fusion):
+        route.shorten(atoms, prior.samples.log_gain_span, merge=not prior.estimate_counts)
+    return route
+
+
+def is_papers(network: UnrolledAMP) -> bool:
+    """Whether every layer is the paper's AMP iteration, with at most its scalars learned."""
+    return is_known(network) and all(type(layer) is AMPLayer for layer in network.layers)
+
+
+def _has_papers_denoiser(layer: AMPLayer) -> bool:
+    """With no Onsager term it does not count, since the estimate of the error then fails."""
+    denoiser = layer.denoiser
+    stock = type(denoiser) is PosteriorMeanDenoiser and is_known(denoiser)
+    return stock and denoiser.onsager != "none"

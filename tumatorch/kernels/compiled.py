@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,23 +11,18 @@ from torch.func import functional_call
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _pytree as pytree
 
-from tumatorch.errors import ResourceError, warn
-from tumatorch.kernels.choice import first_choice
-from tumatorch.kernels.route import RoutedAtoms, Workload
+from tumatorch.errors import ResourceError
+from tumatorch.kernels.choice import Parts, first_choice, is_papers
+from tumatorch.kernels.route import RoutedAtoms
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.layer import AMPLayer, AMPState
 from tumatorch.system.codebooks import Codebook
 
 
-def warn_unless_static(atoms: Atoms, **workload: Any) -> None:
-    work = Workload(**workload)
-    if work.own_layers or type(first_choice(work, None, atoms)) is not StaticRoute:
-        warn(
-            "compile has no effect, since it is for the built-in layers on the static route. That "
-            "rules out float64, decoder.kernels=plain, decoder.onsager=none, quantised groups, "
-            "and a layer or denoiser of your own."
-        )
+def can_compile(parts: Parts, atoms: Atoms) -> bool:
+    route = first_choice(parts, atoms.gains, None, atoms)
+    return type(route) is StaticRoute and is_papers(parts.network)
 
 
 class CompiledLayers:
@@ -35,16 +30,28 @@ class CompiledLayers:
 
     A layer is first traced to plain operations, with all that varies as an input. So the compiler
     meets none of the route's Python, and nothing in it can break the graph or cause another.
+
+    Attributes:
+        refits: Whether the prior's counts change from layer to layer.
     """
 
     def __init__(self, **options: Any) -> None:
         self.options: dict[str, Any] = {"fullgraph": True, "dynamic": False} | options
         self.graphs: dict[Hashable, Callable[..., Any]] = {}
         self._batches: set[int] = set()
-        self._worthwhile = True
+        self._worthwhile, self.refits = True, False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"graphs": {}}
+
+    def serving(
+        self, parts: Parts, atoms: Atoms, received: Tensor, codebook: Codebook
+    ) -> "CompiledLayers | None":
+        """Itself, if this call is of the paper's layers and needs no gradients."""
+        sources = (received, *codebook.tensors(), *atoms.tensors(), *parts.network.parameters())
+        learns = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
+        self.refits = parts.prior.estimate_counts
+        return self if is_papers(parts.network) and not learns else None
 
     def __call__(
         self,
@@ -57,26 +64,30 @@ class CompiledLayers:
     ) -> AMPState:
         assert isinstance(atoms, RoutedAtoms)
         route = atoms.route
-        if type(route) is StaticRoute and self._takes(route, index):
-            inputs = _inputs(route, layer, state, received, codebook, atoms, index)
+        if type(route) is StaticRoute and self._takes(received, index):
+            inputs = _inputs(route, layer, state, received, codebook, atoms, index, self.refits)
             new, records = self._run(route, layer, inputs)
             route.layers += records
             return new
-        return cast(AMPState, layer(state, received, codebook, atoms, index))
+        return layer(state, received, codebook, atoms, index)
 
-    def _takes(self, route: StaticRoute, index: int) -> bool:
-        if route.work.own_layers or route.work.gradients:
-            return False
+    def _takes(self, received: Tensor, index: int) -> bool:
         if index == 0:  # A size that comes only once, as a run's last batch does, would not repay.
-            self._worthwhile = not self._batches or route.work.trials in self._batches
-            self._batches.add(route.work.trials)
+            self._worthwhile = not self._batches or len(received) in self._batches
+            self._batches.add(len(received))
         return self._worthwhile
 
     def _run(self, route: StaticRoute, layer: AMPLayer, inputs: Any) -> tuple[AMPState, Any]:
         leaves, structure = pytree.tree_flatten(inputs)
         # New objects, since a trace would take a tensor that is given twice for one input.
         tensors = [leaf.detach().resolve_conj() for leaf in leaves]
-        key = (route.work, *((x.shape, x.stride(), x.dtype, x.device) for x in tensors))
+        key = (
+            layer.denoiser.onsager,
+            *layer.scalars,
+            layer.noise_floor,
+            route.scenario,
+            *((x.shape, x.stride(), x.dtype, x.device) for x in tensors),
+        )
 
         def step(*tensors: Tensor) -> Any:
             return _pure_step(route, layer, *pytree.tree_unflatten(tensors, structure))
@@ -103,10 +114,11 @@ def _inputs(
     codebook: Codebook,
     atoms: Atoms,
     index: int,
+    refits: bool,
 ) -> tuple[Any, ...]:
     """All the tensors that a layer reads, shaped alike in every iteration."""
     log_prior = atoms.log_prior
-    if route.work.refits:  # From the second layer on, each trial and group has its own.
+    if refits:  # From the second layer on, each trial and group has its own.
         shape = (len(received), *atoms.gains.shape[:2], *log_prior.shape[-2:])
         log_prior = log_prior.expand(shape).clone(memory_format=torch.contiguous_format)
     return (

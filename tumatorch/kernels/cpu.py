@@ -10,12 +10,12 @@ from tumatorch.kernels import screening
 from tumatorch.kernels.covariance import of_rows
 from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.incremental import IncrementalCodebook
-from tumatorch.kernels.kept import FARTHEST, KeptMoments
-from tumatorch.kernels.route import Workload
+from tumatorch.kernels.reuse import FARTHEST, KeptMoments
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.scenario import Scenario
 
 # With fewer active codewords a channel use than this, on blocks at least this long, AMP forgets
 # errors and may be allowed more.
@@ -30,10 +30,11 @@ _LEAST_FOR_INCREMENTAL = 2**18
 _ELEMENTS_AT_ONCE = 2**21
 
 
-def is_incremental(codebook: Codebook, work: Workload) -> bool:
+def is_incremental(codebook: Codebook | None, trials: int) -> bool:
     """Whether it pays to multiply only what has changed."""
-    lone = isinstance(codebook, MatrixCodebook) and work.trials == 1
-    return lone and math.prod(codebook.shape) >= _LEAST_FOR_INCREMENTAL
+    if not isinstance(codebook, MatrixCodebook):
+        return False
+    return trials == 1 and math.prod(codebook.shape) >= _LEAST_FOR_INCREMENTAL
 
 
 class CpuRoute(StaticRoute):
@@ -43,11 +44,12 @@ class CpuRoute(StaticRoute):
         kept: The last moments that were computed in full.
     """
 
-    def __init__(self, work: Workload) -> None:
-        super().__init__(work)
-        load = sum(work.active) / work.blocklength
-        self._light = load < _LIGHT_LOAD and work.blocklength >= _SHORTEST_LIGHT
-        if self._light and not work.quantised:
+    def __init__(self, scenario: Scenario, *, incremental: bool, quantised: bool) -> None:
+        super().__init__(scenario)
+        load = sum(scenario.active_by_zone) / scenario.blocklength
+        self._light = load < _LIGHT_LOAD and scenario.blocklength >= _SHORTEST_LIGHT
+        self._incremental = incremental
+        if self._light and not quantised:
             self.allowance = _LIGHT_ALLOWANCE
         self.kept: KeptMoments | None = None
         self._codebook: IncrementalCodebook | None = None
@@ -55,7 +57,7 @@ class CpuRoute(StaticRoute):
         self._gain_range: tuple[Tensor, Tensor] | None = None
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
-        if is_incremental(codebook, self.work):
+        if self._incremental:
             codebook = self._codebook = IncrementalCodebook(codebook.matrix[0], self.allowance)
         return super().adopt(codebook, atoms)
 
@@ -88,7 +90,7 @@ class CpuRoute(StaticRoute):
         found = screening.among_silent_rows(some, index, rows.count)
         # Under a heavy load, a slow mode can turn a little staleness into a large error.
         stale = _STALE * self.allowance if self._light else 0
-        self.kept = KeptMoments(found, rows, self.work.blocklength, stale)
+        self.kept = KeptMoments(found, rows, self.scenario.blocklength, stale)
         return found
 
     def of_slice(self, table: Table, rows: Rows, covariances: Covariances | None) -> Moments:
@@ -104,12 +106,14 @@ class CpuRoute(StaticRoute):
         """Under a light load few pairs matter. Else most do, so rows are taken whole."""
         if self._light:
             return super().covariances(table, rows, weights, mean, doubt)
-        unit = self.allowance * self.work.blocklength
+        unit = self.allowance * self.scenario.blocklength
         doubt = (doubt - _VARIANCE_ROUNDING * rows.ratios * mean.square()).clamp(min=0)
         by_row = doubt.flatten(-3, -2)
         totals, order = by_row.sum(-1).sort()
         omitted = (take_rows(by_row, order) * totals[..., None]).cumsum(-2).amax(-1)
-        spared = int((omitted <= self.work.antennas * (_OMITTED_ROWS * unit) ** 2).sum(-1).min())
+        spared = int(
+            (omitted <= self.scenario.antennas * (_OMITTED_ROWS * unit) ** 2).sum(-1).min()
+        )
         chosen = order[..., min(spared, order.shape[-1] - 1) :]
         spread, covered = of_rows(
             rows.values, weights, mean, table.gains, table.noise, chosen, _LIGHTEST * unit
@@ -118,8 +122,8 @@ class CpuRoute(StaticRoute):
 
     def pair_count(self, doubt: Tensor) -> int:
         """All large doubts, and so many small ones that the rest add up to little."""
-        threshold = self.allowance * self.work.blocklength
-        most = self.work.antennas * (_OMITTED_PAIRS * threshold) ** 2
+        threshold = self.allowance * self.scenario.blocklength
+        most = self.scenario.antennas * (_OMITTED_PAIRS * threshold) ** 2
         omitted = doubt.clamp(min=0)  # Rounding makes some negative.
         while True:
             large = doubt > threshold

@@ -13,44 +13,12 @@ from tumatorch.kernels.denoiser import Rows
 from tumatorch.kernels.screening import among_silence, by_scores
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised, posterior_mean
-from tumatorch.nn.likelihoods import log_likelihoods
+from tumatorch.nn.likelihoods import Observation, log_likelihoods
 from tumatorch.system.codebooks import Codebook
-
-
-@dataclass(frozen=True, kw_only=True)
-class Workload:
-    """What a route knows of its decoder.
-
-    Attributes:
-        kernels: The setting ``decoder.kernels``.
-        active: The active messages that each zone is expected to have.
-        log_gain_span: The most that two atoms' log-gains differ at one access point.
-        refits: Whether the prior's counts change from layer to layer.
-        recomputes: Whether the backward pass runs the layers again.
-        own_layers: Whether the layers are a user's, and so may do anything between the calls.
-    """
-
-    kernels: str
-    gradients: bool
-    trials: int
-    blocklength: int
-    antennas: int
-    group_size: int
-    active: tuple[int, ...]
-    log_gain_span: float
-    onsager: str
-    refits: bool
-    recomputes: bool
-    quantised: bool
-    own_layers: bool
-    own_denoiser: bool
 
 
 class Route:
     """Leaves nothing out, and only bounds the memory."""
-
-    def __init__(self, work: Workload) -> None:
-        self.work = work
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
         """The codebook and the atoms to call the modules with."""
@@ -66,14 +34,15 @@ class Route:
         return grouped
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-        slices = self.slices(atoms, rows)
-        return joined([_definition(prior, some, noise, onsager) for prior, some in slices])
+        return joined([_definition(*some, onsager) for some in self.slices(atoms, rows, noise)])
 
     def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
         """A few atoms of one multiplicity at a time, since fine atoms are many."""
         *batch, messages, sites = energies.shape
-        step = self.rows_at_once(torch.Size(batch), messages + 4 * sites, energies.device)
-        columns = [-(energies / noise[..., None, None, :]).sum(-1)]
+        seen = Observation(energies, noise)
+        width = messages + 4 * sites * seen.row_noise.shape[-2]
+        step = self.rows_at_once(torch.Size(batch), width, energies.device)
+        columns = [-(energies / seen.row_noise).sum(-1)]
         for first in range(1, atoms.gains.shape[-2], atoms.samples):
             sums = []
             for start in range(first, first + atoms.samples, step):
@@ -90,21 +59,24 @@ class Route:
         room = 2**23 if device.type == "cpu" else 2**22 * math.prod(batch[:1])
         return max(1, room // (math.prod(batch) * atoms))
 
-    def slices(self, atoms: Atoms, rows: Tensor) -> Iterator[tuple[Atoms, Tensor]]:
-        """Rows ``(..., U, M, B, A)`` in slices of messages, each with its share of the prior."""
-        width = max(atoms.gains.shape[-2], 2 * math.prod(rows.shape[-2:]))
+    def slices(
+        self, atoms: Atoms, rows: Tensor, noise: Tensor
+    ) -> Iterator[tuple[Atoms, Tensor, Tensor]]:
+        """Rows ``(..., U, M, B, A)`` in slices of messages, each with its prior and its noise."""
+        by_row, by_message = noise.ndim == rows.ndim - 1, atoms.log_prior.shape[-2] > 1
+        count, columns = atoms.gains.shape[-2], math.prod(rows.shape[-2:])
+        width = max(count, 2 * columns) * (columns if by_row else 1)
         step = self.rows_at_once(rows.shape[:-3], width, rows.device)
-        by_message = atoms.log_prior.shape[-2] > 1
         for start in range(0, rows.shape[-3], step):
             some = slice(start, start + step)
             prior = atoms.replace(log_prior=atoms.log_prior[..., some, :]) if by_message else atoms
-            yield prior, rows[..., some, :, :]
+            yield prior, rows[..., some, :, :], noise[..., some, :] if by_row else noise
 
 
 def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
     """A CPU passes over the rows to which the definition gives a mean and a Jacobian of zero."""
     plain, (messages, sites, antennas) = posterior_mean.dispatch(Atoms), rows.shape[-3:]
-    if not rows.is_cpu or sites == 1 or rows.requires_grad:
+    if not rows.is_cpu or sites == 1 or rows.requires_grad or noise.ndim == rows.ndim - 1:
         return plain(atoms, rows, noise, onsager)
     scores = atoms.scores(squared_norm(rows), noise, antennas)
     index = by_scores(

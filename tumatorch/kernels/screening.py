@@ -14,7 +14,7 @@ _WORTHWHILE = 0.7
 
 
 def by_bound(rows: Rows, least: Tensor, most: Tensor, odds: float) -> Tensor | None:
-    """With no product, by letting each AP have the ``d`` in its range that suits it best."""
+    """The rows that could outweigh silence if each AP had the ``d`` that suits it best."""
     ratios, antennas, log_prior = rows.ratios, rows.values.shape[-1], rows.log_prior
     share = (antennas / ratios).clamp_(least, most)
     evidence = torch.addcmul(ratios, ratios, share, value=-1).add_(share.log(), alpha=antennas)
@@ -23,7 +23,7 @@ def by_bound(rows: Rows, least: Tensor, most: Tensor, odds: float) -> Tensor | N
 
 
 def by_scores(scores: Tensor, odds: float) -> Tensor | None:
-    """By the best atom."""
+    """The rows whose likeliest active atom could outweigh silence."""
     return _picked(scores[..., 1:].amax(-1) - scores[..., 0], odds / scores.shape[-1])
 
 

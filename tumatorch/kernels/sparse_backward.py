@@ -40,14 +40,17 @@ class SparseBackwardRoute(CpuRoute):
         with torch.no_grad():
             found = super().posterior_mean(atoms, rows, noise, onsager)
         assert self.kept is not None
-        work, telling = self.work, _telling(self.kept.moments.doubt + self.kept.moments.gain)
+        scenario, telling = (
+            self.scenario,
+            _telling(self.kept.moments.doubt + self.kept.moments.gain),
+        )
         self._outer.telling = telling.flatten(0, -3).any(0).flatten().nonzero()[:, 0]
 
         def backward(inputs: Tensors, mean: Tensor, jacobian: Tensor, posterior: Tensor) -> None:
             (rows, noise, gains, log_weights, log_prior), index = inputs, true_first(telling)
             few = Atoms(gains, log_weights, take_rows(log_prior.expand_as(posterior), index))
             some = take_rows(rows.flatten(-2), index).unflatten(-1, rows.shape[-2:])
-            again = StaticRoute(work, _PAIRS_EACH).posterior_mean(few, some, noise, onsager)
+            again = StaticRoute(scenario, _PAIRS_EACH).posterior_mean(few, some, noise, onsager)
             picked = take_rows(mean, index), jacobian, take_rows(posterior, index)
             torch.autograd.backward(again.tensors(), picked)
 
@@ -55,16 +58,18 @@ class SparseBackwardRoute(CpuRoute):
         return Denoised(*_Attach.apply(found.tensors(), backward, *inputs))
 
     def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
+        if noise.ndim == energies.ndim:
+            return super().log_likelihoods(atoms, energies, noise, size)
         with torch.no_grad():
             found = super().log_likelihoods(atoms, energies, noise, size)
-        work, log_prior = self.work, atoms.log_prior.detach()
+        log_prior = atoms.log_prior.detach()
 
         def backward(inputs: Tensors, gradient: Tensor) -> None:
             """Every multiplicity shares silence's term; few rows need their ratios to it."""
             energies, noise, gains, log_weights = inputs
             index = true_first(_telling(gradient[..., 1:].abs(), _LEFT_OUT / 10))
             few, some = Atoms(gains, log_weights, log_prior), take_rows(energies, index)
-            again = Route(work).log_likelihoods(few, some, noise, size)
+            again = Route().log_likelihoods(few, some, noise, size)
             silence = -(energies / noise[..., None, None, :]).sum(-1, keepdim=True)
             ratios = (again - again[..., :1]) * take_rows(gradient, index)
             ((silence * gradient).sum() + ratios.sum()).backward()

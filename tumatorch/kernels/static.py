@@ -9,10 +9,10 @@ from tumatorch.kernels import quadrature
 from tumatorch.kernels.covariance import of_pairs
 from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.error_growth import final_error
-from tumatorch.kernels.route import Route, Workload
+from tumatorch.kernels.route import Route
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
-from tumatorch.system.codebooks import Codebook
+from tumatorch.system.scenario import Scenario
 
 # The error of an effective observation, in standard deviations of its noise, up to which the
 # channels stay within 1e-4 of float64's and the posterior within 1e-3.
@@ -30,23 +30,21 @@ class StaticRoute(Route):
         allowance: What each layer may add to the error, in standard deviations of the noise.
     """
 
-    def __init__(self, work: Workload, pairs_each: int = _PAIRS_EACH) -> None:
-        super().__init__(work)
-        self.allowance, self._pairs = _ROUNDING, pairs_each * max(work.active)
+    def __init__(self, scenario: Scenario, pairs_each: int = _PAIRS_EACH) -> None:
+        self.scenario, self.allowance = scenario, _ROUNDING
+        self._pairs = pairs_each * max(scenario.active_by_zone)
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
         self._merged: Atoms | None = None
         self._source: Tensor | None = None
 
-    def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
-        work = self.work
-        nodes = quadrature.node_count(work.log_gain_span, work.antennas)
+    def shorten(self, atoms: Atoms, log_gain_span: float, *, merge: bool) -> None:
+        """Give lone access points a Gauss rule. ``merge`` if no layer's posterior is read."""
+        nodes = quadrature.node_count(log_gain_span, self.scenario.antennas)
         learning = atoms.log_weights.requires_grad or atoms.log_prior.requires_grad
-        if work.group_size == 1 and nodes < atoms.samples and not learning:
+        if nodes < atoms.samples and not learning:
             self._short = quadrature.compress(atoms, nodes, merge=False)
-            if not work.refits and not work.own_layers:  # Nothing reads the layers' posterior.
-                self._merged = quadrature.compress(atoms, nodes, merge=True)
-        return super().adopt(codebook, atoms)
+            self._merged = quadrature.compress(atoms, nodes, merge=True) if merge else None
 
     def strayed(self) -> bool:
         return not self.error() <= _TOLERABLE
@@ -55,17 +53,21 @@ class StaticRoute(Route):
         """The estimated error so far. This is the route's one synchronisation with the host."""
         if not self.layers or self.layers[0][0].is_meta:
             return 0
+        if len({noise.shape for noise, _ in self.layers}) > 1:  # A user's layer did something else.
+            return math.inf
         noises, products = map(torch.stack, zip(*self.layers, strict=True))
         return final_error(
-            noises, products, self.work.blocklength, self.work.antennas, self.allowance
+            noises, products, self.scenario.blocklength, self.scenario.antennas, self.allowance
         )
 
     def shortened(self, grouped: Atoms) -> Atoms:
-        if self._short is None:
+        if self._short is None or grouped.gains.shape[-1] > 1:
             return grouped
         return grouped.replace(gains=self._short.gains, log_weights=self._short.log_weights)
 
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+        if noise.ndim == rows.ndim - 1:  # A table of the atoms holds for one τ.
+            return Route().posterior_mean(atoms, rows, noise, onsager)
         atoms = self._merged or atoms
         table = self.table(atoms, noise, rows.shape[-1])
         found = self.moments(table, Rows.of(rows, noise, atoms.log_prior), onsager)
@@ -107,5 +109,5 @@ class StaticRoute(Route):
         return min(self._pairs, math.prod(doubt.shape[-2:]))
 
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
-        """The same for any number of trials, so that a larger batch launches no more kernels."""
-        return max(1, _ELEMENTS_A_TRIAL // (math.prod(batch[1:]) * atoms))
+        """An accelerator has room for each trial, so a larger batch launches no more kernels."""
+        return max(1, _ELEMENTS_A_TRIAL // (math.prod(batch[device.type != "cpu" :]) * atoms))

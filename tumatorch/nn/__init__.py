@@ -21,6 +21,7 @@ from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.neural import NeuralLikelihood, ZonePerceptron
 from tumatorch.nn.parts import MultiplicityLaw, Popularity, PositionDensity
 from tumatorch.nn.prior import Prior
+from tumatorch.system.codebooks import Codebook
 
 __all__ = [
     "AMPLayer",
@@ -28,6 +29,7 @@ __all__ = [
     "AtomLikelihood",
     "Atoms",
     "AutogradDenoiser",
+    "Codebook",
     "Denoised",
     "EnergyFusion",
     "JointDecision",

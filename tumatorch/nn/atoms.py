@@ -61,15 +61,23 @@ class Atoms(Record):
 
         Args:
             energies: ``(..., U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
-            noise: ``(..., B)``, :math:`\tau`.
+            noise: :math:`\tau`, ``(..., B)``, or one for each row, shaped like ``energies``.
             antennas: ``A``.
 
         Returns:
             ``(..., U, M, n)``.
         """
+        if noise.ndim == energies.ndim:
+            alone = self.for_each_row().scores(energies[..., None, None, :], noise, antennas)
+            return alone[..., 0, 0, :]
         shares = self.shares(noise)
         constant = self.log_weights + antennas * shares.log().sum(-1)
         return constant[..., None, :] - (energies / noise[..., None, None, :]) @ shares.mT
+
+    def for_each_row(self) -> "Atoms":
+        """With ``U`` and ``M`` as leading axes, so that each row is a system with its own noise."""
+        rest = (self.log_weights[..., None, None, :], self.log_prior[..., None, None, :])
+        return Atoms(self.gains[..., None, None, :, :], *rest)
 
     def tilted(self, log_odds: Tensor | None) -> "Atoms":
         """With ``log_odds`` ``(trials, U, M)`` added to each message's log-odds of being active."""

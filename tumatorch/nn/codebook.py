@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from tumatorch._checks import require_choice
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import DataError
+from tumatorch.nn.base import Module
 
 
-class LearnedCodebook(nn.Module):
+class LearnedCodebook(Module):
     r"""Codewords under a power constraint, which holds whatever an optimiser does.
 
     $$c_j = w_j / \lVert w_j \rVert$$

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tumatorch._records import Record
 from tumatorch._tensors import IMPOSSIBLE
+from tumatorch.nn.base import Module
 from tumatorch.nn.counts import condition_on_counts
 from tumatorch.nn.multiplicity import Counts
 
@@ -28,7 +30,7 @@ class Verdict(Record):
     log_evidence: Tensor | None = None
 
 
-class MAPDecision(nn.Module):
+class MAPDecision(Module):
     r"""The paper's decision, codeword by codeword: :math:`\mathrm{argmax}_k p(r \mid k)\, p(k)`."""
 
     def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
@@ -37,7 +39,7 @@ class MAPDecision(nn.Module):
         return Verdict(_finite(log_posterior).argmax(-1), log_posterior)
 
 
-class LeastTVDecision(nn.Module):
+class LeastTVDecision(Module):
     r"""The type that minimises :math:`\mathbb{E} \sum_m |t_m - \hat t_m|` under the posterior.
 
     It has as many users as the posterior expects.
@@ -48,7 +50,7 @@ class LeastTVDecision(nn.Module):
         return _least_tv((log_likelihood + log_prior).log_softmax(-1))
 
 
-class JointDecision(nn.Module):
+class JointDecision(Module):
     r"""The type of least expected TV, given each zone's counts.
 
     $$p(k_u \mid r) \propto [\textstyle\sum_m k_{u,m} = K_u]\,
@@ -78,6 +80,9 @@ class JointDecision(nn.Module):
             alone, self.users, self.active_messages, self.most_active, self.most_extra
         )
         return _least_tv(log_posterior).replace(log_evidence=log_evidence)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: tuple(counts.tolist()) for name, counts in super()._arguments().items()}
 
 
 def _least_tv(log_posterior: Tensor) -> Verdict:

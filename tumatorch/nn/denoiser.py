@@ -4,13 +4,14 @@ import functools
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tumatorch._checks import require_choice
 from tumatorch._names import ONSAGER_MODES
 from tumatorch._records import Record
 from tumatorch._tensors import scale, softmax, squared_norm
 from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.base import Module
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Denoised(Record):
     posterior: Tensor | None = None
 
 
-class PosteriorMeanDenoiser(nn.Module):
+class PosteriorMeanDenoiser(Module):
     r"""The mean of ``x`` given :math:`r = x + \mathcal{CN}(0, \tau)` under a prior of atoms.
 
     With ``w`` the posterior over atoms and :math:`d = \tau / (\tau + g)`,
@@ -39,7 +40,8 @@ class PosteriorMeanDenoiser(nn.Module):
     + \bar r_i r_j \mathrm{Cov}_w(d_i, d_j) / \tau_i.$$
 
     Args:
-        onsager: Return the ``full`` Jacobian, its ``diagonal``, or ``none`` of it.
+        onsager: Return the ``full`` Jacobian, its ``diagonal``, or ``none`` of it. With
+            ``probe`` it is the diagonal too, which this denoiser knows exactly.
     """
 
     def __init__(self, onsager: str = "full") -> None:
@@ -48,7 +50,10 @@ class PosteriorMeanDenoiser(nn.Module):
         self.onsager = onsager
 
     def forward(self, effective: Tensor, noise: Tensor, atoms: Atoms) -> Denoised:
-        """Denoise ``effective`` ``(..., U, M, F)``, complex, given ``noise`` ``(..., B)``."""
+        r"""Denoise ``effective`` ``(..., U, M, F)``, complex.
+
+        ``noise`` is ``(..., B)``, or ``(..., U, M, B)`` with a :math:`\tau` for each row.
+        """
         rows = effective.resolve_conj().unflatten(-1, (noise.shape[-1], -1))
         return posterior_mean(atoms, rows, noise, self.onsager)
 
@@ -56,6 +61,11 @@ class PosteriorMeanDenoiser(nn.Module):
 @functools.singledispatch
 def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
     """The definition, for rows ``(..., U, M, B, A)``. Faster kernels register behind it."""
+    if noise.ndim == rows.ndim - 1:
+        each = posterior_mean(atoms.for_each_row(), rows[..., None, None, :, :], noise, onsager)
+        assert each.posterior is not None
+        mean, posterior = each.mean[..., 0, 0, :], each.posterior[..., 0, 0, :]
+        return Denoised(mean, each.jacobian.sum((-4, -3)), posterior)
     antennas, membership, shares = rows.shape[-1], atoms.membership, atoms.shares(noise)
     scores = atoms.scores(squared_norm(rows), noise, antennas) + atoms.log_prior @ membership.mT
     weights = softmax(scores)
@@ -81,4 +91,4 @@ def restrict(jacobian: Tensor, onsager: str) -> Tensor:
     if onsager == "full":
         return jacobian
     diagonal = jacobian.diagonal(dim1=-2, dim2=-1).diag_embed()
-    return diagonal if onsager == "diagonal" else torch.zeros_like(jacobian)
+    return torch.zeros_like(jacobian) if onsager == "none" else diagonal

@@ -7,10 +7,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from tumatorch.nn.atoms import Atoms, split_groups
+from tumatorch.nn.base import Module
 from tumatorch.nn.likelihoods import Observation
 
 
-class ProductFusion(nn.Module):
+class ProductFusion(Module):
     r"""The paper's fusion: each group sends its own likelihoods, and the centre multiplies them.
 
     $$p(r \mid k) \approx \prod_g p(r_g \mid k)$$
@@ -32,14 +33,12 @@ class ProductFusion(nn.Module):
 
     def message(self, observation: Observation, atoms: Atoms) -> Tensor:
         """What the groups send: ``(trials, G, U, M, K + 1)`` log-likelihoods."""
-        sites, relative = observation.noise.shape[-1], observation.codeword_energies
+        seen, sites = observation.nominal(), observation.noise.shape[-1]
         size = min(self.group_size or sites, sites)
-        absent = -sites % size
-        local = Observation(
-            split_groups(pad(observation.energies, (0, absent)), (sites + absent) // size),
-            pad(observation.noise, (0, absent), value=1).unflatten(-1, (-1, size)),
-            None if relative is None else relative[:, None],
-        )
+        absent, groups = -sites % size, -(-sites // size)
+        energies, noise = pad(seen.energies, (0, absent)), pad(seen.noise, (0, absent), value=1)
+        noise = split_groups(noise, groups) if seen.is_by_row else noise.unflatten(-1, (-1, size))
+        local = Observation(split_groups(energies, groups), noise)
         log_likelihoods: Tensor = self.likelihood(local, atoms.grouped(size))
         return log_likelihoods
 
@@ -59,7 +58,7 @@ class Quantiser:
     strongest: float
 
     def encode(self, ratios: Tensor, noise: Tensor) -> Tensor:
-        r"""Codes for :math:`e / \tau` ``(trials, U, M, B)``, given ``noise`` ``(trials, B)``."""
+        r"""Codes for :math:`e / \tau` ``(trials, U, M, B)``, given each AP's or row's ``noise``."""
         steps = (ratios.log1p() / self._step(noise)).nan_to_num()
         codes = steps.floor().clamp(max=2**self.bits - 1)
         return codes.to(torch.uint8 if self.bits <= 8 else torch.int32)
@@ -70,11 +69,12 @@ class Quantiser:
 
     def _step(self, noise: Tensor) -> Tensor:
         # Fading lifts an energy to ten times its mean very rarely.
-        ceiling = 10 * self.antennas * (1 + self.strongest / noise[:, None, None])
+        noise = noise[:, None, None] if noise.ndim == 2 else noise
+        ceiling = 10 * self.antennas * (1 + self.strongest / noise)
         return ceiling.log1p() / 2**self.bits
 
 
-class EnergyFusion(nn.Module):
+class EnergyFusion(Module):
     r"""Each access point sends its :math:`\tau` and each row's energy, which lose nothing.
 
     The centre then has the true joint likelihood, in which all groups see the same users.
@@ -97,7 +97,6 @@ class EnergyFusion(nn.Module):
         """The observation as the centre gets it."""
         if self.quantiser is None:
             return observation
-        noise = observation.noise
-        codes = self.quantiser.encode(observation.energies / noise[:, None, None], noise)
-        ratios = self.quantiser.decode(codes, noise)
-        return observation.replace(energies=ratios * noise[:, None, None])
+        noise = observation.row_noise
+        codes = self.quantiser.encode(observation.energies / noise, noise)
+        return observation.replace(energies=self.quantiser.decode(codes, noise) * noise)

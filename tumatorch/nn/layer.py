@@ -1,7 +1,8 @@
 """One iteration of multisource AMP."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +12,11 @@ from tumatorch._names import LAYER_SCALARS
 from tumatorch._records import Record
 from tumatorch._tensors import column_powers
 from tumatorch.errors import ConfigError
+from tumatorch.nn import steps
 from tumatorch.nn.atoms import Atoms, split_groups
 from tumatorch.nn.autograd import index_arguments
-from tumatorch.nn.denoiser import Denoised
+from tumatorch.nn.base import Module, library_class
+from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.system.codebooks import Codebook
 
 
@@ -21,11 +24,15 @@ from tumatorch.system.codebooks import Codebook
 class AMPState(Record):
     r"""What one layer hands to the next. Change a field with ``state.replace(channels=...)``.
 
+    To carry more, subclass it as a ``@dataclass(frozen=True, eq=False)``, and return that from
+    ``initial_state``. The added fields pass through every built-in step.
+
     Attributes:
         channels: ``X``, ``(trials, U * M, F)``.
         residual: ``Z``, ``(trials, N, F)``.
         effective: ``R``, ``(trials, U * M, F)``, which this layer denoised.
-        noise: :math:`\tau`, ``(trials, B)``, the variance that it took ``R - X`` to have.
+        noise: :math:`\tau`, ``(trials, B)``, the variance that it took ``R - X`` to have; or
+            ``(trials, U * M, B)``, with one for each row.
         posterior: ``(trials, G, U, M, K + 1)``, each group's, if the denoiser has one.
     """
 
@@ -36,7 +43,7 @@ class AMPState(Record):
     posterior: Tensor | None = None
 
 
-class AMPLayer(nn.Module):
+class AMPLayer(Module):
     r"""One iteration, run by each of ``G`` groups of access points on its own antennas.
 
     $$R = C^H Z + X, \qquad X' = \eta(R; \tau), \qquad Z' = Y - C X' + Z J / N$$
@@ -51,7 +58,10 @@ class AMPLayer(nn.Module):
         trainable: Which of ``damping``, ``noise_scale`` and ``onsager_scale`` to learn. Each is
             stored as its offset from the paper's value, the scales as logarithms.
         depth: How many values each has: one for each iteration that this layer runs, or 1.
+        noise_variance: See :attr:`noise_variance`. A layer in a decoder needs none.
     """
+
+    __call__: Callable[..., AMPState]
 
     def __init__(
         self,
@@ -60,44 +70,92 @@ class AMPLayer(nn.Module):
         noise_floor: float = 1e-30,
         trainable: Collection[str] = (),
         depth: int = 1,
+        *,
+        noise_variance: float | None = None,
     ) -> None:
         super().__init__()
         for name in trainable:
             require_choice("trainable", name, LAYER_SCALARS)
+        steps.warn_of_misspelt_steps(type(self), library_class(self))
         self.denoiser, self.antennas, self.noise_floor = denoiser, antennas, noise_floor
-        self.index_names = index_arguments(denoiser)
+        self._given_variance = noise_variance
+        self._told_variance: float | None = None
         self.scalars = nn.ParameterDict(
             {name: nn.Parameter(torch.zeros(depth)) for name in LAYER_SCALARS if name in trainable}
         )
+
+    @property
+    def noise_variance(self) -> float:
+        r""":math:`\sigma^2 / E`, the noise in this layer's units. Its decoder sets it."""
+        variance = self._told_variance if self._given_variance is None else self._given_variance
+        if variance is None:
+            raise ConfigError(
+                f"{type(self).__name__} has no noise_variance yet. Read it in a step, where its "
+                "decoder has set it, or pass scenario.noise_variance / scenario.codeword_energy."
+            )
+        return variance
+
+    @noise_variance.setter
+    def noise_variance(self, variance: float) -> None:
+        self._given_variance = variance
+
+    @property
+    def needs_gaussian_codebook(self) -> bool:
+        """Whether a decoder should whiten and normalise an awkward codebook for this layer.
+
+        That suits AMP, and would hand any other algorithm a problem that it was not built for. So
+        it holds while a layer keeps AMP's matched filter and Onsager term. A subclass may set it.
+        """
+        own = steps.own_methods(type(self), AMPLayer)
+        is_amp = "forward" not in own or {"forward", "onsager"} & steps.names_used(own["forward"])
+        return bool(is_amp) and "correlate" not in own
 
     def forward(
         self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
     ) -> AMPState:
         """Iteration ``index`` on ``received`` ``(trials, N, F)``, under ``atoms.grouped(size)``."""
         noise = self.noise_level(state.residual, index)
-        if noise.shape[1:] != (sites := received.shape[-1] // self.antennas,):
+        sites = received.shape[-1] // self.antennas
+        if noise.shape[1:] not in ((sites,), (state.channels.shape[1], sites)):
             raise ConfigError(
                 f"{type(self).__name__}.noise_level returned shape {tuple(noise.shape)}. It must "
-                f"return (trials, access points) = {len(received), sites}."
+                f"return (trials, access points) = {len(received), sites}, or (trials, U·M, B)."
             )
-        effective = codebook.correlate(state.residual) + state.channels
+        effective = self.correlate(state.residual, codebook, index) + state.channels
         denoised = self.denoise(effective, noise, atoms, index)
         correction = self.onsager(state.residual, denoised.jacobian, index)
-        residual = received - codebook.superpose(denoised.mean) + correction
-        new = AMPState(denoised.mean, residual, effective, noise, denoised.posterior)
+        new = state.replace(
+            channels=denoised.mean,
+            residual=received - codebook.superpose(denoised.mean) + correction,
+            effective=effective,
+            noise=noise,
+            posterior=denoised.posterior,
+        )
         return self.damp(new, state, index)
+
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> AMPState:
+        """The state before the first layer: ``X = 0`` and ``Z = Y``."""
+        nothing = received.new_zeros(len(received), codebook.shape[-1], received.shape[-1])
+        return AMPState(nothing, received, nothing, residual_variance(received, self.antennas))
 
     def noise_level(self, residual: Tensor, index: int) -> Tensor:
         r""":math:`\tau` ``(trials, B)``, from the residual ``(trials, N, F)``."""
         noise = residual_variance(residual, self.antennas).clamp(min=self.noise_floor)
         return self._scaled(noise, "noise_scale", index)
 
+    def correlate(self, residual: Tensor, codebook: Codebook, index: int) -> Tensor:
+        """The matched filter's output :math:`C^H Z`, ``(trials, U * M, F)``."""
+        return codebook.correlate(residual)
+
     def denoise(self, effective: Tensor, noise: Tensor, atoms: Atoms, index: int) -> Denoised:
         r""":math:`\eta` of ``(trials, U * M, F)``, each group alone; the mean has that shape."""
         groups, zones = atoms.gains.shape[:2]
         rows = split_groups(effective.unflatten(1, (zones, -1)), groups)
-        told = dict.fromkeys(self.index_names, index)
-        denoised = self.denoiser(rows, noise.unflatten(-1, (groups, -1)), atoms, **told)
+        if noise.ndim == effective.ndim:
+            noise = split_groups(noise.unflatten(1, (zones, -1)), groups)
+        else:
+            noise = noise.unflatten(-1, (groups, -1))
+        denoised = self.denoiser(rows, noise, atoms, **index_arguments(self.denoiser, index))
         if not isinstance(denoised, Denoised):
             raise ConfigError("The denoiser gave no Denoised. Wrap it in tt.nn.AutogradDenoiser.")
         return denoised.replace(mean=denoised.mean.movedim(1, 3).reshape(effective.shape))
@@ -116,6 +174,22 @@ class AMPLayer(nn.Module):
             channels=new.channels + kept * (old.channels - new.channels),
             residual=new.residual + kept * (old.residual - new.residual),
         )
+
+    def untrained(self) -> "AMPLayer":
+        """The library's layer of this kind, with the paper's denoiser and nothing to learn."""
+        denoiser = PosteriorMeanDenoiser(getattr(self.denoiser, "onsager", "full"))
+        layer: AMPLayer = library_class(self)(denoiser, self.antennas, self.noise_floor)
+        return layer
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "denoiser": self.denoiser,
+            "antennas": self.antennas,
+            "noise_floor": self.noise_floor,
+            "trainable": list(self.scalars),
+            "depth": max(map(len, self.scalars.values()), default=1),
+            "noise_variance": self._given_variance,
+        }
 
     def _scalar(self, name: str, index: int) -> Tensor:
         values: Tensor = self.scalars[name]
@@ -142,3 +216,8 @@ def mix_antennas(signal: Tensor, matrices: Tensor) -> Tensor:
     """``(trials, n, F)`` times a block-diagonal matrix, given as ``(trials, G, F/G, F/G)``."""
     by_group = signal.unflatten(-1, (matrices.shape[1], -1)).transpose(1, 2)
     return (by_group @ matrices).transpose(1, 2).flatten(-2)
+
+
+def noise_by_site(noise: Tensor) -> Tensor:
+    """``(trials, B)``. Of a variance for each row, it is the geometric mean over the rows."""
+    return noise if noise.ndim == 2 else noise.log().mean(tuple(range(1, noise.ndim - 1))).exp()

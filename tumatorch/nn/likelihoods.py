@@ -4,12 +4,13 @@ import functools
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tumatorch._records import Record
-from tumatorch._tensors import put_rows, squared_norm, take_rows, true_first
+from tumatorch._tensors import squared_norm, take_rows
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.base import Module
 from tumatorch.nn.layer import AMPState
 from tumatorch.nn.multiplicity import activity
 
@@ -20,7 +21,7 @@ class Observation(Record):
 
     Attributes:
         energies: ``(trials, U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
-        noise: ``(trials, B)``, :math:`\tau`.
+        noise: :math:`\tau`, ``(trials, B)``, or ``(trials, U, M, B)`` with one for each row.
         codeword_energies: ``(trials, U, M)``, relative to the nominal one, if they are unequal.
     """
 
@@ -32,17 +33,36 @@ class Observation(Record):
     def of(cls, state: AMPState, zones: int) -> "Observation":
         """What the layers left in ``state``."""
         rows = state.effective.unflatten(-1, (state.noise.shape[-1], -1))
-        return cls(squared_norm(rows).unflatten(1, (zones, -1)), state.noise)
+        noise = state.noise if state.noise.ndim == 2 else state.noise.unflatten(1, (zones, -1))
+        return cls(squared_norm(rows).unflatten(1, (zones, -1)), noise)
+
+    @property
+    def row_noise(self) -> Tensor:
+        r""":math:`\tau`, with axes that broadcast against ``energies``."""
+        return self.noise if self.is_by_row else self.noise[..., None, None, :]
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether each row has its own noise."""
+        return self.noise.ndim == self.energies.ndim
+
+    def nominal(self) -> "Observation":
+        """As of codewords of equal energy: a stronger one is a nominal one in less noise."""
+        if self.codeword_energies is None:
+            return self
+        levels = self.codeword_energies[..., None]
+        return Observation(self.energies / levels, self.row_noise / levels)
 
     def rows(self, index: Tensor) -> "Observation":
         """Of the messages ``index`` ``(trials, U, m)`` alone."""
         relative = self.codeword_energies
         if relative is not None:
             relative = take_rows(relative[..., None], index)[..., 0]
-        return Observation(take_rows(self.energies, index), self.noise, relative)
+        noise = take_rows(self.noise, index) if self.is_by_row else self.noise
+        return Observation(take_rows(self.energies, index), noise, relative)
 
 
-class AtomLikelihood(nn.Module):
+class AtomLikelihood(Module):
     r"""The likelihood of each multiplicity, as an average over its atoms.
 
     $$p(r \mid k) = \sum_{n \in k} w_n \prod_b \mathcal{CN}(r_b; 0, (\tau_b + g_{n,b}) I_A)$$
@@ -57,22 +77,8 @@ class AtomLikelihood(nn.Module):
 
     def forward(self, observation: Observation, atoms: Atoms) -> Tensor:
         r""":math:`\log p(r \mid k)` ``(trials, U, M, K + 1)``, up to a term that no prior moves."""
-        energies, noise = observation.energies, observation.noise
-        if observation.codeword_energies is None:
-            return log_likelihoods(atoms, energies, noise, self.antennas)
-        # A stronger codeword is a nominal one in less noise, so rows are scored level by level.
-        levels, result = (
-            observation.codeword_energies.expand(energies.shape[:-1]),
-            noise.new_zeros(()),
-        )
-        for level in levels.unique().tolist():
-            index = true_first(levels == level)
-            some = take_rows(energies, index) / level
-            values = log_likelihoods(atoms, some, noise / level, self.antennas)
-            result = put_rows(values, index, levels.shape[-1]).where(
-                levels[..., None] == level, result
-            )
-        return result
+        seen = observation.nominal()
+        return log_likelihoods(atoms, seen.energies, seen.noise, self.antennas)
 
 
 class RefinedLikelihood(AtomLikelihood):

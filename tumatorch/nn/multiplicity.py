@@ -1,5 +1,6 @@
 """The prior on how many users send one codeword."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,8 @@ _NEGLIGIBLE_TAIL = 1e-6
 _NEWTON_STEPS = 12
 # How far a zone's estimated counts lean on the other zones, in active messages.
 _POOLING = 4.0
+# With counts unknown and no cap, a low guess must not rule out the true multiplicities.
+_LEAST_OPEN_MULTIPLICITY = 8
 
 
 @dataclass(frozen=True)
@@ -103,8 +106,10 @@ def activity(log_probabilities: Tensor) -> Tensor:
     return log_probabilities[..., 1:].logsumexp(-1) - log_probabilities[..., 0]
 
 
-def default_max_multiplicity(scenario: Scenario) -> int:
+def default_max_multiplicity(scenario: Scenario, open_counts: bool = False) -> int:
     """The scenario's cap, or the largest possible multiplicity short of a negligible tail."""
+    if open_counts and scenario.max_multiplicity is None:
+        return max(default_max_multiplicity(scenario), _LEAST_OPEN_MULTIPLICITY)
     if scenario.census:  # One more than was seen, since blocks to come may hold more.
         return scenario.census.largest + 1
     if scenario.max_multiplicity is not None:
@@ -115,3 +120,10 @@ def default_max_multiplicity(scenario: Scenario) -> int:
     likely = (law.exp().flip(-1).cumsum(-1) > _NEGLIGIBLE_TAIL).sum(-1)
     possible = ((users - active) * (1 + scenario.count_spread)).ceil() + 1
     return int(torch.minimum(likely, possible).max())
+
+
+def most_users(scenario: Scenario) -> int:
+    """The most users that one zone can have."""
+    if scenario.census:
+        return scenario.census.seats
+    return math.ceil(max(scenario.users_by_zone) * (1 + scenario.count_spread))

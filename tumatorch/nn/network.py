@@ -1,7 +1,7 @@
 """Multisource AMP, unrolled."""
 
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +10,25 @@ from torch.utils.checkpoint import checkpoint
 
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
-from tumatorch.nn.layer import AMPLayer, AMPState, residual_variance
+from tumatorch.nn.base import Module
+from tumatorch.nn.layer import AMPLayer, AMPState, noise_by_site, residual_variance
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 
+if TYPE_CHECKING:
 
-class UnrolledAMP(nn.Module):
-    """Runs the layers from ``X = 0`` and ``Z = Y``.
+    class Layers(nn.ModuleList):
+        """Lets a type checker see what the list holds."""
+
+        def __getitem__(self, index: int) -> AMPLayer: ...  # type: ignore[override]
+
+        def __iter__(self) -> Iterator[AMPLayer]: ...
+
+else:
+    Layers = nn.ModuleList
+
+
+class UnrolledAMP(Module):
+    """Runs the layers, from their ``initial_state``.
 
     Args:
         layers: One layer for all iterations, or a list with one for each.
@@ -26,6 +39,8 @@ class UnrolledAMP(nn.Module):
             fraction of its norm. It costs one host synchronisation between layers.
         recompute: Recompute each layer in the backward pass instead of storing its activations.
     """
+
+    __call__: Callable[..., AMPState]
 
     def __init__(
         self,
@@ -38,14 +53,14 @@ class UnrolledAMP(nn.Module):
     ) -> None:
         super().__init__()
         shared = isinstance(layers, AMPLayer)
-        self.layers = nn.ModuleList([layers] if isinstance(layers, AMPLayer) else layers)
+        self.layers = Layers([layers] if isinstance(layers, AMPLayer) else layers)
         self.iterations = (20 if shared else len(self.layers)) if iterations is None else iterations
         if self.iterations < 1 or not (shared or self.iterations == len(self.layers)):
             raise ConfigError(
                 f"{len(self.layers)} layers cannot run {self.iterations} iterations. "
                 "Give one layer for all, or one for each."
             )
-        self.antennas = cast(AMPLayer, self.layers[0]).antennas
+        self.antennas = self.layers[0].antennas
         self.group_size, self.tolerance, self.recompute = group_size, tolerance, recompute
 
     def forward(
@@ -71,12 +86,12 @@ class UnrolledAMP(nn.Module):
         codebook = codebook if isinstance(codebook, Codebook) else MatrixCodebook(codebook)
         received = received[None] if received.ndim == 2 else received
         sites = atoms.gains.shape[-1]
-        size = min(self.group_size or sites, sites)
+        size = self.grouping(sites)[0]
         atoms = atoms.grouped(size)
         if absent := -sites % size:
             received = pad(received, (0, absent * self.antennas))
 
-        state, settled = self._first_state(received, codebook), None
+        state, settled = self._initial_state(received, codebook, atoms), None
         for index in range(self.iterations):
             layer = self.layers[index % len(self.layers)]
             new = (call or self._call)(layer, state, received, codebook, atoms, index)
@@ -92,18 +107,38 @@ class UnrolledAMP(nn.Module):
                 atoms = atoms.replace(log_prior=refit(state.posterior))
         return self._cropped(state, sites)
 
-    def _first_state(self, received: Tensor, codebook: Codebook) -> AMPState:
-        nothing = received.new_zeros(len(received), codebook.shape[-1], received.shape[-1])
-        return AMPState(nothing, received, nothing, residual_variance(received, self.antennas))
+    def grouping(self, sites: int) -> tuple[int, int]:
+        """The size and the number of the groups that ``sites`` access points form."""
+        size = min(self.group_size or sites, sites)
+        return size, -(-sites // size)
 
-    def _call(self, layer: nn.Module, *arguments: object) -> AMPState:
+    def _arguments(self) -> dict[str, Any]:
+        layers = list(self.layers) if len(self.layers) > 1 else self.layers[0]
+        return super()._arguments() | {"layers": layers, "recompute": False}
+
+    def _initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> AMPState:
+        """Of layers of several kinds, the first state that has the fields of all."""
+        makers = {type(layer).initial_state: layer for layer in reversed(self.layers)}
+        if len(makers) > 1:
+            makers.pop(AMPLayer.initial_state, None)
+        kinds = [layer for layer in self.layers if layer in makers.values()]
+        states = [layer.initial_state(received, codebook, atoms) for layer in kinds]
+        for state in states:
+            if all(isinstance(state, type(other)) for other in states):
+                return state
+        raise ConfigError(
+            f"The layers need different states: {', '.join(type(s).__name__ for s in states)}. "
+            "Give one of them an initial_state whose class extends all of these."
+        )
+
+    def _call(self, layer: AMPLayer, *arguments: object) -> AMPState:
         if self.recompute and torch.is_grad_enabled():
             return cast(AMPState, checkpoint(layer, *arguments, use_reentrant=False))
-        return cast(AMPState, layer(*arguments))
+        return layer(*arguments)
 
     def _movement(self, old: AMPState, new: AMPState) -> Tensor:
         change = residual_variance(new.residual - old.residual, self.antennas)
-        return (change / new.noise).amax(-1).sqrt()
+        return (change / noise_by_site(new.noise)).amax(-1).sqrt()
 
     def _cropped(self, state: AMPState, sites: int) -> AMPState:
         """Without the access points that only filled the last group."""
@@ -122,6 +157,7 @@ def _held(settled: Tensor, old: AMPState, new: AMPState) -> AMPState:
         **{
             name: torch.where(settled.view(-1, *[1] * (value.ndim - 1)), getattr(old, name), value)
             for name, value in vars(new).items()
-            if isinstance(value, Tensor)
+            # What has no trial axis, such as a shared codebook's factors, is no trial's own.
+            if isinstance(value, Tensor) and value.shape[:1] == settled.shape
         }
     )

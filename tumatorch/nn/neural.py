@@ -6,12 +6,21 @@ import math
 import torch
 from torch import Tensor, nn
 
+from tumatorch.compat import weights as old_weights
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.base import Module
+from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.likelihoods import Observation
 
+DECIBEL = math.log(10) / 10
+# Beyond what was seen, τ is trained with these deviations: at all sites together, and at each.
+NOISE_DEVIATIONS = (3.5 * DECIBEL, 0.7 * DECIBEL)
+# Past so many of the first deviation, too few rows were seen for the classifier to be trusted.
+REACH = 3.1
 
-class ZonePerceptron(nn.Module):
+
+class ZonePerceptron(Module):
     """A perceptron with SiLU for each zone, from ``(U, n, features)`` to ``(U, n, classes)``.
 
     Args:
@@ -31,6 +40,8 @@ class ZonePerceptron(nn.Module):
         depth: int = 3,
     ) -> None:
         super().__init__()
+        self.zones, self.features, self.classes = zones, features, classes
+        self.width, self.depth = width, depth
         sizes = list(itertools.pairwise([features, *[width] * depth, classes]))
         self.weights = nn.ParameterList(
             torch.randn(zones, *size) / math.sqrt(size[0]) for size in sizes
@@ -44,7 +55,7 @@ class ZonePerceptron(nn.Module):
         return rows
 
 
-class NeuralLikelihood(nn.Module):
+class NeuralLikelihood(Module):
     r"""The likelihood of each multiplicity, from a classifier of rows. Put it in an EnergyFusion.
 
     Trained by cross-entropy on rows of which a share :math:`\pi_k` have ``k`` users, a classifier's
@@ -59,18 +70,25 @@ class NeuralLikelihood(nn.Module):
         max_multiplicity: ``K``.
         classifier: Any module from ``(U, n, 2B + 1)`` standardised :meth:`features` to logits
             ``(U, n, K + 1)``; by default a :class:`ZonePerceptron`.
+        fit_steps: How long the library fits it for; by default, longer with more sites.
 
     Attributes:
         noise: ``(B,)``, the :math:`\tau` round which it was trained, and its unit of energy.
         centre: ``(U, 1, 2B + 1)``, the mean of the features in training.
         spread: Likewise their deviation.
         log_shares: ``(U, K + 1)``, :math:`\log \pi`.
+        noise_deviations: ``(2,)``, of ``log τ`` in training: at all sites together, and at each.
+        steps: How many the library has trained it for.
+        learned_blocks: How many blocks it has learned from.
     """
 
     noise: Tensor
     centre: Tensor
     spread: Tensor
     log_shares: Tensor
+    noise_deviations: Tensor
+    steps: Tensor
+    learned_blocks: Tensor
 
     def __init__(
         self,
@@ -79,10 +97,12 @@ class NeuralLikelihood(nn.Module):
         antennas: int,
         max_multiplicity: int,
         classifier: nn.Module | None = None,
+        fit_steps: int | None = None,
     ) -> None:
         super().__init__()
         features, classes = 2 * sites + 1, max_multiplicity + 1
-        self.antennas = antennas
+        self.zones, self.sites, self.antennas = zones, sites, antennas
+        self.max_multiplicity, self.fit_steps = max_multiplicity, fit_steps
         self.classifier = (
             ZonePerceptron(zones, features, classes) if classifier is None else classifier
         )
@@ -90,17 +110,22 @@ class NeuralLikelihood(nn.Module):
         self.register_buffer("centre", torch.zeros(zones, 1, features))
         self.register_buffer("spread", torch.ones(zones, 1, features))
         self.register_buffer("log_shares", torch.zeros(zones, classes))
+        self.register_buffer("noise_deviations", torch.tensor(NOISE_DEVIATIONS))
+        self.register_buffer("steps", torch.tensor(0))
+        self.register_buffer("learned_blocks", torch.tensor(0))
+        self.register_load_state_dict_pre_hook(old_weights.add_fit_record)
 
     def forward(self, observation: Observation, atoms: Atoms | None = None) -> Tensor:
         r""":math:`\log p(r \mid k) / p(r \mid 0)`, ``(trials, U, M, K + 1)``. No atom is read."""
-        energies, noise = observation.energies, observation.noise[:, None, None]
-        if observation.codeword_energies is not None:
-            # A stronger codeword is a nominal one in less noise.
-            levels = observation.codeword_energies[..., None]
-            energies, noise = energies / levels, noise / levels
-        rows = self.features(energies, noise).transpose(0, 1)
+        seen = observation.nominal()
+        rows = self.features(seen.energies, seen.row_noise).transpose(0, 1)
         scores = self.logits(rows.flatten(1, 2)) - self.log_shares[:, None]
         return (scores - scores[..., :1]).unflatten(1, rows.shape[1:3]).transpose(0, 1)
+
+    def noise_offsets(self, observation: Observation) -> Tensor:
+        """``(trials,)``: how far τ lies above the middle of the fitted range, in half-ranges."""
+        offsets = (noise_by_site(observation.noise.detach()) / self.noise).log().mean(-1)
+        return offsets / (REACH * self.noise_deviations[0])
 
     def features(self, energies: Tensor, noise: Tensor) -> Tensor:
         r"""``(..., 2B + 1)`` from energies ``(..., B)`` and their :math:`\tau`, which broadcasts.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from tumatorch.nn.base import Module
 from tumatorch.system.scenario import Scenario
 
 # What is a zone's own moves at this fraction of the pace of what all zones share, which has
@@ -10,7 +11,7 @@ from tumatorch.system.scenario import Scenario
 _ZONE_PACE = 0.25
 
 
-class _SharedAndZonal(nn.Module):
+class _SharedAndZonal(Module):
     def __init__(self, zones: int, size: int) -> None:
         super().__init__()
         self.shared = nn.Parameter(torch.zeros(size))
@@ -42,7 +43,7 @@ class MultiplicityLaw(_SharedAndZonal):
         return self.table()[:, multiplicities.clamp(max=len(self.shared)) - 1]
 
 
-class PositionDensity(nn.Module):
+class PositionDensity(Module):
     """The log-density of users in each zone: a sum of bilinear grids, coarse to fine."""
 
     def __init__(self, scenario: Scenario) -> None:

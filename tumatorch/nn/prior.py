@@ -1,12 +1,19 @@
 """The prior module: position samples and a multiplicity law, with optional learned parts."""
 
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice, require_integer
 from tumatorch._names import PARTS
 from tumatorch.errors import ConfigError
+from tumatorch.nn import fingerprint
 from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.base import Module
 from tumatorch.nn.multiplicity import (
     Counts,
     binomial_law,
@@ -16,13 +23,15 @@ from tumatorch.nn.multiplicity import (
     with_silence,
 )
 from tumatorch.nn.samples import PositionSamples, draw_positions
+from tumatorch.system.known_channel import Fitting, fitting_rng, lone_users
 from tumatorch.system.scenario import Scenario
 
 _LAWS = {"binomial": binomial_law, "poisson": poisson_law}
 _EM_STEPS = 12
+TABLE_USERS = 1024
 
 
-class Prior(nn.Module):
+class Prior(Module):
     r"""What a decoder believes about one codeword before it sees the signal.
 
     $$p(x) = p(0)\, \delta(x) + \sum_{k=1}^{K} p(k) \sum_{s=1}^{S} w_{k,s}\,
@@ -41,6 +50,9 @@ class Prior(nn.Module):
         seed: Of the samples.
         positions: ``(U, S, K, 2)`` in metres, in place of all samples.
         counts: ``K_u`` and ``M_a``, two ``(U,)`` tensors, in place of the scenario's.
+        estimate_counts: A decoder takes the counts as a first guess, and fits them to each block.
+        user_table: The atoms are sums of single users from a table, which is part of the
+            ``state_dict``. Fitting a :class:`NeuralLikelihood` renews it.
         popularity: ``() -> (U, M)``, on each message's log-odds of being active.
         multiplicity: ``(K,) -> (U, K)``, on the multiplicities ``1..K``.
         density: ``(U, n, 2) -> (U, n)``, on points scaled so that each zone spans -1 to 1.
@@ -49,6 +61,8 @@ class Prior(nn.Module):
 
     users: Tensor
     active_messages: Tensor
+    user_gains: Tensor | None
+    __call__: Callable[..., Atoms]
 
     def __init__(
         self,
@@ -62,6 +76,8 @@ class Prior(nn.Module):
         seed: int = 0,
         positions: Tensor | None = None,
         counts: tuple[Tensor, Tensor] | None = None,
+        estimate_counts: bool = False,
+        user_table: bool = False,
         popularity: nn.Module | None = None,
         multiplicity: nn.Module | None = None,
         density: nn.Module | None = None,
@@ -71,28 +87,42 @@ class Prior(nn.Module):
         scenario = scenario.as_known()
         require_choice("law", law, _LAWS)
         require_integer("samples", samples, 1)
-        self.messages, self.law = scenario.messages, _LAWS[law]
+        self.scenario, self.law, self.estimate_counts = scenario, law, estimate_counts
+        self.seed, self.margin = seed, scenario.margin if use_margin else 0.0
+        # These decide the samples, which are drawn once.
+        self._sampling = {
+            "samples": samples,
+            "max_multiplicity": max_multiplicity,
+            "use_margin": use_margin,
+            "fine_samples": fine_samples,
+            "positions": positions,
+        }
+        fingerprint.add_fingerprint(
+            self,
+            seed=seed if positions is None else torch.as_tensor(positions).float().tolist(),
+            **fingerprint.layout(scenario),
+        )
         parts = zip(PARTS, (popularity, multiplicity, density), strict=True)
-        self.parts = nn.ModuleDict({name: part for name, part in parts if part is not None}).to(
-            dtype
-        )
-
-        fine, weighted = None, density is not None
+        self.parts = nn.ModuleDict({name: part for name, part in parts if part is not None})
+        fine = None
         if positions is None:
-            largest = max_multiplicity or default_max_multiplicity(scenario)
-            draw = (largest, seed, scenario.margin if use_margin else 0.0)
+            largest = max_multiplicity or default_max_multiplicity(scenario, estimate_counts)
+            draw = (largest, seed, self.margin)
             positions = draw_positions(scenario, samples, *draw)
-            fine = (
-                draw_positions(scenario, fine_samples, *draw, sobol=True) if fine_samples else None
-            )
+            if fine_samples:
+                fine = draw_positions(scenario, fine_samples, *draw, sobol=True)
         self.max_multiplicity = positions.shape[2]
-        self.samples = PositionSamples(scenario, positions, dtype, weighted=weighted)
-        self.fine_samples = (
-            None if fine is None else PositionSamples(scenario, fine, dtype, weighted=weighted)
-        )
+        self.samples = PositionSamples(scenario, positions, dtype)
+        self.fine_samples = None if fine is None else PositionSamples(scenario, fine, dtype)
         given = counts or (scenario.users_by_zone, scenario.active_by_zone)
         for name, values in zip(("users", "active_messages"), given, strict=True):
             self.register_buffer(name, torch.as_tensor(values, dtype=dtype), persistent=False)
+        table = None
+        if user_table:
+            table = lone_users(scenario, self.margin, TABLE_USERS, fitting_rng(seed, Fitting.ATOMS))
+        self.register_buffer("user_gains", table)
+        self.to(dtype).renew_atoms()
+        self.register_load_state_dict_post_hook(Prior.renew_atoms)
 
     def forward(self, *, steady: bool = False) -> Atoms:
         """The atoms: gains ``(U, n, B)``, log-weights ``(U, n)``, log-prior ``(U, M or 1, K + 1)``.
@@ -116,18 +146,20 @@ class Prior(nn.Module):
     def log_probabilities(self, counts: Counts) -> Tensor:
         """``(..., U, M or 1, K + 1)``, the log-prior of each multiplicity given the counts."""
         zones, largest = len(self.users), self.max_multiplicity
-        law, popularity = self.law(counts, largest), None
+        law, popularity = _LAWS[self.law](counts, largest), None
         if "multiplicity" in self.parts:
             k = torch.arange(1, largest + 1, device=law.device)
             tilt = self._part("multiplicity", (zones, largest), k)
             law = (law + tilt).log_softmax(-1) + law.logsumexp(-1, keepdim=True)
         if "popularity" in self.parts:
-            popularity = self._part("popularity", (zones, self.messages))
-        return with_silence(law, counts, self.messages, popularity)
+            popularity = self._part("popularity", (zones, self.scenario.messages))
+        return with_silence(law, counts, self.scenario.messages, popularity)
 
     def refitted(self, posterior: Tensor) -> Tensor:
         """The log-prior after an EM step on the counts, from a posterior ``(..., U, M, K + 1)``."""
-        return self.log_probabilities(Counts.expected(posterior).regularised(self.messages))
+        return self.log_probabilities(
+            Counts.expected(posterior).regularised(self.scenario.messages)
+        )
 
     def fitted(self, log_likelihood: Tensor, log_odds: Tensor | None = None) -> Tensor:
         """The log-prior whose counts EM fits to log-likelihoods ``(trials, U, M, K + 1)``."""
@@ -135,6 +167,27 @@ class Prior(nn.Module):
         for _ in range(_EM_STEPS):
             log_prior = self.refitted((log_likelihood + tilted(log_prior, log_odds)).softmax(-1))
         return tilted(log_prior, log_odds)
+
+    def renew_atoms(self, *_: object) -> None:
+        """Draw the atoms from ``user_gains`` as it is now, if there is such a table."""
+        if self.user_gains is not None and not self.user_gains.is_meta:
+            count, rng = self.samples.gains.shape[1], fitting_rng(self.seed, Fitting.ATOMS)
+            turns = [rng.permutation(TABLE_USERS) for _ in range(-(-count // TABLE_USERS))]
+            self.samples.adopt(self.user_gains[:, np.concatenate(turns)[:count]])
+
+    def without_parts(self) -> "Prior":
+        """The prior before anything was learned. It shares this one's samples."""
+        plain = copy.copy(self)
+        plain._modules = self._modules | {"parts": nn.ModuleDict()}
+        return plain
+
+    def _arguments(self) -> dict[str, Any]:
+        counts = tuple(tuple(values.tolist()) for values in (self.users, self.active_messages))
+        told = (self.scenario.users_by_zone, self.scenario.active_by_zone)
+        return (super()._arguments() | self._sampling | dict(self.parts)) | {
+            "counts": None if counts == told else counts,
+            "user_table": self.user_gains is not None,
+        }
 
     def _part(self, name: str, shape: tuple[int, ...], *inputs: Tensor) -> Tensor:
         values: Tensor = self.parts[name](*inputs)

@@ -3,10 +3,11 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tumatorch._tensors import take_rows
 from tumatorch.nn.atoms import with_silent_atom
+from tumatorch.nn.base import Module
 from tumatorch.system.placement import ground
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator, sobol_points, stream_seed
@@ -39,7 +40,7 @@ def to_unit_square(scenario: Scenario, positions: Tensor) -> Tensor:
     return 2 * (positions - low) / (high - low) - 1
 
 
-class PositionSamples(nn.Module):
+class PositionSamples(Module):
     """``S`` samples of ``K`` positions a zone. Multiplicity ``k`` takes a sample's first ``k``.
 
     The samples follow from a seed, so they stay out of the ``state_dict``.
@@ -48,7 +49,6 @@ class PositionSamples(nn.Module):
         scenario: Gives the gains.
         positions: ``(U, S, K, 2)``, uniform in each zone.
         dtype: Of the buffers.
-        weighted: Whether ``forward`` will be given a density.
 
     Attributes:
         strongest: The largest gain of any position.
@@ -57,28 +57,22 @@ class PositionSamples(nn.Module):
     """
 
     gains: Tensor
+    summed_gains: Tensor
     log_weights: Tensor
     points: Tensor
     shuffle: Tensor
 
-    def __init__(
-        self, scenario: Scenario, positions: Tensor, dtype: torch.dtype, *, weighted: bool
-    ) -> None:
+    def __init__(self, scenario: Scenario, positions: Tensor, dtype: torch.dtype) -> None:
         super().__init__()
         self.samples, self.users = positions.shape[1:3]
         pool = positions.detach().to("cpu", torch.float64).flatten(1, 2)
         parts = (scenario.power_controlled(scenario.gains(part)) for part in pool.split(1024, 1))
         gains = torch.cat([part.to(dtype) for part in parts], 1)
-        self._describe(gains)
-        if weighted:
-            shuffle = torch.randperm(pool.shape[1], generator=make_generator(0, Stream.DECODER, 2))
-            points = to_unit_square(scenario, pool).to(dtype)
-            buffers = {"gains": gains, "points": points, "shuffle": shuffle}
-        else:
-            gains, log_weights = self._summed(gains, gains.new_zeros(gains.shape[:2]))
-            buffers = {"gains": gains, "log_weights": log_weights}
-        for name, buffer in buffers.items():
+        shuffle = torch.randperm(pool.shape[1], generator=make_generator(0, Stream.DECODER, 2))
+        points = to_unit_square(scenario, pool).to(dtype)
+        for name, buffer in (("gains", gains), ("points", points), ("shuffle", shuffle)):
             self.register_buffer(name, buffer, persistent=False)
+        self.adopt(gains)
 
     def forward(
         self, log_density: Tensor | None = None, *, steady: bool = False
@@ -90,7 +84,7 @@ class PositionSamples(nn.Module):
             steady: See :meth:`Prior.forward`.
         """
         if log_density is None:
-            return self.gains, self.log_weights
+            return self.summed_gains, self.log_weights
         count = log_density.shape[-1]
         log_target = followed = log_density.log_softmax(-1)
         if steady:
@@ -103,10 +97,10 @@ class PositionSamples(nn.Module):
 
     def adopt(self, gains: Tensor) -> None:
         """Take these ``(U, S * K, B)`` gains of single users in place of the positions' own."""
-        self._describe(gains)
-        self.gains.copy_(self._summed(gains, gains.new_zeros(gains.shape[:2]))[0])
-
-    def _describe(self, gains: Tensor) -> None:
+        self.gains = gains
+        summed, log_weights = self._summed(gains, gains.new_zeros(gains.shape[:2]))
+        self.register_buffer("summed_gains", summed, persistent=False)
+        self.register_buffer("log_weights", log_weights, persistent=False)
         low, high = gains.clamp(min=1e-30).aminmax(dim=1)
         self.strongest, self.typical = float(high.max()), gains.mean(-1).median(-1).values.tolist()
         self.log_gain_span = float((self.users * high / low).log().max())

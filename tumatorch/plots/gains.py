@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from tumatorch.decoders.checkpoints import Checkpoint
-from tumatorch.decoders.neural.told import lone_users
 from tumatorch.errors import TumaError
 from tumatorch.nn import NeuralLikelihood, Observation
 from tumatorch.plots import drawing
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.results import Names, draw_layout, ground_grid
+from tumatorch.system.known_channel import lone_users
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CUSTOM
 from tumatorch.system.topology import zones_of
@@ -59,8 +59,11 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
 def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> None:
     """Draw the users and the classifier of a decoder whose likelihood was fitted."""
     weights, gaps = checkpoint.weights, album.gaps
-    noise, learned = weights["likelihood.noise"], bool(weights["learned_blocks"])
-    levels = {"learned" if learned else "told": _typical(weights["user_gains"], noise)}
+    noise, learned = (
+        weights["fusion.likelihood.noise"],
+        bool(weights["fusion.likelihood.learned_blocks"]),
+    )
+    levels = {"learned" if learned else "told": _typical(weights["prior.user_gains"], noise)}
     try:
         world, rng = _world(checkpoint.scenario), np.random.default_rng(0)
         uniform = simulated and not (world.spots or checkpoint.scenario["traffic"])
@@ -124,7 +127,10 @@ def _draw_against_truth(axes: Axes, levels: dict[str, Tensor]) -> None:
 
 def _draw_counting(axes: Axes, checkpoint: Checkpoint) -> None:
     """The classifier on lone users' rows whose gains are scaled, with all counts equally likely."""
-    users, antennas = checkpoint.weights["user_gains"][:, :64], checkpoint.scenario["antennas"]
+    users, antennas = (
+        checkpoint.weights["prior.user_gains"][:, :64],
+        checkpoint.scenario["antennas"],
+    )
     state = {
         name.removeprefix("likelihood."): weight
         for name, weight in checkpoint.weights.items()

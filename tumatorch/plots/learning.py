@@ -9,8 +9,7 @@ import shapely
 import torch
 from torch import Tensor, nn
 
-from tumatorch.decoders.checkpoints import Checkpoint, load_decoder
-from tumatorch.decoders.config import MODULE_KEYS
+from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import TumaWarning
 from tumatorch.nn.samples import to_unit_square
@@ -22,6 +21,7 @@ from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.system.topology import interior
 from tumatorch.system.traffic import Traffic, hidden_layout
+from tumatorch.training.building import load_decoder
 
 _CURVES = {
     "loss": {"train_loss": "training", "val_loss": "validation"},
@@ -60,11 +60,11 @@ def plot_curves(path: Path, album: Album) -> None:
 def plot_prior(path: Path, names: Names, truth_known: bool, album: Album) -> None:
     """Draw the built-in learned parts."""
     checkpoint = Checkpoint.read(path)
-    if "likelihood.noise" in checkpoint.weights:
+    if checkpoint.has_classifier:
         plot_likelihood(checkpoint, truth_known, album)
-        if not any(name.startswith("prior.") for name in checkpoint.weights):
+        if not any(name.startswith("prior.parts.") for name in checkpoint.weights):
             return
-    if own := [key for key in MODULE_KEYS if checkpoint.decoder[key]]:
+    if own := [key for key in checkpoint.decoder if key not in checkpoint.library_keys]:
         album.gaps.append(f"The prior is not drawn, since decoder.{own[0]} is your own module.")
         return
     scenario = stored_layout(checkpoint.scenario)

@@ -9,18 +9,18 @@ import torch
 from torch import nn
 
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.build import needs_fit
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.decoders.neural.decoder import NeuralDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.io.captures import Capture
 from tumatorch.nn import LearnedCodebook, NeuralLikelihood
+from tumatorch.nn.base import is_known
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
 from tumatorch.training import loop, memory
 from tumatorch.training.blocks import SPARE_TRIAL, Batch, BlockSource
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.gradients import GradientTraining
+from tumatorch.training.neural.classifier import ClassifierFit, has_classifier, needs_fit
 from tumatorch.training.neural.rounds import Rounds
 from tumatorch.training.objective import Objective, PriorAlone, ThroughLayers
 
@@ -74,11 +74,11 @@ def fit(
     supervised = has_truth and settings.loss != "marginal"
     blocks = BlockSource(source, settings, seed)
     training: loop.Training
-    if isinstance(decoder, NeuralDecoder) and _learns_in_rounds(decoder, settings):
+    if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
         training = Rounds(decoder, blocks, supervised=supervised, progress=progress)
     else:
         if needs_fit(decoder):
-            decoder.fit(progress=progress)
+            ClassifierFit(decoder).fit(progress=progress)
         objective, parts = _objective(decoder, blocks, supervised)
         at_once = memory.blocks_at_once(objective, memory_budget)
         training = GradientTraining(
@@ -96,7 +96,7 @@ def _check(
     decoder: Decoder, source: Simulator | Capture, settings: TrainerConfig, has_truth: bool
 ) -> None:
     learns = bool(_trainable(decoder)) or _learns_in_rounds(decoder, settings)
-    if decoder.config.uplink != "fading" or not (learns or settings.learn_codebook):
+    if decoder.uplink != "fading" or not (learns or settings.learn_codebook):
         raise ConfigError(
             "This decoder has nothing to train. Choose decoder=learned, or set decoder.trainable."
         )
@@ -183,9 +183,8 @@ def _goes_through_layers(decoder: Decoder, source: BlockSource, supervised: bool
 def _repays(decoder: Decoder, parameters: set[nn.Parameter], source: BlockSource) -> bool:
     """Whether ``parameters`` are worth their cost. The paper's scalars are only in few layers."""
     assert isinstance(decoder, MultisourceDecoder)
-    packages = {type(module).__module__.partition(".")[0] for module in decoder.network.modules()}
     scalars = {p for name, p in decoder.named_parameters() if ".scalars." in name}
-    if packages - {"tumatorch", "torch"} or parameters - scalars:
+    if not is_known(decoder.network) or parameters - scalars:
         return True
     blocks = source.read(source.validation_batches()[0].split(1)[0], decoder.anchor)
     noise = decoder(blocks.received, blocks.codebook).noise[0].mean(-1)

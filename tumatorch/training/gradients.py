@@ -120,6 +120,7 @@ class GradientTraining(Training):
             scores = {"train_loss": float(total / blocks)} | scores
             if isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau):
                 scheduler.step(scores["val_loss"])
+        self.decoder.remember_codebook(self.objective.shared_codebook())
         self.record(scores)
         self._sums.clear()
         self._train_losses.clear()

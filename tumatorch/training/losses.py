@@ -1,9 +1,8 @@
 """What training minimises, in nats a block. Nothing here needs Lightning."""
 
-import dataclasses
+import copy
 from dataclasses import dataclass
 from typing import Any, cast
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -11,18 +10,15 @@ from torch import Tensor, nn
 from tumatorch._precision import full_precision, widest
 from tumatorch._records import Record
 from tumatorch._tensors import as_tensor
-from tumatorch.decoders.build import assemble
-from tumatorch.decoders.config import MODULE_KEYS
 from tumatorch.decoders.inputs import checked_log_odds
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import as_verdict
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.nn import Observation, Verdict
+from tumatorch.nn import Observation, UnrolledAMP, Verdict
 from tumatorch.system.codebooks import Codebook
 
 # A prior's loss needs τ only roughly, so the layers that feed it stop early.
 _OBSERVING_TOLERANCE = 0.05
-_plain: WeakKeyDictionary[nn.Module, MultisourceDecoder] = WeakKeyDictionary()
 
 
 def loss(
@@ -142,14 +138,13 @@ def _surprise(
 
 
 def _with_nothing_learned(decoder: MultisourceDecoder) -> MultisourceDecoder:
-    """Kept while ``decoder`` lives, since drawing its samples takes longer than a small step."""
-    anchor, plain = decoder.anchor, _plain.get(decoder)
-    if plain is None or (plain.anchor.dtype, plain.anchor.device) != (anchor.dtype, anchor.device):
-        changes: dict[str, Any] = dict.fromkeys(MODULE_KEYS)
-        changes |= {"trainable": (), "tolerance": _OBSERVING_TOLERANCE}
-        config = dataclasses.replace(decoder.config, **changes)
-        with torch.inference_mode(False):
-            built = assemble(decoder.scenario, config, anchor.dtype, decoder.sample_positions)
-            plain = _plain[decoder] = cast(MultisourceDecoder, built.to(anchor.device))
-    plain.scenario = decoder.scenario  # Training over a range of SNRs changes it.
+    """The decoder with untrained layers and no learned prior. It has the same likelihood."""
+    plain, network = copy.copy(decoder), decoder.network
+    layers = UnrolledAMP(
+        network.layers[0].untrained(),
+        network.iterations,
+        group_size=network.group_size,
+        tolerance=_OBSERVING_TOLERANCE,
+    )
+    plain._modules = decoder._modules | {"prior": decoder.prior.without_parts(), "network": layers}
     return plain

@@ -3,6 +3,7 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -35,6 +36,16 @@ class Objective(ABC):
     @abstractmethod
     def validate(self, batch: Batch) -> tuple[Tensor, float | None]:
         """The mean loss, and the mean TV if the truth is known."""
+
+    @torch.no_grad()
+    def shared_codebook(self) -> Tensor | None:
+        """``(N, U * M)``, if all the blocks are sent from one codebook."""
+        if self.codebook is not None:
+            learned: Tensor = self.codebook()
+            return learned
+        two = replace(self.source.training, trials=range(2))
+        codebook = self.source.read(two, self.decoder.anchor).codebook
+        return codebook.matrix[0] if codebook.shape[0] == 1 else None
 
     @contextlib.contextmanager
     def _blocks(self, batch: Batch) -> Iterator[Any]:

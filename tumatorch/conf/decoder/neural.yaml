@@ -4,5 +4,6 @@ defaults:
   - _self_
 
 name: neural
+likelihood: nn.NeuralLikelihood
 fine_samples: null
 samples: 32

@@ -10,11 +10,11 @@ from tumatorch._precision import widest
 from tumatorch._tensors import as_tensor
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.inputs import checked_signals
-from tumatorch.decoders.neural.decoder import NeuralDecoder
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.codebooks import Codebook
 from tumatorch.training.blocks import BlockSource, Recorded
 from tumatorch.training.config import MOST_MINUTES, TrainerConfig
+from tumatorch.training.neural.classifier import has_classifier
 
 
 def learn_likelihood(
@@ -48,7 +48,7 @@ def learn_likelihood(
     from tumatorch.training import loop
     from tumatorch.training.neural.rounds import Rounds
 
-    if not isinstance(decoder, NeuralDecoder):
+    if not has_classifier(decoder):
         raise ConfigError('learn_likelihood needs a build_decoder(scenario, "neural").')
     signal, operator = checked_signals(
         received, codebook, decoder.scenario, "fading", decoder.anchor

@@ -8,12 +8,14 @@ from numpy.random import Generator
 from torch import Tensor
 from tqdm import tqdm
 
-from tumatorch.decoders.neural.decoder import FIRST_ROUND, NeuralDecoder
+from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError, warn
+from tumatorch.system.known_channel import Fitting
 from tumatorch.system.metrics import tv_of
 from tumatorch.training.blocks import Batch, BlockSource
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.loop import Training
+from tumatorch.training.neural.classifier import ClassifierFit
 from tumatorch.training.neural.scoring import Observed, Scorer, has_the_counts
 from tumatorch.training.neural.table import learned_table
 
@@ -37,10 +39,10 @@ _GRADIENT_KEYS = (
 class Rounds(Training):
     """Each epoch is one step: a round, which follows from the state after the last one alone."""
 
-    decoder: NeuralDecoder
+    decoder: MultisourceDecoder
 
     def __init__(
-        self, decoder: NeuralDecoder, source: BlockSource, *, supervised: bool, progress: bool
+        self, decoder: MultisourceDecoder, source: BlockSource, *, supervised: bool, progress: bool
     ) -> None:
         super().__init__(decoder, source)
         for key in _GRADIENT_KEYS:
@@ -49,7 +51,8 @@ class Rounds(Training):
                     f"trainer.{key} does not apply to the rounds of decoder=neural, which run in "
                     "one process, with their own optimiser and range of SNRs. Remove it."
                 )
-        if not decoder.fit_steps:
+        self.fitting = ClassifierFit(decoder)
+        if not self.fitting.fit_steps:
             raise ConfigError("decoder.fit_steps=0 leaves no steps to train for. Raise it.")
         self.supervised, self.progress = supervised, progress
         self.automatic_optimization = False
@@ -65,7 +68,8 @@ class Rounds(Training):
 
     def description(self) -> str:
         labels = "with" if self.supervised else "without"
-        return f"the likelihood on {int(self.decoder.learned_blocks)} blocks, {labels} the truth"
+        blocks = int(self.fitting.likelihood.learned_blocks)
+        return f"the likelihood on {blocks} blocks, {labels} the truth"
 
     def warn_if_nothing_was_gained(self) -> None:
         best = self.best_epoch()
@@ -87,17 +91,17 @@ class Rounds(Training):
 
     @torch.no_grad()
     def training_step(self, *_: int) -> None:
-        decoder, settings, epoch = self.decoder, self.settings, len(self.history)
-        blocks, rng = self._pool(epoch), decoder.rng(FIRST_ROUND + epoch)
-        steps = max(int(_STEP_SHARE * decoder.fit_steps), 1)
+        fitting, settings, epoch = self.fitting, self.settings, len(self.history)
+        blocks, rng = self._pool(epoch), fitting.rng(Fitting.FIRST_ROUND + epoch)
+        steps = max(int(_STEP_SHARE * fitting.fit_steps), 1)
         rate = _RATE_SHARE * settings.learning_rate * settings.decay ** (epoch - 1)
-        scorer = Scorer(decoder, self.supervised, self.history[0]["_fixed"])
+        scorer = Scorer(self.decoder, self.supervised, self.history[0]["_fixed"])
         with self._bar(steps, f"Round {epoch}", "step") as bar, torch.device("cpu"):
             seen = self._lone_rows(scorer, blocks, rng)
-            table = learned_table(decoder.told_table(), seen, decoder.uplink(), rng)
+            table = learned_table(fitting.told_table(), seen, fitting.uplink(), rng)
             bar.unpause()  # Or the time that the table took would pass for one step's.
-            decoder.refit(table, steps, rate, rng, bar.update)
-        decoder.learned_blocks.fill_(len(blocks))
+            fitting.refit(table, steps, rate, rng, bar.update)
+        fitting.likelihood.learned_blocks.fill_(len(blocks))
 
     def validation_step(self, *_: int) -> None:
         """The held-out blocks are scored together, once this step is over."""
@@ -116,17 +120,18 @@ class Rounds(Training):
     def _prepare(self) -> bool:
         """Fit the decoder if it needs that, and tell whether the blocks' counts are fixed."""
         decoder, blocks = self.decoder, self._pool(1) + self._observations(self.source.held_out)
-        offsets = torch.cat([decoder.noise_offsets(block.observation) for block in blocks])
-        if not decoder.steps or offsets.nanmedian().abs() > 1:
+        likelihood = self.fitting.likelihood
+        offsets = torch.cat([likelihood.noise_offsets(block.observation) for block in blocks])
+        if not likelihood.steps or offsets.nanmedian().abs() > 1:
             noise = torch.cat([block.observation.noise for block in blocks])
-            decoder.fit(noise, progress=self.progress)
+            self.fitting.fit(noise, progress=self.progress)
         if decoder.scenario.traffic is not None and not self.supervised:
             warn(
                 "Learning takes the users of one message to stand apart, and without truth it "
                 "cannot tell if scenario.traffic makes that a loss. Evaluate the result against "
                 "decoder=neural with no checkpoint."
             )
-        fixed = decoder.config.counts == "known"
+        fixed = not decoder.estimates_counts
         if fixed and not (fixed := has_the_counts(decoder, blocks)):
             warn(
                 "The blocks do not all have scenario.users and scenario.active_messages, so "
@@ -145,7 +150,8 @@ class Rounds(Training):
         found = []
         for block in blocks:
             seen, chance = block.observation, scorer.chance_of_one_user(block).cpu()
-            if not self.decoder.noise_offsets(seen).abs() <= 1:  # The layers failed on this one.
+            offset = self.fitting.likelihood.noise_offsets(seen)
+            if not offset.abs() <= 1:  # The layers failed on this one.
                 chance = torch.zeros_like(chance)
             alone = torch.from_numpy(rng.random(chance.shape)) < chance
             energies, levels = seen.energies.cpu()[alone], seen.codeword_energies

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tumatorch._records import Record
-from tumatorch.decoders.neural.decoder import NeuralDecoder
+from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.nn import AtomLikelihood, Atoms, JointDecision, LeastTVDecision, Observation, Verdict
 from tumatorch.nn.atoms import with_silent_atom
 from tumatorch.nn.multiplicity import Counts
@@ -33,7 +33,7 @@ class Scorer:
         fixed: Whether every block has the scenario's counts.
     """
 
-    decoder: NeuralDecoder
+    decoder: MultisourceDecoder
     supervised: bool
     fixed: bool
 
@@ -65,14 +65,15 @@ class Scorer:
 
     def _table_as_atoms(self) -> Atoms:
         """The classifier gives only ratios that decide, so the rows' own density needs atoms."""
-        users, prior = self.decoder.user_gains, self.decoder.prior
+        users, prior = self.decoder.prior.user_gains, self.decoder.prior
+        assert users is not None
         each = [users.roll(k, 1)[:, -_SCORING_SAMPLES:] for k in range(prior.max_multiplicity)]
         gains = torch.stack(each, 1).cumsum(1)
         log_weights = gains.new_zeros(gains.shape[:-1]).log_softmax(-1)
         return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior)
 
 
-def has_the_counts(decoder: NeuralDecoder, blocks: list[Observed]) -> bool:
+def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:
     """Whether nothing in ``blocks`` speaks against the scenario's counts.
 
     Without truth, only the active messages can be checked: a wrong channel miscounts the users.

@@ -7,7 +7,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from tumatorch.decoders.neural.synthesis import DecoupledUplink
+from tumatorch.training.neural.synthesis import DecoupledUplink
 
 # What the decoder was told weighs as much as this many users who were seen.
 _TOLD_WEIGHT = 60

@@ -15,6 +15,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from tumatorch.nn.multiplicity import Counts, poisson_law
+from tumatorch.system.known_channel import told_gains, torch_generator, uniform_positions
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.traffic import OwnTraffic
+
+_CPU = torch.device("cpu")
+_TRIALS_AT_ONCE = 50
+# A zone that the traffic seldom visits is filled up to this share of the groups asked for.
+_LEAST_FILLED = 1 / 16
 _SILENT_SHARE = 0.15
 # The law of k is flattened by this power and floored, so that rare multiplicities are seen too.
 _TEMPERING, _LEAST_SHARE = 0.6, 2e-3
@@ -72,6 +81,40 @@ class GroupedUsers(Senders):
         k = self.sizes[groups] * (rng.random(shape) > _SILENT_SHARE)
         shifts = self.starts[groups].ravel() - (k.cumsum() - k.ravel())
         return k, np.repeat(shifts, k.ravel()) + np.arange(k.sum())
+
+
+def typical_law(known: Scenario, largest: int) -> NDArray[Any]:
+    """Of an active message's users, ``k = 1..largest``, with room for a heavier load."""
+    load = max(sum(known.users_by_zone) / sum(known.active_by_zone), 1.5)
+    counts = torch.tensor([[load], [1.0]], dtype=torch.float64, device=_CPU)
+    return poisson_law(Counts(*counts), largest)[0].exp().numpy()
+
+
+def grouped_users(known: Scenario, largest: int, groups: int, rng: Generator) -> GroupedUsers:
+    """About so many active codewords a zone, from trials of ``scenario.traffic``."""
+    trials = min(groups * known.zone_count // sum(known.active_by_zone), groups // 4)
+    traffic, keys, places = OwnTraffic(known, _CPU), [], []
+    for first in range(0, trials, _TRIALS_AT_ONCE):
+        users = traffic.draw([torch_generator(rng)] * _TRIALS_AT_ONCE)
+        trial, zone, _ = users.present.nonzero().T
+        keys.append(torch.stack([zone, (first + trial) * known.messages]))
+        keys[-1][1] += users.messages[users.present]
+        places.append(users.positions.detach()[users.present])
+    (zones, codewords), positions = torch.cat(keys, 1), torch.cat(places)
+
+    gains, sizes = [], []
+    least = max(int(_LEAST_FILLED * groups), 2 * largest)
+    for zone, anywhere in enumerate(uniform_positions(known, 0, least, rng)):
+        own, order = codewords[zones == zone].sort(stable=True)
+        seen = own.unique_consecutive(return_counts=True)[1].numpy()
+        # Strangers in groups of every size, so that no multiplicity goes unseen.
+        added = 1 + np.arange(max(least - len(seen), 2 * largest)) % largest
+        strangers = anywhere[rng.integers(least, size=added.sum())]
+        gains.append(
+            told_gains(known, torch.cat([positions[zones == zone][order], strangers]), rng)
+        )
+        sizes.append(np.concatenate([seen, added]))
+    return GroupedUsers(torch.cat(gains), sizes, largest)
 
 
 def _with_silence(weights: NDArray[Any]) -> NDArray[Any]:

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 
-from tumatorch.decoders.neural.decoder import NeuralDecoder
 from tumatorch.errors import warn
+from tumatorch.nn import Prior
 from tumatorch.nn.multiplicity import Counts, poisson_law
+from tumatorch.system.scenario import Scenario
 
 _FADING_KEYS = {
     "rician": ("rician_factor_db", "rician_spread_db"),
@@ -22,10 +23,10 @@ _MOST_UNCOUNTED = 3e-3
 
 
 def warn_of_differences(
-    name: str, stored: Mapping[str, Any], use_map: bool | None, decoder: NeuralDecoder
+    name: str, stored: Mapping[str, Any], scenario: Scenario, use_map: bool | None, learned: bool
 ) -> None:
-    """Compare ``decoder``'s scenario with the one ``stored`` beside its weights."""
-    scenarios, learned = (stored, decoder.scenario.to_dict()), bool(decoder.learned_blocks)
+    """Compare ``scenario`` with the one ``stored`` beside fitted or ``learned`` weights."""
+    scenarios = (stored, scenario.to_dict())
     # Blocks tell of the true gains, as a map does. But the scenario that went with a real capture
     # is a guess, which cannot be held against a map of the same ground.
     old, new = (_channel(scenario, learned or use_map) for scenario in scenarios)
@@ -37,10 +38,13 @@ def warn_of_differences(
             f"scenario.{changed[0]} was {stored[changed[0]]}, and is now "
             f"{scenarios[1][changed[0]]}. Set it back, or fit or train decoder=neural here."
         )
-    if _uncounted(decoder) > _MOST_UNCOUNTED:
+
+
+def warn_of_load(name: str, prior: Prior) -> None:
+    if _uncounted(prior.scenario, prior.max_multiplicity) > _MOST_UNCOUNTED:
         warn(
-            f"{name} counts at most {decoder.prior.max_multiplicity} users on a codeword, and this "
-            "load often puts more. Fit or train decoder=neural at this load."
+            f"{name} counts at most {prior.max_multiplicity} users on a codeword, and this load "
+            "often puts more. Fit or train decoder=neural at this load."
         )
 
 
@@ -58,8 +62,7 @@ def _channel(scenario: Mapping[str, Any], use_map: bool | None) -> dict[str, Any
     return {"gain_map": None} | {key: scenario[key] for key in keys} | _fading(scenario)
 
 
-def _uncounted(decoder: NeuralDecoder) -> float:
-    scenario, largest = decoder.scenario, decoder.prior.max_multiplicity
+def _uncounted(scenario: Scenario, largest: int) -> float:
     cap = min(scenario.max_multiplicity or 4 * largest, scenario.most_extra_users + 1)
     if cap <= largest or scenario.traffic is not None:
         return 0.0

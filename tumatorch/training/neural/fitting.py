@@ -8,10 +8,10 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from tumatorch._precision import full_precision
-from tumatorch.decoders.neural.soap import Soap
-from tumatorch.decoders.neural.synthesis import DecoupledUplink, Senders
 from tumatorch.errors import TrainingError
 from tumatorch.nn import EnergyFusion, NeuralLikelihood, Observation
+from tumatorch.training.neural.soap import Soap
+from tumatorch.training.neural.synthesis import DecoupledUplink, Senders
 
 ROWS = 1024
 _WARM_UP = 20

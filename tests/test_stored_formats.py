@@ -6,7 +6,9 @@ import pytest
 import torch
 from support import DATA, QUICK, SMALL_KEYS, arrays, summary, table
 
-from tumatorch import load_decoder
+from tumatorch import CheckpointError, TumaWarning, load_decoder, nn
+
+FORMAT3 = DATA / "format3"
 
 
 @pytest.fixture(params=["format1", "format2"])
@@ -41,3 +43,45 @@ def test_a_neural_checkpoint_gives_the_estimate_that_it_gave():
     with torch.no_grad():
         estimate = load_decoder(folder / "neural.ckpt")(capture["received"], capture["codebook"])
     torch.testing.assert_close(estimate.posterior.numpy(), expected["posterior"], atol=2e-3, rtol=0)
+
+
+class Filtered(nn.AMPLayer):
+    """The layer that was assigned to the decoder of ``own_layer.ckpt``."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.gains = torch.nn.Parameter(torch.zeros(16, 1, dtype=torch.cfloat))
+
+    def correlate(self, residual, codebook, index):
+        return (1 + self.gains) * codebook.correlate(residual)
+
+
+@pytest.mark.parametrize(
+    ("name", "code"), [("from_keys", {}), ("edited", {}), ("own_layer", {"layer": Filtered})]
+)
+def test_a_stored_tree_gives_the_estimate_that_it_gave(name, code):
+    stored = arrays(FORMAT3 / "estimates.npz")
+    decoder = load_decoder(FORMAT3 / f"{name}.ckpt", **code)
+    estimate = decoder(stored["received"], stored["codebook"])
+    posterior, noise = stored[f"{name}_posterior"], stored[f"{name}_noise"]
+    torch.testing.assert_close(estimate.posterior.numpy(), posterior, atol=2e-3, rtol=0)
+    torch.testing.assert_close(estimate.noise.numpy(), noise, atol=0, rtol=1e-3)
+
+
+def test_an_edited_tree_has_the_modules_that_were_assigned():
+    decoder = load_decoder(FORMAT3 / "edited.ckpt")
+    layers = [(layer.denoiser.onsager, *layer.scalars) for layer in decoder.network.layers]
+    assert layers == [("diagonal", "damping"), ("full", "noise_scale")]
+    assert decoder.network.group_size == 5
+    assert (type(decoder.fusion), type(decoder.decision)) == (nn.EnergyFusion, nn.LeastTVDecision)
+
+
+def test_a_stored_tree_asks_for_a_users_class_and_knows_its_codebook():
+    with pytest.raises(CheckpointError, match=r"Filtered as decoder\.layer"):
+        load_decoder(FORMAT3 / "own_layer.ckpt")
+    stored = arrays(FORMAT3 / "estimates.npz")
+    decoder = load_decoder(FORMAT3 / "own_layer.ckpt", layer=Filtered)
+    assert (decoder.codebook.numpy() == stored["codebook"]).all()
+    with pytest.warns(TumaWarning) as caught:
+        decoder(stored["received"], stored["codebook"][:, ::-1].copy())
+    assert any("trained on one fixed codebook" in str(one.message) for one in caught)

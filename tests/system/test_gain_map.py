@@ -138,3 +138,9 @@ def test_stored_data_finds_its_map_and_notices_a_change(cli):
     cli(*decode, "scenario.gain_map=copy.npz", "out=again")
     rerun = ("evaluate", *QUICK, "scenario.gain_map=town.npz", "trials=2", "out=town")
     assert "gain_map" in cli(*rerun, fails=True)
+
+
+def test_a_map_is_not_sent_to_keys_that_it_lacks(tmp_path):
+    np.savez(tmp_path / "map.npz", positions=np.eye(3), gains=np.eye(3) / 9, gains_old=np.eye(3))
+    with pytest.warns(UserWarning, match=r"gains_old left unused.* Rename it in the file\.$"):
+        read_gain_map(tmp_path / "map.npz")

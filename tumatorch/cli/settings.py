@@ -30,7 +30,7 @@ from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.files import names_file
 from tumatorch.system.scenario import Scenario
-from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, SIZE_KEYS, FrameWarning
+from tumatorch.system.scenario_checks import CODE_KEYS, SIZE_KEYS, FrameWarning
 from tumatorch.system.scenario_keys import PRESETS
 from tumatorch.training.config import FACTORY_KEYS, FUNCTION_KEYS, OBJECT_KEYS, TrainerConfig
 
@@ -88,10 +88,8 @@ class Job:
         """The sites and the zones, for those that come from files."""
         tables = {}
         for key, reader in (("sites", read_named_sites), ("zones", read_named_zones)):
-            path, chosen = (
-                self._files.get(f"scenario.{key}"),
-                _only_set(self.config["columns"][key]),
-            )
+            path = self._files.get(f"scenario.{key}")
+            chosen = _only_set(self.config["columns"][key])
             if path is not None:
                 tables[key] = reader(Path(path).expanduser(), chosen)
             elif chosen:
@@ -189,13 +187,7 @@ class Job:
         changed = self._changed("scenario", Scenario().to_dict())
         if "scenario" in self.given and self.scenario_name in PRESETS:
             changed |= {key: values[key] for preset in PRESETS.values() for key in preset}
-        values = capture.scenario | changed
-        if str(values["path_loss"]).startswith(CUSTOM):
-            raise ConfigError(
-                f"{capture.path} was simulated with a path loss of your own, and holds no code. "
-                "Set scenario.path_loss to it again."
-            )
-        return values
+        return capture.scenario | changed
 
     def _layout(self, values: dict[str, Any]) -> tuple[dict[str, Any], Scenario]:
         """``values`` with their files read, and a scenario of theirs with next to no traffic.

@@ -15,9 +15,10 @@ from torch import Tensor
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError, warn
 from tumatorch.io.arrays import open_arrays
-from tumatorch.io.capture_axes import choose_reading, with_trials
+from tumatorch.io.capture_axes import Reading, choose_reading, with_trials
 from tumatorch.io.files import fingerprint, require_version
 from tumatorch.io.finding import Stored, find_arrays, unused
+from tumatorch.io.formats.base import ALL
 from tumatorch.io.matching import Wanted
 from tumatorch.io.notes import listing, note
 from tumatorch.system.codebooks import Codebook, CodebookFile, MatrixCodebook
@@ -93,14 +94,10 @@ class Capture:
 
     def fit(self, columns: int, zones: int) -> None:
         """Settle the axes by the scenario's ``F`` and ``U``, and say how the file is read."""
-        remarks = self._arrange((columns, zones))
+        remarks, reversal = self._arrange((columns, zones)), self._chosen.get("reversed")
         if self._codebook is not None and self._names.keys() & {"codebook", "c"}:
             remarks.append("scenario.codebook in place of its own codebook")
-        elif (
-            self._codebook is None
-            and self._chosen.get("reversed")
-            and not self._file.may_be_reversed
-        ):
+        elif self._codebook is None and reversal and not self._file.may_be_reversed:
             warn(f"arrays.reversed is ignored: {self.path} records the order of its axes.")
         _note_reading(self._arrays, remarks)
 
@@ -129,9 +126,7 @@ class Capture:
         """``received`` and ``codebook`` of some trials, as the complex kin of ``dtype``."""
 
         def load(name: str, some: slice) -> Tensor:
-            return _as_tensor(
-                self._trials(name, some), f"{name} in {self.path}", dtype.to_complex()
-            ).to(device)
+            return self._trials(name, some, dtype.to_complex()).to(device)
 
         if self.shapes["codebook"][0] > 1:
             return load("received", trials), MatrixCodebook(load("codebook", trials))
@@ -143,9 +138,7 @@ class Capture:
         """``multiplicities`` of some trials, if the capture has them."""
         if not self.has_truth:
             return None
-        counts = _as_tensor(
-            self._trials("multiplicities", trials), f"multiplicities in {self.path}", torch.float64
-        )
+        counts = self._trials("multiplicities", trials, torch.float64)
         if (counts < 0).any() or (counts != counts.round()).any():
             raise DataError(
                 f"multiplicities in {self.path} must be whole numbers from 0 up. Mend it, or set "
@@ -159,20 +152,19 @@ class Capture:
         positions = self._arrays["sample_positions"].read()
         return _as_tensor(positions, f"sample_positions in {self.path}", torch.float64)
 
-    def _trials(self, name: str, trials: slice) -> NDArray[Any]:
+    def _trials(self, name: str, trials: slice, dtype: torch.dtype) -> Tensor:
+        count, *block = self.shapes[name]
         if name == "codebook" and self._codebook is not None:
-            return self._codebook.numpy()[None]
-        array, (count, *block) = self._arrays[name], self.shapes[name]
-        return (array.read() if count == 1 else array.read(trials)).reshape(-1, *block)
+            values = self._codebook.numpy()
+        else:
+            values = self._arrays[name].read(ALL if count == 1 else trials)
+        return _as_tensor(values.reshape(-1, *block), f"{name} in {self.path}", dtype)
 
     def _check_version(self) -> None:
         if "format_version" in self._names:
             version = self._file.read(self._names["format_version"])
-            if (
-                version.size != 1
-                or version.dtype.kind not in "iuf"
-                or not np.isfinite(version).all()
-            ):
+            is_number = version.size == 1 and version.dtype.kind in "iuf"
+            if not (is_number and np.isfinite(version).all()):
                 raise DataError(f"format_version in {self.path} is not a number. Leave it out.")
             require_version(self.path, int(version.item()), FORMAT_VERSION)
 
@@ -245,19 +237,18 @@ def read_codebook(path: Path, chosen: Mapping[str, Any] | None = None) -> Tensor
     """``(N, U * M)``: a file's codebook, found as a capture's is, or its only matrix."""
     chosen = chosen or {}
     with open_arrays(path, "scenario.codebook") as file:
-        array, remarks = find_arrays(file, [_CODEBOOK], chosen, lone=True)["codebook"], []
+        array = find_arrays(file, [_CODEBOOK], chosen, lone=True)["codebook"]
         stored, reverse = array.shape, file.may_be_reversed and chosen.get("reversed")
-        if file.may_be_reversed and reverse is None:
+        if reverse is None:
             reverse = _has_unit_rows(array)
-        if reverse:
-            array, remarks = array.reversed(), ["axes reversed, as MATLAB's h5write stores them"]
+        array = array.reversed() if reverse else array
         if len(stored) > 2 and array.shape[-1] == 2 and array.is_real:
             array = array.joined_along(-1)
-            remarks.append("an axis of 2 as the real and imaginary parts")
         shape = array.shape
         if len(shape) < 2 or shape[:-2] not in ((), (1,)) or min(shape) < 1:
             raise DataError(f"codebook in {path} has shape {stored}. Save one (N, U·M) matrix.")
-        _note_reading({"codebook": array}, remarks)
+        reading = Reading({"codebook": array}, bool(reverse), trials_last=False)
+        _note_reading(reading.arrays, reading.remarks())
         return _as_tensor(array.read(), f"codebook in {path}", torch.complex128).reshape(shape[-2:])
 
 
@@ -285,10 +276,8 @@ def _note_reading(arrays: Mapping[str, Stored], remarks: list[str]) -> None:
 
 def _as_tensor(values: NDArray[Any], what: str, dtype: torch.dtype) -> Tensor:
     if values.dtype.kind not in ("biufc" if dtype.is_complex else "biuf"):
-        raise DataError(
-            f"{what} has type {values.dtype}. Save it as "
-            f"{'' if dtype.is_complex else 'real '}numbers."
-        )
+        kind = "numbers" if dtype.is_complex else "real numbers"
+        raise DataError(f"{what} has type {values.dtype}. Save it as {kind}.")
     with np.errstate(over="ignore"):
         values = np.array(values, dtype=torch.empty(0, dtype=dtype).numpy().dtype, order="C")
     if not np.isfinite(values).all():

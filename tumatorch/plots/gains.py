@@ -15,10 +15,11 @@ from tumatorch.plots import drawing
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.results import Names, draw_layout, ground_grid
 from tumatorch.system.known_channel import lone_users
-from tumatorch.system.scenario import Scenario
-from tumatorch.system.scenario_checks import CUSTOM
+from tumatorch.system.scenario import stored_layout
 from tumatorch.system.topology import zones_of
 
+# The traffic and the fading may be code too, but do not change the gains.
+_KEYS_OF_GAINS = ("path_loss", "gain_map")
 _PIXELS = 240
 _SHOWN_DB = 80
 _USERS = 1024
@@ -30,7 +31,7 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
     if not stored["gain_map"] and not (simulated and stored["shadowing_db"]):
         return
     try:
-        scenario = _world(stored)
+        scenario = stored_layout(stored, _KEYS_OF_GAINS)
     except TumaError as error:
         album.gaps.append(f"The gains are not drawn. {error}")
         return
@@ -65,7 +66,7 @@ def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> No
     )
     levels = {"learned" if learned else "told": _typical(weights["prior.user_gains"], noise)}
     try:
-        world, rng = _world(checkpoint.scenario), np.random.default_rng(0)
+        world, rng = stored_layout(checkpoint.scenario, _KEYS_OF_GAINS), np.random.default_rng(0)
         uniform = simulated and not (world.spots or checkpoint.scenario["traffic"])
         wanted = {"told": checkpoint.decoder["use_map"]} | ({"true": True} if uniform else {})
         for name, use_map in wanted.items():
@@ -83,15 +84,6 @@ def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> No
             _draw_against_truth(panels[1], levels)
         if counts:
             _draw_counting(panels[-1], checkpoint)
-
-
-def _world(stored: Mapping[str, Any]) -> Scenario:
-    """With its gains. The traffic and the fading may be code, and do not change those."""
-    if str(stored["path_loss"]).startswith(CUSTOM):
-        raise TumaError("scenario.path_loss is your own code, which no file holds.")
-    return Scenario.from_dict(
-        {k: v for k, v in stored.items() if k not in ("name", "traffic", "channel")}
-    )
 
 
 def _typical(users: Tensor, noise: Tensor) -> Tensor:

@@ -110,11 +110,8 @@ def require_memory(need: float, device: torch.device, keys: str, budget: float =
 def signal_bytes(scenario: "Scenario", dtype: torch.dtype, *, fresh_codebook: bool = True) -> int:
     """An estimate of the peak memory of simulating one trial."""
     size, columns = scenario.zone_count * scenario.messages, scenario.site_count * scenario.antennas
-    seats = (
-        2
-        * scenario.zone_count
-        * (scenario.census.seats if scenario.census else max(scenario.users_by_zone))
-    )
+    fullest = scenario.census.seats if scenario.census else max(scenario.users_by_zone)
+    seats = 2 * scenario.zone_count * fullest
     dense = fresh_codebook and isinstance(scenario.codebook, str) and scenario.codebook != "dft"
     stored = size * scenario.blocklength if dense else 0
     # A float64 codebook is drawn in float32 first.

@@ -7,20 +7,16 @@ access point is a half-wavelength line array along the x axis.
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError
-
-if TYPE_CHECKING:
-    from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_keys import ScenarioKeys
 
 Source = torch.Generator | None
 Fading = Callable[[Tensor, Tensor, int, Source], Tensor]
-CHANNELS = ("rayleigh", "rician", "local_scattering")
 
 
 def gaussian(shape: tuple[int, ...], like: Tensor, generator: Source) -> Tensor:
@@ -72,17 +68,20 @@ def local_scattering(
     return channels
 
 
-def fading_model(scenario: "Scenario") -> Fading:
+# Each name that `scenario.channel` takes: its model, and the scenario's key for each setting.
+CHANNELS: dict[str, tuple[Callable[..., Tensor], dict[str, str]]] = {
+    "rayleigh": (rayleigh, {}),
+    "rician": (rician, {"factor_db": "rician_factor_db", "spread_db": "rician_spread_db"}),
+    "local_scattering": (local_scattering, {"spread_deg": "angular_spread_deg"}),
+}
+
+
+def fading_model(scenario: ScenarioKeys) -> Fading:
     """What ``scenario.channel`` names."""
     if callable(scenario.channel):
         return functools.partial(_checked, scenario.channel)
-    if scenario.channel == "rician":
-        return functools.partial(
-            rician, factor_db=scenario.rician_factor_db, spread_db=scenario.rician_spread_db
-        )
-    if scenario.channel == "local_scattering":
-        return functools.partial(local_scattering, spread_deg=scenario.angular_spread_deg)
-    return rayleigh
+    model, keys = CHANNELS[scenario.channel]
+    return functools.partial(model, **{name: getattr(scenario, key) for name, key in keys.items()})
 
 
 def _checked(

@@ -6,6 +6,7 @@ from torch import Tensor
 from tumatorch._precision import widest
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import DataError
+from tumatorch.system.devices import CPU
 
 
 def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -16,9 +17,7 @@ def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> 
 
 def total_variation(truth: Tensor, estimate: Tensor) -> Tensor:
     r""":math:`\frac12 \sum_m |t_m - \hat t_m|` of types ``(..., M)``; 1 if just one is all zero."""
-    device = next(
-        (t.device for t in (truth, estimate) if isinstance(t, Tensor)), torch.device("cpu")
-    )
+    device = next((t.device for t in (truth, estimate) if isinstance(t, Tensor)), CPU)
     truth = as_tensor("truth", truth, device, widest(device))
     estimate = as_tensor("estimate", estimate, device, widest(device))
     sizes = zip(truth.shape[::-1], estimate.shape[::-1], strict=False)

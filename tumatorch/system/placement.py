@@ -1,7 +1,7 @@
 """Where users stand: anywhere in their zone, on a map's covered cells, or round spots."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
@@ -12,10 +12,8 @@ from torch import Tensor
 from tumatorch._tensors import take_rows
 from tumatorch.errors import DataError
 from tumatorch.system.gain_map import GainMap
+from tumatorch.system.layout import Layout
 from tumatorch.system.topology import Points, Region, centroids, interior, zones_of
-
-if TYPE_CHECKING:
-    from tumatorch.system.scenario import Scenario
 
 
 def covered_cells(gain_map: GainMap, zones: Sequence[Points], margin: float) -> list[NDArray[Any]]:
@@ -73,7 +71,7 @@ class CoveredRegion(Region):
 
 
 def ground(
-    scenario: "Scenario",
+    scenario: Layout,
     margin: float,
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float64,

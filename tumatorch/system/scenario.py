@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,13 +16,16 @@ from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system import files, scenario_checks, topology
 from tumatorch.system.codebooks import CodebookFile
+from tumatorch.system.layout import Layout
 from tumatorch.system.path_loss import PathLoss, gains_to_sites, power_law, urban_micro
 from tumatorch.system.placement import central_cells
-from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, GAINS_AT_ONCE, SIZE_KEYS
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, SIZE_KEYS
 from tumatorch.system.scenario_keys import PRESETS, ScenarioKeys
 from tumatorch.system.shadowing import ShadowField, shadow_field
-from tumatorch.system.topology import Points
 from tumatorch.system.traffic import Census, take_census, typical_positions
+
+# Gains from zones to sites are worked out this many at a time.
+GAINS_AT_ONCE = 2**20
 
 
 class _Default(int):
@@ -30,7 +33,7 @@ class _Default(int):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scenario(ScenarioKeys):
+class Scenario(Layout):
     r"""A deployment, its traffic and its uplink, :math:`Y = \sqrt{E} \sum_u C_u X_u + W`.
 
     The defaults are the ``published`` scenario. The manual's page on commands and keys explains
@@ -44,6 +47,9 @@ class Scenario(ScenarioKeys):
         stated = [key for key in SIZE_KEYS if not isinstance(getattr(self, key), _Default)]
         scenario_checks.normalise_fields(self)
         scenario_checks.check_layout(self, stated)
+        # A large layout's gains take seconds, so they wait until its memory has been checked.
+        if self.zone_count * self.site_count <= GAINS_AT_ONCE:
+            _ = self.noise_variance
         scenario_checks.check_counts(self)
 
     @classmethod
@@ -71,9 +77,8 @@ class Scenario(ScenarioKeys):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values. A callable leaves its name; a file, its path and digest."""
-        values = {
-            key.name: _as_lists(getattr(self, key.name)) for key in dataclasses.fields(Scenario)
-        }
+        keys = [field.name for field in dataclasses.fields(Scenario)]
+        values = {key: _as_lists(getattr(self, key)) for key in keys}
         for key in CODE_KEYS:
             if callable(values[key]):
                 code = getattr(values[key], "func", values[key])
@@ -116,30 +121,6 @@ class Scenario(ScenarioKeys):
             told_field=self.shadow_field if told else None,
             told_census=self.census,
         )
-
-    @cached_property
-    def zone_outlines(self) -> tuple[Points, ...]:
-        """The corners of each zone, in metres."""
-        if self.zones is None:
-            return topology.tile(self.zone_shape, self.rows, self.cols, self.zone_size)
-        return tuple(topology.as_points("scenario.zones", zone, [2]) for zone in self.zones)
-
-    @cached_property
-    def site_positions(self) -> Tensor:
-        """``(B, 3)`` float64: x, y and height of each access point, in metres."""
-        sites = self.sites or topology.boundary_sites(self.zone_outlines)
-        points = torch.tensor(sites, dtype=torch.float64, device="cpu")
-        return torch.nn.functional.pad(points, (0, 3 - points.shape[1]))
-
-    @property
-    def zone_count(self) -> int:
-        """``U``."""
-        return len(self.zone_outlines)
-
-    @property
-    def site_count(self) -> int:
-        """``B``."""
-        return len(self.site_positions)
 
     @property
     def users_by_zone(self) -> tuple[int, ...]:
@@ -197,7 +178,7 @@ class Scenario(ScenarioKeys):
         """The users' mean of ``sum(gains) ** -power_control``, which divides their powers."""
         if not self.power_control:
             return 1.0
-        positions, shares = typical_positions(self)
+        positions, shares = typical_positions(self, self.census)
         parts = positions.split(GAINS_AT_ONCE // self.site_count)
         summed = torch.cat([self.gains(some).sum(-1) for some in parts])
         return float(shares @ summed.where(summed > 0, 1) ** -self.power_control)
@@ -242,15 +223,13 @@ class Scenario(ScenarioKeys):
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def by_zone(self, key: str) -> tuple[int, ...]:
-        """A key that gives one count or a list of them, for each zone."""
-        counts = getattr(self, key)
-        return counts if isinstance(counts, tuple) else (counts,) * self.zone_count
 
+def stored_layout(values: Mapping[str, Any], keep: Collection[str] = ()) -> Scenario:
+    """A stored scenario for its zones, sites and counts.
 
-def stored_layout(values: Mapping[str, Any]) -> Scenario:
-    """A stored scenario for its zones, sites and counts. Its code and its map are left out."""
-    left_out = ("name", "gain_map", *CODE_KEYS)
+    Its code and its map, which may be gone, are left out unless ``keep`` names their keys.
+    """
+    left_out = {"name", "gain_map", *CODE_KEYS} - {*keep}
     return Scenario.from_dict({k: v for k, v in values.items() if k not in left_out})
 
 

@@ -4,7 +4,6 @@ import functools
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +14,8 @@ from tumatorch.system import files, topology
 from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.fading import CHANNELS
 from tumatorch.system.gain_map import GainMap
+from tumatorch.system.layout import Layout
 from tumatorch.system.placement import covered_cells
-
-if TYPE_CHECKING:
-    from tumatorch.system.scenario import Scenario
 
 MAX_ZONES = 4096
 MAX_MESSAGES = 2**24
@@ -28,8 +25,6 @@ CODE_KEYS = ("path_loss", "channel", "traffic")
 CUSTOM = "custom:"
 # A codebook's file sets these keys, unless they are stated.
 SIZE_KEYS = ("blocklength", "messages")
-# Gains from zones to sites are worked out this many at a time.
-GAINS_AT_ONCE = 2**20
 UNITS_MEND = (
     "They look like degrees or kilometres. Convert them to metres, from the centre of the zones."
 )
@@ -68,7 +63,7 @@ class FrameWarning(TumaWarning):
     """The sites seem to be in another frame, or in other units, than the zones."""
 
 
-def normalise_fields(scenario: "Scenario") -> None:
+def normalise_fields(scenario: Layout) -> None:
     """Leave plain, hashable values, whatever mix of lists and NumPy types came in."""
     store = functools.partial(object.__setattr__, scenario)
     for key, limits in _INTEGER_RANGES.items():
@@ -121,7 +116,7 @@ def normalise_fields(scenario: "Scenario") -> None:
         store("zones", scenario.zone_outlines)
 
 
-def check_layout(scenario: "Scenario", stated: Sequence[str]) -> None:
+def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     """Check the zones, sites and files. ``stated`` has the ``SIZE_KEYS`` that were given."""
     zones = scenario.rows * scenario.cols if scenario.zones is None else len(scenario.zones)
     if not 1 <= zones <= MAX_ZONES:
@@ -142,12 +137,9 @@ def check_layout(scenario: "Scenario", stated: Sequence[str]) -> None:
     if scenario.gain_map is not None:
         scenario.gain_map.check_sites(scenario.site_positions)
         covered_cells(scenario.gain_map, scenario.zone_outlines, scenario.margin)
-    # A large layout's gains take seconds, so they wait until its memory has been checked.
-    if zones * scenario.site_count <= GAINS_AT_ONCE:
-        _ = scenario.noise_variance
 
 
-def _frame_fault(scenario: "Scenario") -> str | None:
+def _frame_fault(scenario: Layout) -> str | None:
     """Why the sites cannot be in the same frame and units as the zones, if they cannot."""
     corners, sites = np.concatenate(scenario.zone_outlines), scenario.site_positions.numpy()[:, :2]
     low, high = corners.min(0), corners.max(0)
@@ -162,7 +154,7 @@ def _frame_fault(scenario: "Scenario") -> str | None:
     return None
 
 
-def _take_sizes_from_codebook(scenario: "Scenario", stated: Sequence[str]) -> None:
+def _take_sizes_from_codebook(scenario: Layout, stated: Sequence[str]) -> None:
     """Set ``N`` and ``M`` from a codebook's file, and refuse ``stated`` ones that differ."""
     file, zones = scenario.codebook, scenario.zone_count
     if not isinstance(file, CodebookFile) or (len(stated) == len(SIZE_KEYS) and not file.is_read):
@@ -183,7 +175,7 @@ def _take_sizes_from_codebook(scenario: "Scenario", stated: Sequence[str]) -> No
         object.__setattr__(scenario, key, size)
 
 
-def check_counts(scenario: "Scenario") -> None:
+def check_counts(scenario: Layout) -> None:
     if scenario.traffic is not None:  # It takes the place of the counts.
         return
     for key in ("users", "active_messages"):

@@ -8,7 +8,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from tumatorch.system.devices import require_memory
+from tumatorch.system.devices import CPU, require_memory
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.system.topology import Points
 
@@ -32,22 +32,21 @@ class ShadowField:
         step = min(distance / _CELLS_A_DISTANCE, extent.max() / fewest)
         self.step = float(max(step, period.max() / most))
         shape = [scipy.fft.next_fast_len(math.ceil(side / self.step)) for side in period]
-        cpu = torch.device("cpu")
-        require_memory(4 * sites * math.prod(shape), cpu, "scenario.sites, scenario.shadowing_db")
+        require_memory(4 * sites * math.prod(shape), CPU, "scenario.sites, scenario.shadowing_db")
 
         x, y = (np.minimum(np.arange(size), size - np.arange(size)) * self.step for size in shape)
         spectrum = scipy.fft.fft2(np.exp(-np.hypot(x[:, None], y) / distance)).real.clip(min=0)
         response = torch.from_numpy(np.sqrt(spectrum / spectrum.mean())[:, : shape[1] // 2 + 1])
-        values = torch.empty(sites, *shape, dtype=torch.float32, device=cpu)
+        values = torch.empty(sites, *shape, dtype=torch.float32, device=CPU)
         for site, field in enumerate(values):
             field.normal_(generator=make_generator(seed, Stream.SHADOWING, site))
             field.copy_(torch.fft.irfft2(torch.fft.rfft2(field.double()) * response, shape))
-        self._values = {cpu: values.permute(1, 2, 0)}
+        self._values = {CPU: values.permute(1, 2, 0)}
 
     def __call__(self, positions: Tensor) -> Tensor:
         """The values ``(..., B)`` at ``(..., 2)`` positions."""
         if positions.device not in self._values:
-            self._values[positions.device] = self._values[torch.device("cpu")].to(positions.device)
+            self._values[positions.device] = self._values[CPU].to(positions.device)
         values = self._values[positions.device]
         # In float32 at any precision, so that a user near a cell's edge stays on one side of it.
         axes = zip(positions.float().unbind(-1), self.origin, values.shape, strict=False)

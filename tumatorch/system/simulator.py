@@ -231,12 +231,9 @@ def transmit(
     """
     if not isinstance(generator, torch.Generator | None):
         raise ConfigError("generator must be a torch.Generator, or be left out.")
-    given = [
-        *(codebook.tensors()[::-1] if isinstance(codebook, Codebook) else [codebook]),
-        positions,
-    ]
+    held = codebook.tensors()[::-1] if isinstance(codebook, Codebook) else [codebook]
     unset = torch.empty(0, dtype=torch.float32, device=generator.device if generator else "cpu")
-    like = next((value for value in given if isinstance(value, Tensor)), unset)
+    like = next((value for value in (*held, positions) if isinstance(value, Tensor)), unset)
     if generator and not like.is_meta and generator.device.type != like.device.type:
         raise ConfigError(
             f"generator is on {generator.device}, but the blocks are drawn on {like.device}. "

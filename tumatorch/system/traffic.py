@@ -3,19 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import take_rows
 from tumatorch.errors import ConfigError, DataError
+from tumatorch.system.devices import CPU
+from tumatorch.system.layout import Layout
 from tumatorch.system.placement import ground
 from tumatorch.system.streams import Stream, make_generator, sobol_points
 from tumatorch.system.users import Users, as_trials, seated
-
-if TYPE_CHECKING:
-    from tumatorch.system.scenario import Scenario
 
 # Tries at an in-zone position round a spot. At a square's corner all fail once in 10,000.
 _SPOT_TRIES = 32
@@ -24,7 +22,7 @@ _CENSUS_TRIALS = 100
 _TYPICAL_POSITIONS = 2**16
 
 
-def hidden_layout(scenario: "Scenario") -> tuple[Tensor, Tensor]:
+def hidden_layout(scenario: Layout) -> tuple[Tensor, Tensor]:
     """What no decoder is told: the spots ``(U, spots, 2)`` and log popularity ``(M,)``."""
     generator = make_generator(scenario.layout_seed, Stream.LAYOUT)
     shape = (scenario.zone_count, max(scenario.spots, 1), 2)
@@ -58,14 +56,14 @@ class Traffic:
     time, from a table of the total weight of the ways to seat the users who remain.
     """
 
-    def __init__(self, scenario: "Scenario", device: torch.device) -> None:
+    def __init__(self, scenario: Layout, device: torch.device) -> None:
         self.scenario, self.device = scenario, device
+        users, active = scenario.by_zone("users"), scenario.by_zone("active_messages")
         growth = 1 + scenario.count_spread
-        self.seats = math.ceil(max(scenario.users_by_zone) * growth)
-        self.slots = min(math.ceil(max(scenario.active_by_zone) * growth), scenario.messages)
+        self.seats = math.ceil(max(users) * growth)
+        self.slots = min(math.ceil(max(active) * growth), scenario.messages)
         self.cap = min(scenario.max_multiplicity or self.seats, self.seats)
-        self.users = torch.tensor(scenario.users_by_zone, device=device)
-        self.active = torch.tensor(scenario.active_by_zone, device=device)
+        self.users, self.active = torch.tensor([users, active], device=device)
         self.log_ways = _log_ways(self.slots, self.seats, self.cap).float().to(device)
         self.region = ground(scenario, scenario.margin, device, torch.float32)
         self.spots, self.log_popularity = (x.float().to(device) for x in hidden_layout(scenario))
@@ -125,7 +123,7 @@ class Traffic:
 class OwnTraffic:
     """Draws users from ``scenario.traffic``, which always gets a generator on the CPU."""
 
-    def __init__(self, scenario: "Scenario", device: torch.device) -> None:
+    def __init__(self, scenario: Layout, device: torch.device) -> None:
         self.scenario, self.device = scenario, device
 
     def draw(self, generators: Sequence[torch.Generator]) -> Users:
@@ -165,10 +163,10 @@ class Census:
     positions: Tensor
 
 
-def take_census(scenario: "Scenario") -> Census:
+def take_census(scenario: Layout) -> Census:
     """Run ``scenario.traffic`` on a stream that no simulated block comes from."""
     generators = [make_generator(0, Stream.CENSUS, trial) for trial in range(_CENSUS_TRIALS)]
-    users = OwnTraffic(scenario, torch.device("cpu")).draw(generators)
+    users = OwnTraffic(scenario, CPU).draw(generators)
     if not users.present.any():
         raise ConfigError(f"scenario.traffic gave no user in {_CENSUS_TRIALS} trials. Check it.")
     trial, zone, _ = users.present.nonzero().T
@@ -183,20 +181,20 @@ def take_census(scenario: "Scenario") -> Census:
     return Census(mean(zone), mean(codewords[:, 1]), *most, users.positions[users.present].detach())
 
 
-def typical_positions(scenario: "Scenario") -> tuple[Tensor, Tensor]:
+def typical_positions(scenario: Layout, census: Census | None) -> tuple[Tensor, Tensor]:
     """Positions ``(n, 2)`` and shares ``(n,)`` that stand for all users, in float64."""
-    if scenario.census:
-        positions = scenario.census.positions
+    if census:
+        positions = census.positions
         return positions, positions.new_full((len(positions),), 1 / len(positions))
     count = _TYPICAL_POSITIONS // scenario.zone_count
     if scenario.spots:
         count = -(-count // 8)  # Each takes many tries, and clustered users' gains vary less.
         generator = make_generator(0, Stream.CENSUS)
-        positions = Traffic(scenario, torch.device("cpu")).positions([generator], count)[0].double()
+        positions = Traffic(scenario, CPU).positions([generator], count)[0].double()
     else:
         even = sobol_points(count, 2, 0).expand(scenario.zone_count, -1, -1)
         positions = ground(scenario, scenario.margin).points(even)
-    shares = positions.new_tensor(scenario.users_by_zone).repeat_interleave(count)
+    shares = positions.new_tensor(scenario.by_zone("users")).repeat_interleave(count)
     return positions.flatten(0, 1), shares / shares.sum()
 
 

@@ -3,19 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import DataError
+from tumatorch.system.devices import CPU
+from tumatorch.system.layout import Layout
 from tumatorch.system.topology import centroids, zones_of
-
-if TYPE_CHECKING:
-    from tumatorch.system.scenario import Scenario
-
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -42,14 +39,12 @@ class Users:
 
 def as_trials(positions: Any, messages: Any) -> list[tuple[Tensor, Tensor]]:
     """Each trial's positions ``(n, 2)`` and messages ``(n,)``, on the host."""
-    places = as_tensor("positions", positions, _CPU, torch.float64).cpu()
-    sent = as_tensor("messages", messages, _CPU, torch.float64).cpu()
+    places = as_tensor("positions", positions, CPU, torch.float64).cpu()
+    sent = as_tensor("messages", messages, CPU, torch.float64).cpu()
     shapes = tuple(places.shape), tuple(sent.shape)
     places = places.view(0, 2) if places.shape == (0,) else places
-    places, sent = (
-        places[None] if places.ndim == 2 else places,
-        sent[None] if sent.ndim == 1 else sent,
-    )
+    places = places[None] if places.ndim == 2 else places
+    sent = sent[None] if sent.ndim == 1 else sent
     fit = sent.ndim == 2 and places.shape[1:] == (sent.shape[1], 2)
     trials = max(len(places), len(sent)) if fit else 0
     if not trials or {len(places), len(sent)} - {1, trials}:
@@ -63,23 +58,23 @@ def as_trials(positions: Any, messages: Any) -> list[tuple[Tensor, Tensor]]:
 
 
 def seated(
-    scenario: "Scenario", trials: Sequence[tuple[Tensor, Tensor]], device: torch.device
+    scenario: Layout, trials: Sequence[tuple[Tensor, Tensor]], device: torch.device
 ) -> Users:
     """Those who send, in their zones and in the order given. Positions stay on the host."""
     speakers = [_speakers(scenario, *trial, number) for number, trial in enumerate(trials)]
     seats = [int(zones.bincount(minlength=1).max().clamp(min=1)) for zones, _, _ in speakers]
     shape = (len(trials), scenario.zone_count, max(seats))
-    messages = torch.full(shape, -1, device=_CPU)
+    messages = torch.full(shape, -1, device=CPU)
     positions = centroids(scenario.zone_outlines)[:, None].expand(*shape, 2).clone()
     for trial, (zones, places, sent) in enumerate(speakers):
         zones, order = zones.sort(stable=True)
-        place = torch.arange(len(zones), device=_CPU) - torch.searchsorted(zones, zones)
+        place = torch.arange(len(zones), device=CPU) - torch.searchsorted(zones, zones)
         messages[trial, zones, place], positions[trial, zones, place] = sent[order], places[order]
     return Users(messages.clamp(min=0).to(device), (messages >= 0).to(device), positions, seats)
 
 
 def _speakers(
-    scenario: "Scenario", positions: Tensor, messages: Tensor, trial: int
+    scenario: Layout, positions: Tensor, messages: Tensor, trial: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The zones, positions and messages of one trial's users who are not silent."""
 

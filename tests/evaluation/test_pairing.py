@@ -5,6 +5,7 @@ import torch
 from support import SMALL, SMALL_KEYS, small, table, write_run
 
 from tumatorch import simulate
+from tumatorch.evaluation.points import describe
 from tumatorch.evaluation.tables import collect
 
 SITES = {"files": {"scenario.sites": "sites.csv"}}
@@ -104,3 +105,19 @@ def test_pairs_from_an_earlier_table_do_not_linger(tmp_path):
     (tmp_path / "paired.csv").write_text("stale")
     collect(tmp_path).write(tmp_path)
     assert not (tmp_path / "paired.csv").exists()
+
+
+def test_a_label_has_only_the_settings_of_its_decoder(tmp_path):
+    for name in ("centralized", "amp_da"):
+        for samples in (10, 20):
+            write_run(tmp_path / f"{name}{samples}", [0.1], (), {"name": name, "samples": samples})
+    write_run(tmp_path / "own", [0.1], (), {"name": "own", "family": "own", "samples": 30})
+    results = collect(tmp_path)
+    assert [describe(label) for label in results.labels] == [
+        "decoder=centralized decoder.samples=10",
+        "decoder=centralized decoder.samples=20",
+        "decoder=amp_da",
+        "decoder=own",
+    ]
+    assert [row["decoder.samples"] for row in results.table()] == [10, 20, "", ""]
+    assert not [gap for gap in results.gaps if "a mix" in gap]

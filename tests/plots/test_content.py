@@ -60,3 +60,13 @@ def test_a_surveyed_layout_has_its_names_and_whole_coordinates(tmp_path, saved):
         plot_topology(scenario, names, None, Album(tmp_path))
     expected = {*names["sites"][:2], "site 2", "Двор", "5\N{THIN SPACE}334\N{THIN SPACE}100"}
     assert expected <= texts(saved[0])
+
+
+def test_a_decoder_is_level_along_a_key_that_it_does_not_have(tmp_path, saved):
+    for samples, seed in ((10, 0), (20, 0), (40, 1)):
+        write_run(tmp_path / str(samples), [0.1, 0.2], decoder={"samples": samples, "seed": seed})
+    write_run(tmp_path / "amp_da", [0.5, 0.5], decoder={"name": "amp_da"})
+    plot_tv(collect(tmp_path), Album(tmp_path))
+    curves = {c.get_label(): c.lines[0].get_xydata().tolist() for c in saved[0].axes[0].containers}
+    assert curves.keys() == {"Centralized, decoder seed 0", "Centralized, decoder seed 1", "AMP-DA"}
+    assert curves["AMP-DA"] == [[10, 0.5], [40, 0.5]]

@@ -67,10 +67,14 @@ class Job:
                 Capture(self.input_path("FILE, a capture"), codebook, self._arrays)
             )
             layout = self._layout(self._scenario_values(capture))[1]
-            fading = DecoderConfig.named(self.config["decoder"]["name"]).uplink == "fading"
-            capture.fit(layout.site_count * layout.antennas if fading else 1, layout.zone_count)
+            columns = layout.site_count * layout.antennas if self._uplink == "fading" else 1
+            capture.fit(columns, layout.zone_count)
             on_error.pop_all()
         return capture
+
+    @property
+    def _uplink(self) -> str:
+        return DecoderConfig(family=self.config["decoder"]["family"]).uplink
 
     @cached_property
     def _arrays(self) -> dict[str, Any]:
@@ -210,12 +214,8 @@ class Job:
     def _scenario(self, values: dict[str, Any], capture: Capture | None) -> Scenario:
         values, layout = self._layout(values)
         if capture is not None:
-            check_signal_shapes(
-                layout,
-                DecoderConfig.named(self.config["decoder"]["name"]).uplink,
-                capture.shapes["received"],
-                capture.shapes["codebook"],
-            )
+            shapes = capture.shapes
+            check_signal_shapes(layout, self._uplink, shapes["received"], shapes["codebook"])
             for key, size in capture.sizes(layout).items():
                 if f"scenario.{key}" in self.given and values[key] != size:
                     warn(

@@ -84,7 +84,7 @@ def tabulate(folder: Path) -> None:
     for row in results.paired():
         point = describe({key: row[key] for key in results.keys})
         print(f"{point} less {row['baseline']}, paired: {_tv(row, 'difference')}")
-    if len({point.uplink for point in results.points}) > 1:
+    if len({point.kind.uplink for point in results.points}) > 1:
         print("AMP-DA has an uplink of its own, so it is not paired with the other decoders.")
     print(f"Table: {folder / 'table.csv'}", flush=True)
     for gap in results.missing_shards(folder):

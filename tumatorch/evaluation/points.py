@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tumatorch.decoders.config import DecoderConfig
+from tumatorch.decoders.config import DecoderConfig, is_library
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.io.files import digest
 from tumatorch.runs.folders import flatten
@@ -21,6 +21,8 @@ _PRESET_KEYS = {"scenario.name": "scenario", "decoder.name": "decoder"}
 _LONGEST_LIST = 60
 
 Label = dict[str, Any]
+# A label's value for a key that its decoder does not have.
+BLANK = ""
 
 
 def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,9 +44,23 @@ class Point:
     def mean(self) -> Mean:
         return self.summarised or Mean.of([self.tv[trial] for trial in sorted(self.tv)])
 
+    @cached_property
+    def kind(self) -> DecoderConfig:
+        """The keys that settle which others its decoder has. A user's module is only a name."""
+        family, likelihood = (self.config["decoder"][key] for key in ("family", "likelihood"))
+        likelihood = likelihood if is_library(likelihood) else None
+        return DecoderConfig(family=family, likelihood=likelihood)
+
+    @cached_property
+    def lacks(self) -> set[str]:
+        """The dotted keys that only other decoders have."""
+        return {f"decoder.{key}" for key in vars(self.kind).keys() - self.kind.own_settings()}
+
     @property
-    def uplink(self) -> str:
-        return DecoderConfig.named(self.config["decoder"]["name"]).uplink
+    def identity(self) -> str:
+        """Equal for two runs that differ at most in keys that their decoder does not have."""
+        settings = {k: v for k, v in flatten(self.config).items() if k not in self.lacks}
+        return json.dumps([self.kind.family, settings], sort_keys=True)
 
     @property
     def blocks(self) -> str:
@@ -53,7 +69,7 @@ class Point:
         map_digest = (scenario.get("gain_map") or "").rpartition("#")[2]
         deciding = {k: v for k, v in self.config.items() if k not in _NOT_OF_BLOCKS} | {
             "scenario": scenario | {"name": None, "gain_map": map_digest},
-            "uplink": self.uplink,
+            "uplink": self.kind.uplink,
             "code": self.config.get("code", {}).get("scenario"),
             "modules": {
                 key: arguments
@@ -85,9 +101,10 @@ class Point:
         implied = flatten(presets)
         if "checkpoint" in self.config:
             implied["decoder.trainable"] = self.settings["decoder.trainable"]
-            if self.settings["decoder"] == "neural":
+            if self.kind.has_classifier:
                 implied["decoder.max_multiplicity"] = self.settings["decoder.max_multiplicity"]
-        return {k for k, value in self.settings.items() if k not in implied or implied[k] != value}
+        changed = {k for k, value in self.settings.items() if implied.get(k, ...) != value}
+        return changed - self.lacks
 
 
 @dataclass(frozen=True)
@@ -99,7 +116,8 @@ class _File:
 def labels(points: Sequence[Point]) -> list[Label]:
     """Each point's values of the keys that differ. No two points get the same label.
 
-    A key that differs only because presets do is left to the presets' names.
+    A key that differs only because presets do is left to the presets' names. One that a point's
+    decoder does not have is blank.
     """
     columns = {}
     for key in dict.fromkeys(key for point in points for key in point.settings):
@@ -107,7 +125,8 @@ def labels(points: Sequence[Point]) -> list[Label]:
         # A file's digest says something only where another point has another version of it.
         compared = [value for value in values if value or not key.startswith("code.")]
         if any(value != compared[0] for value in compared):
-            columns[key] = _cells(values)
+            cells = zip(points, _cells(values), strict=True)
+            columns[key] = [BLANK if key in point.lacks else cell for point, cell in cells]
     shown = {k: cells for k, cells in columns.items() if any(k in p.overridden for p in points)}
     for choice in (shown, columns, shown | {"folder": [str(point.folder) for point in points]}):
         rows = [{key: cells[i] for key, cells in choice.items()} for i in range(len(points))]
@@ -120,6 +139,7 @@ def describe(label: Mapping[str, Any]) -> str:
     return " ".join(
         f"{key}={f'{value:.9g}' if isinstance(value, float) else value}"
         for key, value in label.items()
+        if value != BLANK
     )
 
 

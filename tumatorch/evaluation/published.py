@@ -51,7 +51,7 @@ def is_papers_scenario(config: Mapping[str, Any]) -> bool:
 
 def published_tv(config: Mapping[str, Any]) -> float | None:
     """The paper's value for a run's config, if it plots this scenario with this decoder."""
-    ours, papers = config["decoder"], DecoderConfig.named(config["decoder"]["name"]).to_dict()
+    ours, papers = config["decoder"], DecoderConfig.named(config["decoder"]["name"]).own_settings()
     same = all(ours[key] == value for key, value in papers.items() if key not in _NEUTRAL_KEYS)
     if not same or "checkpoint" in config or not is_papers_scenario(config):
         return None

@@ -1,7 +1,6 @@
 """Gathers the runs beneath a folder into points, and compares decoders on the same blocks."""
 
 import itertools
-import json
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 from tumatorch.decoders.config import PRESETS
 from tumatorch.errors import DataError
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.evaluation.points import Label, Point, comparable, describe, labels
+from tumatorch.evaluation.points import BLANK, Label, Point, comparable, describe, labels
 from tumatorch.evaluation.published import published_tv
 from tumatorch.io.files import write_table
 from tumatorch.runs import folders, trial_table
@@ -111,8 +110,8 @@ def collect(folder: Path) -> Results:
                 f"{run} is unfinished, with {len(rows)} trials and no summary. Repeat its command."
             )
         if rows:
-            config = comparable(claims["evaluate"]) | {"command": "evaluate"}
-            point = points.setdefault(json.dumps(config, sort_keys=True), Point(config, run))
+            point = Point(comparable(claims["evaluate"]) | {"command": "evaluate"}, run)
+            point = points.setdefault(point.identity, point)
             point.tv |= {int(row["trial"]): row["tv"] for row in rows}
             point.diverged |= {int(row["trial"]) for row in rows if row["diverged"]}
     found = list(points.values())
@@ -160,7 +159,11 @@ def _order(label: Label, point: Point) -> list[tuple[float, str]]:
 def _holes(results: Results) -> list[str]:
     """The combinations of settings that a folder of unrelated runs lacks."""
     held = {tuple(map(str, label.values())) for label in results.labels}
-    grid = itertools.product(*(dict.fromkeys(column) for column in zip(*sorted(held), strict=True)))
+    columns = [dict.fromkeys(column) for column in zip(*sorted(held), strict=True)]
+    grid = itertools.product(*([v for v in column if v != BLANK] or [BLANK] for column in columns))
+    for row in list(held):  # A point stands for every value of a key that it does not have.
+        cells = zip(row, columns, strict=True)
+        held.update(itertools.product(*(column if v == BLANK else [v] for v, column in cells)))
     lacking = list(itertools.islice((one for one in grid if one not in held), 4)) if held else []
     examples = "; ".join(describe(dict(zip(results.keys, one, strict=True))) for one in lacking)
     message = f"These runs are a mix, not one sweep. Missing, among others: {examples}."

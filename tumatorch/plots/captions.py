@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from tumatorch.evaluation.points import BLANK
+
 _AXES = {
     "scenario.snr_db": "received SNR (dB)",
     "scenario.messages": "messages a zone, M",
@@ -17,6 +19,7 @@ _PHRASES = {
     "scenario.blocklength": "N = {}",
     "precision": "float{}",
 }
+_DECODERS = {"amp_da": "AMP-DA"}
 _COMMANDS = {"evaluate": "simulated", "predict": "predicted", "decode": "decoded"}
 
 
@@ -31,7 +34,7 @@ def axis_name(key: str, keys: Collection[str] = ()) -> str:
 
 def value_name(key: str, value: Any) -> str:
     if key == "decoder":
-        return "AMP-DA" if value == "amp_da" else str(value).replace("_", " ").capitalize()
+        return _DECODERS.get(value, str(value).replace("_", " ").capitalize())
     if key == "scenario":
         return str(value).removeprefix("file_")
     if key == "command":
@@ -48,4 +51,5 @@ def caption(label: Mapping[str, Any], keys: Collection[str] = ()) -> str:
         value = value_name(key, label[key])
         return _PHRASES[key].format(value) if key in _PHRASES else f"{axis_name(key, keys)} {value}"
 
-    return ", ".join(map(phrase, sorted(label, key=lambda key: key != "decoder")))
+    shown = (key for key, value in label.items() if value != BLANK)
+    return ", ".join(map(phrase, sorted(shown, key=lambda key: key != "decoder")))

@@ -1,10 +1,12 @@
 """The picture of the TV: curves for a sweep, and the spread over trials for one point."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.evaluation.points import Label, Point
+from tumatorch.evaluation.points import BLANK, Point
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.tables import Results
 from tumatorch.plots import drawing
@@ -26,26 +28,31 @@ def plot_tv(results: Results, album: drawing.Album) -> None:
 def _draw_curves(axes: Axes, results: Results) -> None:
     """TV against the numeric key with the most values, with a curve for each of the rest."""
 
+    def values_of(key: str) -> list[Any]:
+        return [label[key] for label in results.labels if label[key] != BLANK]
+
     def rank(key: str) -> tuple[bool, int]:
-        values = [label[key] for label in results.labels]
-        numeric = all(type(value) in (int, float) for value in values)
-        return numeric and "seed" not in key and key != "precision", len(set(map(str, values)))
+        count = len(set(map(str, values_of(key))))
+        numeric = count > 1 and all(type(value) in (int, float) for value in values_of(key))
+        return numeric and "seed" not in key and key != "precision", count
 
     key = max(results.keys, key=rank)
     numeric = rank(key)[0]
     names = list(dict.fromkeys(value_name(key, label[key]) for label in results.labels))
-    curves: dict[str, list[tuple[Label, Point]]] = {}
+    values = values_of(key) if numeric else names
+    curves: dict[str, list[tuple[Any, Point]]] = {}
     for label, point in results.labelled():
         others = {k: value for k, value in label.items() if k != key}
-        curves.setdefault(caption(others, results.keys), []).append((label, point))
+        # A decoder that does not have the key is level across the picture.
+        places = [min(values), max(values)] if numeric and label[key] == BLANK else [label[key]]
+        curves.setdefault(caption(others, results.keys), []).extend((x, point) for x in places)
     for index, (name, style) in enumerate(zip(curves, drawing.styles(), strict=False)):
-        x = [label[key] for label, _ in curves[name]]
+        x = [place for place, _ in curves[name]]
         if not numeric:  # Side by side, so that no interval hides another.
             shift = 0.4 * ((index + 0.5) / len(curves) - 0.5)
             x = [names.index(value_name(key, value)) + shift for value in x]
             style |= {"linestyle": ""}
         drawing.draw_means(axes, x, [point.mean for _, point in curves[name]], name, style)
-    values = [label[key] for label in results.labels] if numeric else names
     drawing.label_x(axes, key, values, results.keys)
     if not numeric:
         axes.set_xticks(range(len(names)), [legible(name) for name in names])

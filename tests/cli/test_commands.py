@@ -175,6 +175,13 @@ def test_help_has_examples(cli, command):
     assert f"Examples:\n  tumatorch {command}" in cli(command, "--help")
 
 
+@pytest.mark.parametrize("group", ["scenario", "decoder"])
+def test_help_lists_every_preset_in_the_folder(cli, group):
+    (line,) = (line for line in cli("--help").splitlines() if line.startswith(f"  {group}="))
+    files = (ROOT / "tumatorch" / "conf" / group).glob("*.yaml")
+    assert {file.stem for file in files} <= set(line.replace(",", " ").split())
+
+
 def test_a_sweep_shows_the_keys_of_its_first_job(cli):
     assert "\nseed: 3\n" in cli("evaluate", "-m", "seed=3,4", "--cfg", "job")
 

@@ -1,5 +1,8 @@
 """The text of ``--help``."""
 
+from tumatorch.decoders.config import PRESETS as DECODERS
+from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
+
 COMMANDS = {
     "evaluate": (
         "Simulate and decode trials, and report the TV distance.",
@@ -36,11 +39,11 @@ COMMANDS = {
     ),
 }
 
-_KEYS = """\
+_KEYS = f"""\
 Common keys:
-  scenario=   published, as_written, hotspots, or your own FILE.yaml
+  scenario=   {", ".join(SCENARIOS)}, or your own FILE.yaml
   scenario.   blocklength, messages, snr_db, users, active_messages, rows, cols, antennas, sites
-  decoder=    centralized, distributed, amp_da, learned, joint, distributed_joint, neural
+  decoder=    {", ".join(DECODERS)}
   decoder.    iterations, samples, max_multiplicity, onsager, counts
   top level   trials, seed, device, precision, out, input, checkpoint
 

@@ -176,11 +176,7 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     ]
     for base in reversed(bases):
         require_choice(f"defaults in {path}", base, _PRESETS[group])
-        values = {
-            **({"name": base} if group == "decoder" else {}),
-            **_PRESETS[group][base],
-            **values,
-        }
+        values = _PRESETS[group][base] | values
     require_known_keys(group, values, [field.name for field in dataclasses.fields(_GROUPS[group])])
     if group == "decoder" and values.get("name") in DECODERS:
         values = {**DECODERS[values["name"]], **values}

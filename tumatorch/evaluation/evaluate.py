@@ -82,7 +82,7 @@ def evaluate(
     device, dtype, uplink = like.device, like.dtype.to_real(), held[0].uplink if held else "fading"
     simulator = Simulator(scenario, codebook=codebook, uplink=uplink, device=device, dtype=dtype)
     planned = held[0] if held else OwnDecoder(scenario, nn.Identity(), dtype)
-    batch = fitting_batch(batch_bytes(scenario, dtype, device, codebook is None, planned), device)
+    batch = fitting_batch(batch_bytes(scenario, dtype, device, planned, codebook is None), device)
     with contextlib.ExitStack() as undo, torch.no_grad():
         for module in decoder.modules():
             undo.callback(setattr, module, "training", module.training)

@@ -20,7 +20,8 @@ from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.state_evolution import DecoupledChannel
 from tumatorch.evaluation.statistics import summarise_tv
 from tumatorch.runs import folders
-from tumatorch.system.devices import require_memory
+from tumatorch.system.devices import CPU, require_memory
+from tumatorch.system.metrics import tv_of
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator, stream_seed
 from tumatorch.system.traffic import Traffic
@@ -54,10 +55,9 @@ def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) 
     _require_the_papers_decoder(setup)
     scenario = setup.scenario
     rows = scenario.zone_count * 2 * max(scenario.active_by_zone) * trials
-    cpu = torch.device("cpu")
     require_memory(
         64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages,
-        cpu,
+        CPU,
         "trials, scenario.messages",
     )
     config = setup.config() | {"device": "cpu", "trials": trials}
@@ -74,7 +74,7 @@ def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) 
             "tau_by_access_point": noise.tolist(),
             "noise_variance": scenario.noise_variance,
         }
-        return dataclasses.replace(setup, device=cpu).write_summary(folder, results, config)
+        return dataclasses.replace(setup, device=CPU).write_summary(folder, results, config)
 
 
 def _require_a_matched_channel(scenario: Scenario, config: DecoderConfig) -> None:
@@ -141,7 +141,7 @@ def _evolve(
 
 
 def _draw_rows(scenario: Scenario, trials: int, seed: int) -> _ActiveRows:
-    traffic = Traffic(scenario, torch.device("cpu"))
+    traffic = Traffic(scenario, CPU)
     step, parts = max(1, 2**21 // (scenario.zone_count * scenario.messages)), []
     for start in range(0, trials, step):
         indices = range(start, min(start + step, trials))
@@ -169,9 +169,5 @@ def _tv(
             random.integers(size, size=len(alarms)), alarms, size
         )
         truth = np.bincount(messages, sent, size)
-        distances.append(
-            float(abs(truth / truth.sum() - estimate / estimate.sum()).sum() / 2)
-            if estimate.any()
-            else 1.0
-        )
+        distances.append(float(tv_of(*(torch.from_numpy(k)[None] for k in (truth, estimate)))))
     return distances

@@ -23,9 +23,9 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import CheckpointError, warn
 from tumatorch.runs.batches import KEYS_TO_LOWER
 from tumatorch.runs.folders import FITTED_FILE, write_record
-from tumatorch.system.devices import GIB, available_memory, require_memory, signal_bytes
+from tumatorch.system.devices import CPU, GIB, available_memory, require_memory
 from tumatorch.system.scenario import Scenario
-from tumatorch.system.simulator import Simulator
+from tumatorch.system.simulator import Simulator, signal_bytes
 from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 
 # Past this a CPU's batch has left the cache, and gains nothing.
@@ -38,7 +38,6 @@ class Setup:
     """A scenario, a decoder and where to run them.
 
     Attributes:
-        codebook: Used in every trial in place of a fresh one.
         batch_size: Trials at once; chosen from the memory if absent.
         memory_gib: The most memory to plan for; all that is free if absent.
         compile: Compile the decoder's layers.
@@ -49,10 +48,9 @@ class Setup:
     scenario: Scenario
     decoder: DecoderConfig
     seed: int = 0
-    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    device: torch.device = CPU
     dtype: torch.dtype = torch.float32
     checkpoint: Checkpoint | None = None
-    codebook: Tensor | None = None
     batch_size: int | None = None
     memory_gib: float | None = None
     compile: bool = False
@@ -88,12 +86,8 @@ class Setup:
         self, folder: Path, results: dict[str, Any], config: dict[str, Any]
     ) -> dict[str, Any]:
         """Write and return ``summary.json``: the results, where they were computed, and of what."""
-        summary = results | self.environment() | {"config": config}
-        return write_record(folder / "summary.json", summary)
-
-    def environment(self) -> dict[str, Any]:
         cuda = self.device.type == "cuda"
-        return {
+        environment = {
             "versions": {
                 "tumatorch": tumatorch.__version__,
                 "torch": str(torch.__version__),
@@ -104,6 +98,7 @@ class Setup:
             "hardware": torch.cuda.get_device_name(self.device) if cuda else platform.machine(),
             "threads": torch.get_num_threads(),
         }
+        return write_record(folder / "summary.json", results | environment | {"config": config})
 
     def build_decoder(self, sample_positions: Tensor | None = None) -> Decoder:
         """A new decoder on the device. The first is the one that the memory was planned on."""
@@ -130,18 +125,13 @@ class Setup:
         save_decoder(decoder, path)
 
     def build_simulator(self) -> Simulator:
-        return Simulator(
-            self.scenario,
-            codebook=self.codebook,
-            uplink=self.decoder.uplink,
-            device=self.device,
-            dtype=self.dtype,
-        )
+        uplink = self.decoder.uplink
+        return Simulator(self.scenario, uplink=uplink, device=self.device, dtype=self.dtype)
 
     def memory(self, *, decoding: bool = True) -> tuple[int, int]:
         """Estimated bytes for a run whatever its batch, and for each trial of a batch."""
-        simulator = (self.scenario, self.dtype, self.device, self.codebook is None)
-        return batch_bytes(*simulator, self._planned if decoding else None)
+        decoder = self._planned if decoding else None
+        return batch_bytes(self.scenario, self.dtype, self.device, decoder)
 
     def plan_batch(self, *, decoding: bool = True) -> int:
         """Trials to take at once. Raises if not even the least batch fits."""
@@ -164,8 +154,8 @@ def batch_bytes(
     scenario: Scenario,
     dtype: torch.dtype,
     device: torch.device,
-    fresh_codebook: bool,
     decoder: Decoder | None,
+    fresh_codebook: bool = True,
 ) -> tuple[int, int]:
     each = signal_bytes(scenario, dtype, fresh_codebook=fresh_codebook)
     if decoder is None:

@@ -9,7 +9,7 @@ import numpy as np
 from tumatorch.errors import DataError
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.files import require_file
-from tumatorch.io.finding import Stored, find_arrays
+from tumatorch.io.finding import find_arrays
 from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.layouts import X, Y, Z
 from tumatorch.io.matching import Choices, Wanted
@@ -50,19 +50,15 @@ def _is_table(path: Path) -> bool:
 
 def _read_arrays(file: ArrayFile) -> GainMap:
     found = find_arrays(file, _ARRAYS, None)
-    if _is_reversed(found["positions"]):
+    shape = found["positions"].shape
+    # Column-major writers leave the coordinates on the first axis.
+    if len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3):
         found = {name: array.reversed() for name, array in found.items()}
     arrays = {name: array.read() for name, array in found.items()}
     sites = arrays.get("sites")
     if sites is not None and sites.ndim == 2 and sites.shape[1] not in (2, 3):
         sites = sites.T
     return GainMap(arrays["positions"], arrays["gains"], sites, file.path.resolve())
-
-
-def _is_reversed(positions: Stored) -> bool:
-    """Column-major writers leave the coordinates on the first axis."""
-    shape = positions.shape
-    return len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3)
 
 
 def _read_table(path: Path) -> GainMap:

@@ -10,7 +10,7 @@ import numpy as np
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.errors import DataError
 from tumatorch.evaluation import tables
-from tumatorch.io.files import read_json, require_version
+from tumatorch.io.files import require_version
 from tumatorch.plots import learning
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.gains import plot_ground, plot_likelihood
@@ -28,8 +28,7 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
     album = Album(folder)
     if "train" in claims:
         _training(source, claims["train"], album)
-    if "predict" in claims and (source / "summary.json").exists():
-        summary = read_json(source / "summary.json", folders.FORMAT_VERSION)
+    if "predict" in claims and (summary := folders.read_record(source / "summary.json")):
         noise = np.array(summary["tau_by_access_point"]) / summary["noise_variance"]
         plot_layers(noise, None, "predicted", album)
     for job in sorted(path.parent for path in source.glob(f"*/{folders.RUN_FILE}")):

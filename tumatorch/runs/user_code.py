@@ -5,13 +5,14 @@ The files are read and never imported, so a folder can be chosen before torch ha
 
 import ast
 import contextlib
-import hashlib
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib.machinery import PathFinder, all_suffixes
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
+
+from tumatorch.system.files import digest
 
 # An upgrade of one of these must not stop a run from resuming. A summary records their versions.
 _LIBRARIES = {"tumatorch", "torch", "lightning", "pytorch_lightning", "numpy", "scipy"}
@@ -35,7 +36,7 @@ def digests(settings: Any, folders: Sequence[Path]) -> dict[str, str]:
             own = name.partition(".")[0] in named or _INSTALLED.isdisjoint(path.parts)
             if own and path.is_file() and file.as_posix() not in found:
                 content, imported = _parsed(path)
-                found[file.as_posix()] = hashlib.sha256(content).hexdigest()[:16]
+                found[file.as_posix()] = digest(content)
                 with contextlib.suppress(ImportError):  # Python reports it when the module loads.
                     waiting += (resolve_name(one, ".".join(file.parts[:-1])) for one in imported)
     return dict(sorted(found.items()))

@@ -3,15 +3,11 @@
 import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import psutil
 import torch
 
 from tumatorch.errors import ConfigError, ResourceError, warn
-
-if TYPE_CHECKING:
-    from tumatorch.system.scenario import Scenario
 
 CPU = torch.device("cpu")
 GIB = 2**30
@@ -105,16 +101,3 @@ def require_memory(need: float, device: torch.device, keys: str, budget: float =
             f"This needs about {need / GIB:.3g} GiB of memory on {device}, and "
             f"{have / GIB:.3g} GiB is at hand. Lower one of: {keys}."
         )
-
-
-def signal_bytes(scenario: "Scenario", dtype: torch.dtype, *, fresh_codebook: bool = True) -> int:
-    """An estimate of the peak memory of simulating one trial."""
-    size, columns = scenario.zone_count * scenario.messages, scenario.site_count * scenario.antennas
-    fullest = scenario.census.seats if scenario.census else max(scenario.users_by_zone)
-    seats = 2 * scenario.zone_count * fullest
-    dense = fresh_codebook and isinstance(scenario.codebook, str) and scenario.codebook != "dft"
-    stored = size * scenario.blocklength if dense else 0
-    # A float64 codebook is drawn in float32 first.
-    codebook = stored * (8 if dtype == torch.float32 else 24)
-    signals = 4 * scenario.blocklength * columns + seats * (scenario.blocklength + 2 * columns)
-    return codebook + 2 * dtype.itemsize * signals + 24 * size

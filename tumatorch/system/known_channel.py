@@ -9,9 +9,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from tumatorch.system.fading import fading_model
-from tumatorch.system.known import KnownScenario
 from tumatorch.system.placement import ground
-from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario import KnownScenario, Scenario
 from tumatorch.system.shadowing import ShadowField
 from tumatorch.system.streams import Stream, stream_seed
 

@@ -106,8 +106,6 @@ class Scenario(Layout):
             use_map: Whether it has the true gains; by default, only those of a ``gain_map``.
                 Otherwise it has the path loss, and the shadowing's two statistics.
         """
-        from tumatorch.system.known import KnownScenario
-
         told = self.gain_map is not None if use_map is None else use_map
         fields = self._fields()
         fields.update(spots=0, zipf=0.0, layout_seed=0, gain_map=self.gain_map if told else None)
@@ -222,6 +220,44 @@ class Scenario(Layout):
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownScenario(Scenario):
+    """What :meth:`Scenario.as_known` gives where the keys alone would say too much or too little.
+
+    Its shadowing keys are statistics: it has a field only if it was told one.
+
+    Attributes:
+        told_gain: The gain that the world's SNR refers to, so that the noise is the same.
+        told_power: The constant of the world's power control.
+        told_field: The world's shadowing, under ``use_map``.
+        told_census: The typical counts of ``scenario.traffic``.
+    """
+
+    told_gain: float
+    told_power: float
+    told_field: ShadowField | None = dataclasses.field(repr=False)
+    told_census: Census | None = dataclasses.field(repr=False)
+
+    def as_known(self, use_map: bool | None = None) -> Scenario:
+        return self
+
+    @property
+    def reference_gain(self) -> float:
+        return self.told_gain
+
+    @property
+    def mean_power(self) -> float:
+        return self.told_power
+
+    @property
+    def shadow_field(self) -> ShadowField | None:
+        return self.told_field
+
+    @property
+    def census(self) -> Census | None:
+        return self.told_census
 
 
 def stored_layout(values: Mapping[str, Any], keep: Collection[str] = ()) -> Scenario:

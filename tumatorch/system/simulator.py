@@ -17,7 +17,7 @@ from tumatorch._records import Record
 from tumatorch._tensors import as_tensor, scale
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks, joined_codebooks
-from tumatorch.system.devices import require_memory, resolve_device, signal_bytes
+from tumatorch.system.devices import require_memory, resolve_device
 from tumatorch.system.fading import Source, fading_model, gaussian
 from tumatorch.system.metrics import message_type
 from tumatorch.system.scenario import Scenario
@@ -205,6 +205,19 @@ class Simulator:
                 f"{expected}. Set scenario.blocklength and scenario.messages to match."
             )
         return codebook.to(self.device, self.dtype)
+
+
+def signal_bytes(scenario: Scenario, dtype: torch.dtype, *, fresh_codebook: bool = True) -> int:
+    """An estimate of the peak memory of simulating one trial."""
+    size, columns = scenario.zone_count * scenario.messages, scenario.site_count * scenario.antennas
+    fullest = scenario.census.seats if scenario.census else max(scenario.users_by_zone)
+    seats = 2 * scenario.zone_count * fullest
+    dense = fresh_codebook and isinstance(scenario.codebook, str) and scenario.codebook != "dft"
+    stored = size * scenario.blocklength if dense else 0
+    # A float64 codebook is drawn in float32 first.
+    codebook = stored * (8 if dtype == torch.float32 else 24)
+    signals = 4 * scenario.blocklength * columns + seats * (scenario.blocklength + 2 * columns)
+    return codebook + 2 * dtype.itemsize * signals + 24 * size
 
 
 def transmit(

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -67,7 +67,7 @@ def record(folder: Path, score: Score | None, chosen: Sequence[str]) -> float:
 
 def report(folder: Path, command: str) -> list[str]:
     """Print the best job, and return the names of all that were tried."""
-    scores = [
+    scores: list[dict[str, Any]] = [
         folders.read_record(path) | {"job": path.parent} for path in folder.glob(f"*/{_SCORE_FILE}")
     ]
     scores.sort(key=lambda score: (score["value"], score["job"]))

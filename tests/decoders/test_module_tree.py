@@ -377,3 +377,23 @@ def test_mypy_follows_a_decoder(tmp_path):
     command = [sys.executable, "-m", "mypy", tmp_path / "program.py"]
     said = subprocess.run(command, cwd=ROOT, text=True, capture_output=True).stdout
     assert all(f'.{name}"' in said for name in ("Estimate", "Atoms", "AMPLayer")), said
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "cause"),
+    [
+        ("distributed_joint", {"fusion": "nn.ProductFusion"}, "takes no quantiser"),
+        ("amp_da", {"decision": tt.nn.MAPDecision}, "decoder.decision does not apply"),
+        ("centralized", {"family": "own"}, "decoder.module"),
+    ],
+)
+def test_a_key_that_would_have_no_effect_is_refused(name, settings, cause):
+    with pytest.raises(tt.ConfigError, match=cause):
+        tt.build_decoder(small(), name, **settings)
+
+
+def test_saving_tells_that_hooks_stay_behind(tmp_path):
+    decoder = quick()
+    decoder.network.layers[0].register_forward_pre_hook(lambda *_: None)
+    with pytest.warns(tt.TumaWarning, match="hooks"):
+        tt.save_decoder(decoder, tmp_path / "saved.ckpt")

@@ -66,8 +66,8 @@ def test_a_terminated_training_fails_and_then_resumes(cli, train):
 
 def test_frozen_weights_stay_frozen_and_a_loaded_decoder_is_frozen(cli, train):
     cli(*train, "out=run")
-    assert weights("run")["prior.density.slope"].any()
-    assert weights("run")["prior.density.frozen"].tolist() == [1, 1]
+    assert weights("run")["prior.parts.density.slope"].any()
+    assert weights("run")["prior.parts.density.frozen"].tolist() == [1, 1]
     loaded = load_decoder("run/last.ckpt", density=sys.modules["signalling"].Slope)
     assert {parameter.requires_grad for parameter in loaded.parameters()} == {False}
 

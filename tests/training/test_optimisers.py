@@ -39,7 +39,7 @@ def weights(folder):
 
 def moves(folder):
     """How far the prior's weights, which start at zero, have gone."""
-    names = ("prior.popularity.", "prior.density.")
+    names = ("prior.parts.popularity.", "prior.parts.density.")
     return torch.cat([v.flatten() for k, v in weights(folder).items() if k.startswith(names)])
 
 

@@ -129,4 +129,4 @@ def test_a_capture_without_truth_trains_a_checkpoint_for_its_scenario(cli):
 def test_its_prior_trains_behind_a_fitted_classifier(cli):
     words = ["decoder.trainable=[popularity]", "trainer.max_epochs=1", "out=run"]
     assert "Trained the prior" in cli("train", *SHADOWED, *BRIEF, *FEW, *words)
-    assert weights("run/last.ckpt")["steps"] == 8
+    assert weights("run/last.ckpt")["fusion.likelihood.steps"] == 8

@@ -65,7 +65,7 @@ def test_resumed_training_equals_uninterrupted_training(cli, through_layers):
     torch.testing.assert_close(
         weights("parts/last.ckpt"), weights("whole/last.ckpt"), atol=0, rtol=0
     )
-    assert weights("whole/last.ckpt")["layer.damping"].any() == through_layers
+    assert weights("whole/last.ckpt")["network.layers.0.scalars.damping"].any() == through_layers
 
 
 @pytest.mark.integration
@@ -74,7 +74,7 @@ def test_two_processes_equal_one_with_twice_the_batch(cli):
     words[words.index("trainer.validation_blocks=4")] = "trainer.validation_blocks=6"
     cli(*words, "trainer.devices=2", "out=two")
     cli(*words, "trainer.batch_size=4", "out=one")
-    assert weights("two/last.ckpt")["prior.popularity.shared"].any()
+    assert weights("two/last.ckpt")["prior.parts.popularity.shared"].any()
     torch.testing.assert_close(
         weights("two/last.ckpt"), weights("one/last.ckpt"), atol=1e-6, rtol=0
     )
@@ -106,7 +106,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(cli)
     )
     assert "not finite" in message
     for name in ("best", "last"):
-        assert weights(f"run/{name}.ckpt")["prior.density.slope"].abs().sum() < 0.2
+        assert weights(f"run/{name}.ckpt")["prior.parts.density.slope"].abs().sum() < 0.2
 
 
 @pytest.mark.parametrize(("key", "module"), [("density", "Slope"), ("denoiser", "Shrinker")])
@@ -172,4 +172,4 @@ def test_training_on_from_a_checkpoint_keeps_the_layers_trainable(cli):
         "checkpoint=prior/last.ckpt",
         "out=both",
     )
-    assert weights("both/last.ckpt")["layer.damping"].any()
+    assert weights("both/last.ckpt")["network.layers.0.scalars.damping"].any()

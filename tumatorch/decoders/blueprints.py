@@ -84,7 +84,9 @@ def rebuild(
 
     prior = built("prior", tree["prior"])
     offered |= parts.facts(scenario, prior)
-    return [prior, *(built(name, tree[name]) for name in PART_NAMES[1:])]
+    network = built("network", tree["network"])
+    offered["group_size"] = network.group_size
+    return [prior, network, *(built(name, tree[name]) for name in PART_NAMES[2:])]
 
 
 def nodes(value: Any) -> Iterator[Node]:

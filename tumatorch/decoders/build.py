@@ -60,6 +60,8 @@ def assemble(
 
 
 def _own(scenario: Scenario, config: DecoderConfig, dtype: torch.dtype, _: Any) -> Decoder:
+    if config.module is None:
+        raise ConfigError("decoder.family=own needs your decoder in decoder.module.")
     known = {"scenario": scenario.as_known(config.use_map)}
     module = parts.make("module", config.module, known)
     return OwnDecoder(scenario, module, dtype)
@@ -133,7 +135,7 @@ def _layers(config: DecoderConfig, facts: dict[str, Any]) -> AMPLayer | list[AMP
     facts = facts | {"trainable": [name for name in config.trainable if name in LAYER_SCALARS]}
 
     def denoiser(source: Any) -> nn.Module:
-        if source is None:
+        if source in (None, "nn.PosteriorMeanDenoiser"):
             return PosteriorMeanDenoiser(config.onsager)
         return AutogradDenoiser(parts.make("denoiser", source, facts), config.onsager)
 
@@ -173,6 +175,8 @@ def _fusion(config: DecoderConfig, facts: dict[str, Any]) -> nn.Module:
         offered["quantiser"] = Quantiser(config.bits, facts["antennas"], facts["strongest"])
     default = EnergyFusion if config.fronthaul == "energies" else ProductFusion
     fusion: nn.Module = parts.make("fusion", config.fusion or default, offered)
+    if config.bits and offered["quantiser"] not in vars(fusion).values():
+        raise ConfigError(f"{type(fusion).__name__} takes no quantiser. Set decoder.bits=null.")
     return fusion
 
 

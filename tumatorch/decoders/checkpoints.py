@@ -70,6 +70,8 @@ def save_decoder(decoder: Decoder, path: str | os.PathLike[str]) -> None:
             f"A checkpoint holds no code, so a {type(decoder).__name__} would come back as its "
             "base class. Put your changes into its parts, or save its state_dict."
         )
+    if any(module._forward_hooks or module._forward_pre_hooks for module in decoder.modules()):
+        warn("A checkpoint holds no code, so register this decoder's hooks again after loading.")
     write({KEY: describe(decoder)}, Path(path))
 
 

@@ -183,7 +183,9 @@ class DecoderConfig:
     def check_keys(self, given: Mapping[str, Any]) -> None:
         """Refuse what was ``given`` and would have no effect, or contradicts another key."""
         family, default = FAMILIES[self.family], DecoderConfig()
-        for key in given.keys() - {"name", "family", *family.keys, *family.ignored}:
+        # A part of the user's own is never let pass, since they would believe that it had run.
+        ignored = [key for key in family.ignored if not callable(getattr(self, key))]
+        for key in given.keys() - {"name", "family", *family.keys, *ignored}:
             if getattr(self, key) != getattr(default, key):
                 raise ConfigError(
                     f"decoder.{key} does not apply to decoder={self.name}. Remove it."

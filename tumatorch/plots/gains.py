@@ -124,9 +124,9 @@ def _draw_counting(axes: Axes, checkpoint: Checkpoint) -> None:
         checkpoint.scenario["antennas"],
     )
     state = {
-        name.removeprefix("likelihood."): weight
+        name.removeprefix("fusion.likelihood."): weight
         for name, weight in checkpoint.weights.items()
-        if name.startswith("likelihood.")
+        if name.startswith("fusion.likelihood.")
     }
     classes = state["log_shares"].shape[-1]
     likelihood = NeuralLikelihood(len(users), users.shape[-1], antennas, classes - 1)

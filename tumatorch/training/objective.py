@@ -74,9 +74,9 @@ class ThroughLayers(Objective):
     def validate(self, batch: Batch) -> tuple[Tensor, float | None]:
         with self._blocks(batch) as blocks:
             if self.source.settings.own_loss:
-                value, decided = self.loss(batch), self.decoder(blocks.received, blocks.codebook)
-            else:
-                value, decided = judged(self.decoder, blocks)
+                counts = self.decoder(blocks.received, blocks.codebook).multiplicities
+                return self.loss(batch), _mean_tv(blocks.multiplicities, counts)
+            value, decided = judged(self.decoder, blocks)
         return value, _mean_tv(blocks.multiplicities, decided.multiplicities)
 
 

@@ -7,6 +7,7 @@ import torch
 from support import DATA, QUICK, SMALL_KEYS, arrays, summary, table
 
 from tumatorch import CheckpointError, TumaWarning, load_decoder, nn
+from tumatorch.runs.trial_table import TERMS
 
 FORMAT3 = DATA / "format3"
 
@@ -26,7 +27,8 @@ def test_a_run_is_drawn_and_resumed(cli, stored):
     before = table("run/trials.csv")
     assert "warning" not in cli("plot", "input=run")
     cli("evaluate", *QUICK, "device=cpu", "trials=4", "out=run")
-    assert table("run/trials.csv")[:3] == [{"mismatched": "0"} | row for row in before]
+    added = {"mismatched": "0"} | dict.fromkeys(TERMS, "")
+    assert table("run/trials.csv")[:3] == [added | row for row in before]
     assert (summary("run")["resumed_trials"], summary("run")["trials"]) == (3, 4)
 
 

@@ -14,7 +14,8 @@ from tumatorch.errors import (
     TumaError,
     TumaWarning,
 )
-from tumatorch.evaluation.evaluate import Evaluation, evaluate
+from tumatorch.evaluation.evaluate import Comparison, Evaluation, compare, evaluate
+from tumatorch.evaluation.target import Target
 from tumatorch.io.gain_maps import read_gain_map
 from tumatorch.io.layouts import read_sites, read_zones
 from tumatorch.nn.atoms import Atoms
@@ -32,6 +33,7 @@ __all__ = [
     "Atoms",
     "Blocks",
     "CheckpointError",
+    "Comparison",
     "ConfigError",
     "DataError",
     "Decoder",
@@ -43,10 +45,12 @@ __all__ = [
     "PosteriorMeanDenoiser",
     "ResourceError",
     "Scenario",
+    "Target",
     "TrainingError",
     "TumaError",
     "TumaWarning",
     "build_decoder",
+    "compare",
     "evaluate",
     "learn_likelihood",
     "load_decoder",

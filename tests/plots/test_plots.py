@@ -14,7 +14,7 @@ def pictures(folder):
 def test_a_run_is_drawn_in_full(cli, tmp_path):
     cli("evaluate", *QUICK, "trials=3", "out=run")
     assert "warning" not in cli("plot", "input=run", "out=pictures")
-    assert pictures(tmp_path / "pictures") == {"tv", "topology", "type", "layers"}
+    assert pictures(tmp_path / "pictures") == {"tv", "topology", "type", "layers", "roc"}
 
 
 def test_a_mixed_folder_says_what_it_lacks(cli):

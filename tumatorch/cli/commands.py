@@ -12,7 +12,7 @@ from tumatorch.cli.summaries import print_summary
 from tumatorch.cli.tuning import Score
 from tumatorch.evaluation import offline, prediction
 from tumatorch.evaluation.setup import Setup
-from tumatorch.evaluation.trials import Plan, run_trials
+from tumatorch.evaluation.trials import Plan, run_target, run_trials
 from tumatorch.runs import folders
 from tumatorch.system.devices import GIB
 
@@ -21,13 +21,17 @@ _LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
 
 
 def evaluate(job: Job) -> Score | None:
-    config = job.config
+    config, keys = job.config, ("relative_error", "shard", "shards", "trace_trials", "target_tv")
     plan = Plan(
         trials=job.trials(20 if config["relative_error"] is None else 10_000),
-        **{key: config[key] for key in ("relative_error", "shard", "shards", "trace_trials")},
+        **{key: config[key] for key in keys},
     )
     setup = _announced(job, job.setup())
-    return _report(job, run_trials(setup, plan, job.folder, progress=config["progress"]))
+    summary = run_trials(setup, plan, job.folder, progress=config["progress"])
+    score = _report(job, summary)
+    if plan.target_tv is not None:
+        print(run_target(setup, plan, job.folder, summary, progress=config["progress"]), flush=True)
+    return score
 
 
 def simulate(job: Job) -> None:

@@ -27,6 +27,7 @@ PATH_KEYS = (
 _RUN_CONTROL = (
     "trials",
     "relative_error",
+    "target_tv",
     "trace_trials",
     "batch_size",
     "memory_gib",

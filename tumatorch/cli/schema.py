@@ -69,6 +69,7 @@ class Config:
     columns: Columns = field(default_factory=Columns)
     trials: int | None = None
     relative_error: float | None = None
+    target_tv: float | None = None
     shard: int = 0
     shards: int = 1
     trace_trials: int = 1

@@ -38,6 +38,13 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
         lines["messages a trial"] = ", ".join(
             f"{summary[f'{kind}_mean']:.2f} {kind}" for kind in kinds
         )
+    if "channel_nmse_db" in summary:
+        stderr, count = summary["channel_nmse_stderr_db"], summary["channel_trials"]
+        lines["channel NMSE"] = (
+            f"{summary['channel_nmse_db']:.2f} dB"
+            + ("" if stderr is None else f" (standard error {stderr:.2f})")
+            + ("" if count == summary["trials"] else f", in the {count} trials that recorded it")
+        )
     if "expected_tv_mean" in summary:
         lines["posterior's own TV"] = f"{summary['expected_tv_mean']:.3g}"
     if decoder["counts"] == "estimated" and "users_mean" in summary:
@@ -84,6 +91,8 @@ def tabulate(folder: Path) -> None:
     for row in results.paired():
         point = describe({key: row[key] for key in results.keys})
         print(f"{point} less {row['baseline']}, paired: {_tv(row, 'difference')}")
+    for label, target in results.targets():
+        print(f"{describe(label) or 'all jobs'}: {target}")
     if len({point.kind.uplink for point in results.points}) > 1:
         print("AMP-DA has an uplink of its own, so it is not paired with the other decoders.")
     print(f"Table: {folder / 'table.csv'}", flush=True)

@@ -43,7 +43,7 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: b
     """
     if (folder / folders.RUN_FILE).exists():
         raise DataError(f"{folder} holds a single run. Set out= to a new folder for this sweep.")
-    remove_partials(folder, [folders.SWEEP_FILE, "table.csv", "paired.csv"])
+    remove_partials(folder, [folders.SWEEP_FILE, "*.csv"])
     path = folder / folders.SWEEP_FILE
     earlier = folders.read_record(path)
     kept = folders.jobs_in(folder) if earlier else []

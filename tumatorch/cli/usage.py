@@ -9,6 +9,7 @@ COMMANDS = {
         "tumatorch evaluate",
         "tumatorch evaluate decoder=joint scenario.snr_db=-20 trials=200",
         "tumatorch evaluate relative_error=0.03",
+        "tumatorch evaluate target_tv=0.05",
         "tumatorch evaluate -m decoder=centralized,distributed scenario.snr_db=-30,-20 out=sweep",
         "tumatorch evaluate -m hydra/sweeper=optuna decoder.iterations='range(2,20)' out=tuned",
     ),

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass, field
+import hashlib
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,13 +12,17 @@ from torch import Tensor, nn
 from tumatorch._checks import require_integer
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.own import OwnDecoder
-from tumatorch.errors import ConfigError
+from tumatorch.errors import ConfigError, warn
+from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.measures import roc
 from tumatorch.evaluation.setup import batch_bytes, fitting_batch
 from tumatorch.evaluation.statistics import summarise
+from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.evaluation.trials import run_batch
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_checks import CODE_KEYS
 from tumatorch.system.simulator import Simulator
 
 
@@ -28,14 +33,18 @@ class Evaluation:
     Attributes:
         trials: A row for each trial, with the columns of ``trials.csv``.
         summary: Their means, intervals and flags, as in ``summary.json``.
+        target: With ``target_tv``, the SNR at which the decoder reaches it.
+        blocks: The settings that decided the blocks, which :func:`compare` checks.
     """
 
     trials: list[Row] = field(repr=False)
     summary: dict[str, Any]
+    target: Target | None = None
+    blocks: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def tv(self) -> Tensor:
-        """``(trials,)``. Subtract those of two evaluations with one seed to pair them."""
+        """``(trials,)``. To pair those of two evaluations, use :func:`compare`."""
         return torch.tensor([row["tv"] for row in self.trials], dtype=torch.float64, device="cpu")
 
     @property
@@ -48,6 +57,51 @@ class Evaluation:
         stderr: float | None = self.summary["tv_stderr"]
         return stderr
 
+    @property
+    def roc(self) -> list[dict[str, Any]]:
+        """Missed against false messages, with a row for each threshold as in ``roc.csv``."""
+        return roc(self.trials)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A paired difference of mean TVs. One trial gives no standard error and no interval.
+
+    Attributes:
+        mean: The second decoder's TV less the first's, so it is negative if the second is better.
+        stderr: Its standard error.
+        low: The lower end of its 95 % interval.
+        high: The upper end.
+        trials: How many trials both ran.
+    """
+
+    mean: float
+    stderr: float | None
+    low: float | None
+    high: float | None
+    trials: int
+
+
+def compare(first: Evaluation, second: Evaluation) -> Comparison:
+    """The TV of ``second`` less that of ``first``, trial by trial, as in ``paired.csv``.
+
+    Both must come from the same blocks: one scenario, seed, codebook, uplink and kind of device.
+    If one ran more trials, only those that both ran count.
+    """
+    for name, one in (("first", first), ("second", second)):
+        if not isinstance(one, Evaluation):
+            raise ConfigError(f"{name} is a {type(one).__name__}. Give what evaluate returns.")
+    ours, theirs = first.blocks, second.blocks
+    if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+        raise ConfigError(
+            f"The two evaluations were not on the same blocks: they differ in {differing[0]}. "
+            "Evaluate both with one scenario, seed, codebook, uplink and kind of device."
+        )
+    tvs = ({int(row["trial"]): row["tv"] for row in one.trials} for one in (first, second))
+    difference = Mean.paired(*tvs)
+    low, high = difference.interval or (None, None)
+    return Comparison(difference.value, difference.stderr, low, high, difference.count)
+
 
 def evaluate(
     decoder: nn.Module,
@@ -56,6 +110,7 @@ def evaluate(
     trials: int,
     seed: int = 0,
     codebook: Tensor | None = None,
+    target_tv: float | None = None,
 ) -> Evaluation:
     """Simulate and decode trials, a batch at a time, on the decoder's device and precision.
 
@@ -67,8 +122,12 @@ def evaluate(
         trials: How many.
         seed: Names the sequence of trials, as in ``simulate``.
         codebook: ``(N, U * M)``, used in every trial in place of a fresh one.
+        target_tv: Also seek the SNR at which the mean TV falls to this, with the same trials at
+            each SNR tried. It becomes ``target``; the other scores are at the scenario's own SNR.
     """
     require_integer("trials", trials, 1)
+    if target_tv is not None:
+        require_target(target_tv)
     if not isinstance(decoder, nn.Module):
         raise ConfigError(f"decoder is a {type(decoder).__name__}. Give a torch module.")
     held = [module for module in decoder.modules() if isinstance(module, Decoder)]
@@ -90,4 +149,27 @@ def evaluate(
             undo.enter_context(one.told(scenario))
         work = functools.partial(run_batch, simulator, decoder.eval(), seed=seed)
         rows = [row for scored in in_batches(work, range(trials), batch) for row in scored]
-    return Evaluation(rows, summarise(rows))
+    result = Evaluation(rows, summarise(rows), blocks=_deciding(simulator, seed))
+    if target_tv is None:
+        return result
+
+    def run(snr_db: float) -> dict[str, Any]:
+        there = scenario.replace(snr_db=snr_db)
+        return evaluate(decoder, there, trials=trials, seed=seed, codebook=codebook).summary
+
+    target = find_target(target_tv, scenario.snr_db, result.summary, run)
+    if target.snr_db is None:
+        warn(str(target))
+    return replace(result, target=target)
+
+
+def _deciding(simulator: Simulator, seed: int) -> dict[str, Any]:
+    """All that decides the blocks. The precision does not, and a fixed codebook is a digest."""
+    scenario = simulator.scenario
+    # A user's code stands as itself, since its name does not tell its arguments.
+    keys = scenario.to_dict() | {key: getattr(scenario, key) for key in CODE_KEYS}
+    if simulator.codebook is not None:
+        matrix = simulator.codebook.matrix.detach().to("cpu", torch.complex64)
+        keys["codebook"] = hashlib.sha256(matrix.numpy(force=True).tobytes()).hexdigest()
+    run = {"seed": seed, "uplink": simulator.uplink, "device": simulator.device.type}
+    return run | {f"scenario.{key}": value for key, value in keys.items()}

@@ -1,7 +1,7 @@
 """The mean of many trials, with a 95 % interval that also holds when errors are rare."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +40,29 @@ class Mean:
             return cls(mean, None, count, None, errors)
         stderr = float(values.std(ddof=1)) / math.sqrt(count)
         return cls(mean, stderr, count, _interval(values, stderr, least), errors)
+
+    @classmethod
+    def paired(cls, first: Mapping[int, float], second: Mapping[int, float]) -> "Mean":
+        """``second`` less ``first``, each the TVs by trial, over the trials that both have."""
+        shared = sorted(first.keys() & second.keys())
+        return cls.of([second[trial] - first[trial] for trial in shared], least=-1)
+
+    @classmethod
+    def normal(cls, value: float, stderr: float | None, count: int) -> "Mean":
+        """An estimate that is about Gaussian, with Student's interval."""
+        if stderr is None:
+            return cls(value, None, count, None, None)
+        half = float(stdtrit(count - 1, 1 - _TAIL)) * stderr
+        return cls(value, stderr, count, (value - half, value + half), None)
+
+    @classmethod
+    def stored(cls, summary: Mapping[str, Any]) -> "Mean":
+        """The mean TV of a summary."""
+        value, stderr, trials = (summary[key] for key in ("tv_mean", "tv_stderr", "trials"))
+        if not stderr:  # The trials all agree, for which format 1 holds an interval of no width.
+            return cls.of([value] * trials)
+        interval = summary["tv_low"], summary["tv_high"]
+        return cls(value, stderr, trials, interval, summary.get("error_trials"))
 
     @property
     def is_bound(self) -> bool:

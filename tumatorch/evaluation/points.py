@@ -10,8 +10,10 @@ from typing import Any
 
 from tumatorch.decoders.config import DecoderConfig, is_library
 from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.target import Target
 from tumatorch.io.files import digest
 from tumatorch.runs.folders import flatten
+from tumatorch.runs.trial_table import Row
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 
@@ -36,13 +38,17 @@ class Point:
 
     config: dict[str, Any]
     folder: Path
-    tv: dict[int, float] = field(default_factory=dict)
-    diverged: set[int] = field(default_factory=set)
+    rows: dict[int, Row] = field(default_factory=dict)
     summarised: Mean | None = None
+    targets: list[Target] = field(default_factory=list)
+
+    @property
+    def tv(self) -> dict[int, float]:
+        return {trial: self.rows[trial]["tv"] for trial in sorted(self.rows)}
 
     @property
     def mean(self) -> Mean:
-        return self.summarised or Mean.of([self.tv[trial] for trial in sorted(self.tv)])
+        return self.summarised or Mean.of(list(self.tv.values()))
 
     @cached_property
     def kind(self) -> DecoderConfig:

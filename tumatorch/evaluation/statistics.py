@@ -8,7 +8,8 @@ from torch import Tensor
 
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.runs.trial_table import Row
+from tumatorch.evaluation.measures import channel_fields
+from tumatorch.runs.trial_table import TERMS, Row
 from tumatorch.system.metrics import message_errors, tv_of
 
 # The flags that an estimate carries, and all that a summary counts.
@@ -16,8 +17,10 @@ FLAGS = ("diverged", "contradicted", "mismatched")
 COUNTED = ("empty", *FLAGS)
 
 
-def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> list[Row]:
-    """One row of ``trials.csv`` a trial. Without truth, its columns are left out."""
+def score(
+    trials: Sequence[int], estimate: Estimate, truth: Tensor | None, **terms: Tensor
+) -> list[Row]:
+    """Each trial's row of ``trials.csv``, with ``terms``. Without truth, errors are left out."""
     columns = {
         "empty": estimate.multiplicities.sum((-2, -1)) == 0,
         **{flag: getattr(estimate, flag) for flag in FLAGS},
@@ -30,7 +33,7 @@ def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> li
         columns["tv"] = tv_of(truth, estimate.multiplicities).round(decimals=11)
         columns |= message_errors(truth, estimate.multiplicities)
     values = {"trial": list(trials)} | {
-        k: v.cpu().double().nan_to_num().tolist() for k, v in columns.items()
+        k: v.cpu().double().nan_to_num().tolist() for k, v in (columns | terms).items()
     }
     return [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
 
@@ -44,7 +47,7 @@ def summarise_tv(tv: Sequence[float]) -> dict[str, Any]:
 def summarise(rows: Sequence[Row]) -> dict[str, Any]:
     """Means over trials, and how many trials raised each flag."""
     summary: dict[str, Any] = {"trials": len(rows)}
-    for key in rows[0]:
+    for key in (key for key in rows[0] if key not in TERMS):
         column = [row[key] for row in rows]
         if key == "tv":
             summary = summarise_tv(column) | summary
@@ -52,4 +55,4 @@ def summarise(rows: Sequence[Row]) -> dict[str, Any]:
             summary[f"{key}_trials"] = int(sum(column))
         elif key != "trial":
             summary[f"{key}_mean"] = float(np.mean(column))
-    return summary
+    return summary | channel_fields(rows)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ from typing import Any
 from tumatorch.decoders.config import PRESETS
 from tumatorch.errors import DataError
 from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.measures import channel_fields, roc
 from tumatorch.evaluation.points import BLANK, Label, Point, comparable, describe, labels
 from tumatorch.evaluation.published import published_tv
+from tumatorch.evaluation.target import Target
 from tumatorch.io.files import write_table
 from tumatorch.runs import folders, trial_table
 
@@ -37,38 +39,48 @@ class Results:
                 **label,
                 "trials": point.mean.count,
                 **point.mean.fields("tv"),
-                "diverged_trials": len(point.diverged),
+                "diverged_trials": sum(bool(row["diverged"]) for row in point.rows.values()),
                 "published_tv": published_tv(point.config),
                 "error_trials": point.mean.errors,
+                **channel_fields(point.rows.values()),
             }
             for label, point in self.labelled()
         ]
 
-    def paired(self) -> list[dict[str, Any]]:
-        """Each point's TV less that of the first to see the same blocks, on the trials of both."""
+    def pairs(self) -> Iterator[tuple[Label, Label, Mean]]:
+        """A point, the first one to see the same blocks, and its TV less that one's."""
         earlier: dict[str, list[tuple[Label, Point]]] = defaultdict(list)
-        rows = []
         for label, point in self.labelled():
             for other_label, other in earlier[point.blocks]:
-                if shared := sorted(point.tv.keys() & other.tv.keys()):
-                    difference = Mean.of([point.tv[t] - other.tv[t] for t in shared], least=-1)
+                if point.rows.keys() & other.rows.keys():
                     against = {
                         key: value
                         for key, value in other_label.items()
                         if value != label[key] or key.startswith("decoder")
                     }
-                    rows.append(
-                        {
-                            **label,
-                            "baseline": describe(against),
-                            "trials": len(shared),
-                            **difference.fields("difference"),
-                            "differing_trials": difference.errors,
-                        }
-                    )
+                    yield label, against, Mean.paired(other.tv, point.tv)
                     break
             earlier[point.blocks].append((label, point))
-        return rows
+
+    def paired(self) -> list[dict[str, Any]]:
+        return [
+            {
+                **label,
+                "baseline": describe(against),
+                "trials": difference.count,
+                **difference.fields("difference"),
+                "differing_trials": difference.errors,
+            }
+            for label, against, difference in self.pairs()
+        ]
+
+    def targets(self) -> list[tuple[Label, Target]]:
+        """Each search for a target TV, labelled without the SNR that it started from."""
+        return [
+            ({key: value for key, value in label.items() if key != "scenario.snr_db"}, target)
+            for label, point in self.labelled()
+            for target in point.targets
+        ]
 
     def missing_shards(self, folder: Path) -> list[str]:
         """A line for each point whose trials have holes."""
@@ -79,12 +91,25 @@ class Results:
             if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
         ]
 
-    def write(self, folder: Path) -> None:
-        write_table(folder / "table.csv", self.table())
-        if paired := self.paired():
-            write_table(folder / "paired.csv", paired)
-        else:  # An earlier one would pass for this table's.
-            (folder / "paired.csv").unlink(missing_ok=True)
+    def write(self, folder: Path) -> list[Path]:
+        """Write the tables that have rows, and return their paths."""
+        tables = {"table.csv": self.table(), "paired.csv": self.paired()}
+        tables["target.csv"] = [
+            label | {"target_tv": one.tv, "snr_db": one.snr_db, "low": one.low, "high": one.high}
+            for label, one in self.targets()
+        ]
+        if "evaluate" not in folders.read_claims(folder):  # A run writes its own.
+            tables[folders.ROC_FILE] = [
+                label | line
+                for label, point in self.labelled()
+                for line in roc(point.rows.values())
+            ]
+        for name, rows in tables.items():
+            if rows:
+                write_table(folder / name, rows)
+            else:  # An earlier one would pass for this table's.
+                (folder / name).unlink(missing_ok=True)
+        return [folder / name for name, rows in tables.items() if rows]
 
 
 def collect(folder: Path) -> Results:
@@ -94,6 +119,7 @@ def collect(folder: Path) -> Results:
     for run in sorted(path.parent for path in folder.rglob(folders.RUN_FILE)):
         try:
             claims, rows = folders.read_claims(run), trial_table.read_trials(run)
+            search = folders.read_record(run / folders.TARGET_FILE)
         except DataError as error:
             gaps.append(str(error))
             continue
@@ -112,8 +138,8 @@ def collect(folder: Path) -> Results:
         if rows:
             point = Point(comparable(claims["evaluate"]) | {"command": "evaluate"}, run)
             point = points.setdefault(point.identity, point)
-            point.tv |= {int(row["trial"]): row["tv"] for row in rows}
-            point.diverged |= {int(row["trial"]) for row in rows if row["diverged"]}
+            point.rows |= {int(row["trial"]): row for row in rows}
+            point.targets += [Target(**search["target"])] if search else []
     found = list(points.values())
     ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))
     results = Results([point for _, point in ordered], [label for label, _ in ordered], gaps)
@@ -128,12 +154,7 @@ def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None
     summary = folders.read_record(run / "summary.json")
     for command in claims.keys() & {"predict", "decode"} if "tv_mean" in summary else ():
         config = {key: value for key, value in claims[command].items() if key != "trials"}
-        value, stderr, trials = (summary[key] for key in ("tv_mean", "tv_stderr", "trials"))
-        if stderr:
-            interval = summary["tv_low"], summary["tv_high"]
-            mean = Mean(value, stderr, trials, interval, summary.get("error_trials"))
-        else:  # The trials all agree, for which format 1 holds an interval of no width.
-            mean = Mean.of([value] * trials)
+        mean = Mean.stored(summary)
         return Point(comparable(config) | {"command": command}, run, summarised=mean)
     return None
 

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +10,23 @@ import numpy as np
 import torch
 
 from tumatorch._checks import require_integer, require_number
+from tumatorch._precision import full_precision
 from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.own import completed
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.intervals import rarity
+from tumatorch.evaluation.measures import channel_terms, detection_terms, roc
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
-from tumatorch.io.files import replacing
+from tumatorch.evaluation.target import Target, find_target, require_target
+from tumatorch.io.files import replacing, write_table
 from tumatorch.runs import folders, trial_table
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.metrics import tv_of
-from tumatorch.system.simulator import Simulator
+from tumatorch.system.simulator import Blocks, Simulator
 
 # Fewer trials with an error than this give too rough a standard error to stop on.
 _LEAST_TO_STOP = 20
@@ -39,6 +43,7 @@ class Plan:
         shard: This job takes the trials that leave this remainder...
         shards: ...when divided by this.
         trace_trials: How many trials to record layer by layer, for the plots.
+        target_tv: Also seek the SNR at which the mean TV falls to this.
     """
 
     trials: int
@@ -46,6 +51,7 @@ class Plan:
     shard: int = 0
     shards: int = 1
     trace_trials: int = 1
+    target_tv: float | None = None
 
     def __post_init__(self) -> None:
         require_integer("trials", self.trials, 1)
@@ -54,10 +60,11 @@ class Plan:
         require_integer("trace_trials", self.trace_trials, 0)
         if self.relative_error is not None:
             require_number("relative_error", self.relative_error, 1e-6, 1)
-            if self.shards > 1:
-                raise ConfigError(
-                    "relative_error needs all trials in one job. Remove it, or shards."
-                )
+        if self.target_tv is not None:
+            require_target(self.target_tv)
+        for key in ("relative_error", "target_tv"):
+            if self.shards > 1 and getattr(self, key) is not None:
+                raise ConfigError(f"{key} needs all trials in one job. Remove it, or shards.")
 
     @property
     def indices(self) -> range:
@@ -104,6 +111,8 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
             seconds = folders.read_record(folder / "summary.json").get("seconds_per_trial")
         if traces:
             _write_trace(simulator, decoder, setup.seed, plan.trace_trials, folder)
+        if curve := roc(rows):
+            write_table(folder / folders.ROC_FILE, curve)
         results = {
             **summarise(rows),
             "published_tv": published_tv(config),
@@ -115,13 +124,32 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
         return setup.write_summary(folder, results, config | asked)
 
 
+def run_target(
+    setup: Setup, plan: Plan, folder: Path, summary: dict[str, Any], *, progress: bool = True
+) -> Target:
+    """Seek the plan's target from the run in ``folder``. Each other SNR is a run beneath it."""
+
+    def run(snr_db: float) -> dict[str, Any]:
+        there = replace(setup, scenario=setup.scenario.replace(snr_db=snr_db))
+        beneath = folder / f"scenario.snr_db={snr_db:.12g}"
+        return run_trials(there, replace(plan, trace_trials=0), beneath, progress=progress)
+
+    assert plan.target_tv is not None
+    with folders.locked(folder):
+        target = find_target(plan.target_tv, setup.scenario.snr_db, summary, run)
+        folders.write_record(folder / folders.TARGET_FILE, {"target": asdict(target)})
+    return target
+
+
 def run_batch(
     simulator: Simulator, decoder: torch.nn.Module, trials: list[int], seed: int
 ) -> list[Row]:
     blocks = simulator(trials, seed)
     result = decoder(blocks.received, blocks.codebook)
     estimate = completed(result, blocks.received, simulator.scenario)
-    return score(trials, estimate, blocks.multiplicities)
+    terms = channel_terms(estimate, blocks, simulator.uplink)
+    terms |= detection_terms(estimate, blocks.multiplicities)
+    return score(trials, estimate, blocks.multiplicities, **terms)
 
 
 def _traced(folder: Path) -> int:
@@ -131,16 +159,29 @@ def _traced(folder: Path) -> int:
         return len(trace["tv"])
 
 
+def _by_layer(decoder: Decoder, blocks: Blocks) -> tuple[Estimate, ...]:
+    """Each layer's estimate, whose ``channels`` are only their error and energy, if it has any."""
+
+    def kept(estimate: Estimate) -> Estimate:
+        small = estimate.without_rows()
+        terms = list(channel_terms(estimate, blocks, decoder.uplink).values())
+        return small.replace(channels=torch.stack(terms, -1)) if terms else small
+
+    with full_precision(blocks.received.device):
+        checked = decoder._checked(blocks.received, blocks.codebook)
+        return decoder._decode(*checked, None, kept).layers
+
+
 def _write_trace(
     simulator: Simulator, decoder: Decoder, seed: int, count: int, folder: Path
 ) -> None:
-    """The first trials' users, types, and τ and TV after each layer."""
+    """The first trials' users, types, and τ, TV and the channels' error after each layer."""
     arrays: dict[str, Any] = {}
     for trial in range(count):
         blocks = simulator([trial], seed)
-        tv = []
-        for estimate in decoder.by_layer(blocks.received, blocks.codebook):
-            tv.append(tv_of(blocks.multiplicities, estimate.multiplicities)[0])
+        layers = _by_layer(decoder, blocks)
+        tv = [tv_of(blocks.multiplicities, layer.multiplicities)[0] for layer in layers]
+        estimate = layers[-1]
         held = torch.arange(decoder.depth).clamp(max=len(tv) - 1)
         values = {
             "tv": torch.stack(tv)[held],
@@ -149,8 +190,15 @@ def _write_trace(
             "true_type": blocks.type[0],
             "estimated_type": estimate.type[0],
         }
+        if estimate.channels.numel():
+            terms = torch.cat([layer.channels for layer in layers])[held]
+            values |= {"channel_error": terms[:, 0], "channel_energy": terms[0, 1]}
         for name, value in values.items():
             arrays.setdefault(name, []).append(value.cpu().numpy())
+    if energy := sum(arrays.pop("channel_energy", [])):
+        with np.errstate(divide="ignore"):
+            arrays["channel_nmse_db"] = 10 * np.log10(sum(arrays["channel_error"]) / energy)
+    arrays.pop("channel_error", None)
     with replacing(folder / "trace.npz") as scratch, scratch.open("wb") as file:
         np.savez(
             file,

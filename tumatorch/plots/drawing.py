@@ -41,6 +41,7 @@ _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#7F7F7F")
 _MARKERS = "os^DvPX"
 _LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 TV_LABEL = "mean TV distance"
+NMSE_LABEL = "channel NMSE (dB)"
 BOUND_LABEL = "no error seen: 95 % upper bound"
 
 
@@ -123,13 +124,18 @@ def tv_axis(axes: Axes, means: Sequence[Mean], others: Sequence[float] = ()) -> 
     axes.set_ylabel(f"{TV_LABEL}, with 95 % interval")
 
 
+def decade_below(value: float) -> float:
+    """The largest power of ten that does not exceed ``value``."""
+    return 10.0 ** int(f"{value:e}".split("e")[1])
+
+
 def logarithmic_y(axes: Axes, values: Sequence[float]) -> None:
     """A log axis where the values call for one. With a zero among them, it is linear near zero."""
     positive = [value for value in values if value > 0]
     if not positive or max(positive) < 4 * min(positive):
         return
     if len(positive) < len(values):
-        knee = 10.0 ** int(f"{min(positive):e}".split("e")[1])
+        knee = decade_below(min(positive))
         axes.set_yscale("symlog", linthresh=knee, linscale=0.5)
         axes.set_ylim(-knee / 5, 2 * max(positive))
     else:

@@ -14,8 +14,9 @@ from tumatorch.io.files import require_version
 from tumatorch.plots import learning
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.gains import plot_ground, plot_likelihood
+from tumatorch.plots.measures import plot_paired, plot_roc, plot_targets
 from tumatorch.plots.results import plot_layers, plot_topology, plot_type
-from tumatorch.plots.tv import plot_tv
+from tumatorch.plots.tv import plot_nmse, plot_tv
 from tumatorch.runs import folders
 from tumatorch.system.scenario import stored_layout
 
@@ -36,9 +37,9 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
             _training(job, training, replace(album, folder=folder / job.name))
     results = tables.collect(source)
     if results.points:
-        results.write(folder)
-        album.written.extend(filter(Path.exists, [folder / "table.csv", folder / "paired.csv"]))
-        plot_tv(results, album)
+        album.written.extend(results.write(folder))
+        for plot in (plot_tv, plot_paired, plot_nmse, plot_roc, plot_targets):
+            plot(results, album)
         album.gaps.extend(results.gaps)
     if "evaluate" in claims and results.points:
         _trace(source, claims["evaluate"], album)
@@ -83,7 +84,8 @@ def _trace(source: Path, config: dict[str, Any], album: Album) -> None:
     plot_topology(scenario, names, trace, album)
     plot_type(trace, album)
     note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
-    plot_layers(trace["noise"].mean(0) / trace["noise_variance"], trace["tv"].mean(0), note, album)
+    noise = trace["noise"].mean(0) / trace["noise_variance"]
+    plot_layers(noise, trace["tv"].mean(0), note, album, trace.get("channel_nmse_db"))
 
 
 def _training(source: Path, config: dict[str, Any], album: Album) -> None:

@@ -89,13 +89,20 @@ def plot_type(trace: Trace, album: Album) -> None:
         drawing.legend_below(axes)
 
 
-def plot_layers(noise: NDArray[Any], tv: NDArray[Any] | None, note: str, album: Album) -> None:
-    """``noise`` ``(T, B)`` is τ over the noise variance; ``tv`` is ``(T,)``."""
+def plot_layers(
+    noise: NDArray[Any],
+    tv: NDArray[Any] | None,
+    note: str,
+    album: Album,
+    nmse_db: NDArray[Any] | None = None,
+) -> None:
+    """``noise`` ``(T, B)`` is τ over the noise variance; ``tv`` and ``nmse_db`` are ``(T,)``."""
     if len(noise) == 1:
+        note += "" if nmse_db is None else f", NMSE = {nmse_db[0]:.1f} dB"
         _plot_only_layer(noise[0], note if tv is None else f"{note}, TV = {tv[0]:.3g}", album)
         return
-    layers, (width, count) = np.arange(1, len(noise) + 1), (3.6, 1) if tv is None else (7, 2)
-    with album.picture("layers", (width, 2.6), count) as panels:
+    layers, count = np.arange(1, len(noise) + 1), 1 + (tv is not None) + (nmse_db is not None)
+    with album.picture("layers", (min(3.5 * count, 9), 2.6), count) as panels:
         panels[0].fill_between(
             layers, noise.min(1), noise.max(1), color="0.85", label="range over access points"
         )
@@ -106,6 +113,9 @@ def plot_layers(noise: NDArray[Any], tv: NDArray[Any] | None, note: str, album: 
         if tv is not None:
             panels[1].plot(layers, tv, "ko-")
             panels[1].set(ylabel="TV distance", ylim=(0, 1.1 * tv.max() or 1))
+        if nmse_db is not None:
+            panels[-1].plot(layers, nmse_db, "ko-")
+            panels[-1].set_ylabel(drawing.NMSE_LABEL)
         for axes in panels:
             axes.set_xlabel(f"layer ({note})")
             drawing.whole_ticks(axes.xaxis)

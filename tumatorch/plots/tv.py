@@ -1,11 +1,13 @@
-"""The picture of the TV: curves for a sweep, and the spread over trials for one point."""
+"""Curves of the TV and the channel NMSE for a sweep, and the spread of one point's trials."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.measures import channel_nmse
 from tumatorch.evaluation.points import BLANK, Point
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.tables import Results
@@ -21,12 +23,24 @@ def plot_tv(results: Results, album: drawing.Album) -> None:
         if len(results.points) == 1:
             _draw_point(axes, results.points[0])
         else:
-            _draw_curves(axes, results)
+            means = [point.mean for point in results.points]
+            _draw_curves(axes, results, means)
+            drawing.tv_axis(axes, means)
         drawing.legend_below(axes)
 
 
-def _draw_curves(axes: Axes, results: Results) -> None:
-    """TV against the numeric key with the most values, with a curve for each of the rest."""
+def plot_nmse(results: Results, album: drawing.Album) -> None:
+    """A sweep's points that have one. That of a single run is drawn with its layers."""
+    means = [channel_nmse(point.rows.values()) for point in results.points]
+    if len(means) > 1 and any(means):
+        with album.picture("nmse") as (axes,):
+            _draw_curves(axes, results, means)
+            axes.set_ylabel(f"{drawing.NMSE_LABEL}, with 95 % interval")
+            drawing.legend_below(axes)
+
+
+def _draw_curves(axes: Axes, results: Results, means: Sequence[Mean | None]) -> None:
+    """Means against the numeric key with the most values, with a curve for each of the rest."""
 
     def values_of(key: str) -> list[Any]:
         return [label[key] for label in results.labels if label[key] != BLANK]
@@ -40,19 +54,20 @@ def _draw_curves(axes: Axes, results: Results) -> None:
     numeric = rank(key)[0]
     names = list(dict.fromkeys(value_name(key, label[key]) for label in results.labels))
     values = values_of(key) if numeric else names
-    curves: dict[str, list[tuple[Any, Point]]] = {}
-    for label, point in results.labelled():
+    curves: dict[str, list[tuple[Any, Mean | None]]] = {}
+    for label, mean in zip(results.labels, means, strict=True):
         others = {k: value for k, value in label.items() if k != key}
         # A decoder that does not have the key is level across the picture.
         places = [min(values), max(values)] if numeric and label[key] == BLANK else [label[key]]
-        curves.setdefault(caption(others, results.keys), []).extend((x, point) for x in places)
+        curves.setdefault(caption(others, results.keys), []).extend((x, mean) for x in places)
     for index, (name, style) in enumerate(zip(curves, drawing.styles(), strict=False)):
-        x = [place for place, _ in curves[name]]
+        x = [place for place, mean in curves[name] if mean]
         if not numeric:  # Side by side, so that no interval hides another.
             shift = 0.4 * ((index + 0.5) / len(curves) - 0.5)
             x = [names.index(value_name(key, value)) + shift for value in x]
             style |= {"linestyle": ""}
-        drawing.draw_means(axes, x, [point.mean for _, point in curves[name]], name, style)
+        if x:
+            drawing.draw_means(axes, x, [mean for _, mean in curves[name] if mean], name, style)
     drawing.label_x(axes, key, values, results.keys)
     if not numeric:
         axes.set_xticks(range(len(names)), [legible(name) for name in names])
@@ -60,7 +75,6 @@ def _draw_curves(axes: Axes, results: Results) -> None:
         if len(names) * max(map(len, names)) > 60:
             for text in axes.get_xticklabels():
                 text.set(rotation=25, horizontalalignment="right", rotation_mode="anchor")
-    drawing.tv_axis(axes, [point.mean for point in results.points])
 
 
 def _draw_point(axes: Axes, point: Point) -> None:

@@ -9,6 +9,33 @@ from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError
 from tumatorch.io.files import replacing
 
+# The posterior chances of activity at which a trial counts its missed and false codewords.
+THRESHOLDS = (
+    1e-6,
+    1e-4,
+    1e-3,
+    0.01,
+    0.03,
+    0.1,
+    0.3,
+    0.5,
+    0.7,
+    0.9,
+    0.97,
+    0.99,
+    0.999,
+    0.9999,
+    0.999999,
+)
+# The terms of the NMSE and the ROC. They are blank in an earlier release's rows, and the first
+# two also for a decoder that estimates no channels.
+TERMS = (
+    "channel_error",
+    "channel_energy",
+    "sent",
+    "silent",
+    *(f"{kind}@{threshold:g}" for kind in ("missed", "false") for threshold in THRESHOLDS),
+)
 COLUMNS = (
     "trial",
     "tv",
@@ -22,6 +49,7 @@ COLUMNS = (
     "users",
     "active_messages",
     *old_keys.ADDED_COLUMNS,
+    *TERMS,
 )
 Row = dict[str, float]
 
@@ -34,7 +62,10 @@ def read_trials(folder: Path) -> list[Row]:
     lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1]
     try:
         rows = (old_keys.ADDED_COLUMNS | row for row in csv.DictReader(lines))
-        return [{key: float(row[key]) for key in COLUMNS} for row in rows]
+        return [
+            {key: float(row[key]) for key in COLUMNS if row.get(key, "") != "" or key not in TERMS}
+            for row in rows
+        ]
     except (KeyError, TypeError, ValueError, csv.Error):
         raise DataError(f"{path} is damaged. Remove it, and repeat the run's command.") from None
 
@@ -69,4 +100,5 @@ def _first_line(path: Path) -> bytes:
 
 
 def _as_lines(rows: Sequence[Row]) -> bytes:
-    return "".join(",".join(f"{row[key]:.12g}" for key in COLUMNS) + "\n" for row in rows).encode()
+    lines = (",".join(f"{row[key]:.12g}" if key in row else "" for key in COLUMNS) for row in rows)
+    return "".join(line + "\n" for line in lines).encode()

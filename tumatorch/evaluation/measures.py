@@ -1,0 +1,102 @@
+"""Measures beside the TV: the channels' error, and missed against false messages.
+
+Each is a ratio of two sums over trials. A trial keeps its terms in its row, so that resumed runs
+and shards merge as their TVs do. Rows that lack the terms are left out.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tumatorch.decoders.estimate import Estimate
+from tumatorch.evaluation.intervals import Mean
+from tumatorch.runs.trial_table import THRESHOLDS, Row
+from tumatorch.system.simulator import Blocks
+
+
+def detection_terms(estimate: Estimate, truth: Tensor) -> dict[str, Tensor]:
+    """Each trial's errors, were a codeword found when its chance of activity passes a threshold."""
+    log_posterior, sent = estimate.log_posterior, truth.cpu().flatten(1) > 0
+    # As odds, since float32 cannot tell a chance near 1 from 1.
+    log_odds = (log_posterior[..., 1:].logsumexp(-1) - log_posterior[..., 0]).cpu().flatten(1)
+    terms = {"sent": sent.sum(-1), "silent": (~sent).sum(-1)}
+    for threshold in THRESHOLDS:
+        found = log_odds > math.log(threshold / (1 - threshold))
+        terms[f"missed@{threshold:g}"] = (sent & ~found).sum(-1)
+        terms[f"false@{threshold:g}"] = (~sent & found).sum(-1)
+    return terms
+
+
+def channel_terms(estimate: Estimate, blocks: Blocks, uplink: str) -> dict[str, Tensor]:
+    r"""Each trial's :math:`\lVert \hat X - X \rVert^2` and :math:`\lVert X \rVert^2`.
+
+    There are none if the decoder estimates no channels, as on an uplink that inverts them. A row
+    that is not finite counts as an estimate of zero.
+    """
+    shape = (*blocks.multiplicities.shape, blocks.received.shape[-1])
+    if uplink != "fading" or estimate.channels.shape != shape:
+        return {}
+    truth = blocks.channels
+    error, energy = (
+        torch.view_as_real(rows).square().sum((-2, -1)).cpu().double()
+        for rows in (estimate.channels - truth, truth)
+    )
+    terms = {"channel_error": error.where(error.isfinite(), energy), "channel_energy": energy}
+    # Rounded, so that a row does not show the last bits that batching may change.
+    return {
+        name: rows.new_tensor([float(f"{total:.4g}") for total in rows.sum((-2, -1)).tolist()])
+        for name, rows in terms.items()
+    }
+
+
+def ratio(rows: Iterable[Row], above: str, below: str) -> tuple[float | None, float | None]:
+    r"""The ratio :math:`R = \sum a / \sum b` of two columns, and its standard error.
+
+    To first order, that is the standard error of the mean of :math:`(a - R b) / \bar b`.
+    """
+    a, b = np.array([(row[above], row[below]) for row in rows]).reshape(-1, 2).T
+    if not b.any():
+        return None, None
+    value = float(a.sum() / b.sum())
+    if len(a) == 1:
+        return value, None
+    return value, float((a - value * b).std(ddof=1) / (b.mean() * math.sqrt(len(a))))
+
+
+def channel_nmse(rows: Iterable[Row]) -> Mean | None:
+    """The summed errors over the summed energies in dB, if there are any."""
+    rows = [row for row in rows if "channel_error" in row]
+    value, stderr = ratio(rows, "channel_error", "channel_energy")
+    if not value:
+        return None
+    stderr_db = None if stderr is None else 10 / math.log(10) * stderr / value
+    return Mean.normal(10 * math.log10(value), stderr_db, len(rows))
+
+
+def channel_fields(rows: Iterable[Row]) -> dict[str, Any]:
+    """The entries of a summary or a table."""
+    if (nmse := channel_nmse(rows)) is None:
+        return {}
+    return {
+        "channel_nmse_db": nmse.value,
+        "channel_nmse_stderr_db": nmse.stderr,
+        "channel_trials": nmse.count,
+    }
+
+
+def roc(rows: Iterable[Row]) -> list[dict[str, Any]]:
+    """For each threshold, the shares of sent codewords missed and of silent ones found."""
+    rows = [row for row in rows if "sent" in row]
+    table = []
+    for threshold in THRESHOLDS if rows else ():
+        line: dict[str, Any] = {"threshold": threshold, "trials": len(rows)}
+        for kind, among in (("missed", "sent"), ("false", "silent")):
+            column = f"{kind}@{threshold:g}"
+            line[f"{kind}_rate"], line[f"{kind}_rate_stderr"] = ratio(rows, column, among)
+            line[f"{kind}_mean"] = float(np.mean([row[column] for row in rows]))
+        table.append(line)
+    return table

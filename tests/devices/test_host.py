@@ -61,7 +61,8 @@ def built(scenario, name, device, **settings):
 @pytest.mark.parametrize("name", PRESETS)
 @torch.no_grad()
 def test_nothing_waits_for_the_host_from_the_first_layer_to_the_posterior(name, counts, device):
-    decoder, blocks = built(small(messages=4, cols=1), name, device, counts=counts, samples=60)
+    keys = {"counts": counts, "samples": 60, "tolerance": None}  # Stopping early has to wait.
+    decoder, blocks = built(small(messages=4, cols=1), name, device, **keys)
     watch = Watch(waits, on=False)
     if isinstance(decoder, MultisourceDecoder):
         decoder.network.register_forward_pre_hook(lambda *_: setattr(watch, "on", True))

@@ -46,7 +46,7 @@ def test_autograd_gives_the_wirtinger_derivative_of_a_known_map():
         for s in [(2, 3, 4), (4, 4), (4, 4)]
     )
     mean = rows.requires_grad_() @ a + rows.conj() @ b
-    torch.testing.assert_close(wirtinger_jacobian(mean, rows), 6 * a)
+    torch.testing.assert_close(wirtinger_jacobian(mean, rows)[0], 6 * a)
 
 
 def test_the_check_catches_a_wrong_onsager_term():

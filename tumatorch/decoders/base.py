@@ -103,11 +103,13 @@ class Decoder(Module, ABC):
                 self._trained_on.warn_of_another(codebook)
         return estimate
 
-    def by_layer(self, received: Tensor, codebook: Codebook) -> tuple[Estimate, ...]:
-        """The estimate after each layer, without the rows that would fill the memory."""
+    def by_layer(
+        self, received: Tensor, codebook: Codebook, keep: Trace = Estimate.without_rows
+    ) -> tuple[Estimate, ...]:
+        """What to ``keep`` of each layer's estimate, since all their rows would fill the memory."""
         with full_precision(received.device):
             checked = self._checked(received, codebook)
-            return self._decode(*checked, None, Estimate.without_rows).layers
+            return self._decode(*checked, None, keep).layers
 
     def statistics(self) -> dict[str, float]:
         """The fronthaul load and the centre's work for one block, where they apply."""

@@ -15,11 +15,13 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import OwnDecoder
-from tumatorch.errors import ConfigError, DataError
+from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.nn import (
     AMPLayer,
+    AtomLikelihood,
     AutogradDenoiser,
     EnergyFusion,
+    InterpolatedLikelihood,
     JointDecision,
     LeastTVDecision,
     MAPDecision,
@@ -31,6 +33,7 @@ from tumatorch.nn import (
     Prior,
     ProductFusion,
     Quantiser,
+    RefinedLikelihood,
     UnrolledAMP,
 )
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
@@ -38,6 +41,7 @@ from tumatorch.system.known_channel import Fitting
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, stream_seed
 
+_LONG_BLOCK = 512
 _LEARNABLE = dict(zip(PARTS, (Popularity, MultiplicityLaw, PositionDensity), strict=True))
 
 
@@ -107,6 +111,12 @@ def _multisource(
         group_size=config.group_size,
         tolerance=config.tolerance,
     )
+    if scenario.blocklength >= _LONG_BLOCK and network.layers[0].uses_covariance:
+        warn(
+            f"{type(network.layers[0]).__name__} inverts a {scenario.blocklength} x "
+            f"{scenario.blocklength} matrix for each access point and layer. On blocks this long "
+            "that costs far more than decoder=joint, and gains nothing."
+        )
     speed = {"kernels": config.kernels, "conditioning": config.conditioning}
     return MultisourceDecoder(scenario, prior, network, _fusion(config, facts), decision, **speed)
 
@@ -160,7 +170,10 @@ def _layers(config: DecoderConfig, facts: dict[str, Any]) -> AMPLayer | list[AMP
 
 def _fusion(config: DecoderConfig, facts: dict[str, Any]) -> nn.Module:
     offered = facts | {"group_size": config.group_size, "fit_steps": config.fit_steps}
-    source = config.likelihood or f"nn.{'Refined' if config.fine_samples else 'Atom'}Likelihood"
+    kind = RefinedLikelihood if config.fine_samples else AtomLikelihood
+    # A decision that takes its total from the posterior is misled by every doubtful silent row.
+    open_total = config.counts == "estimated" and config.decision == "joint"
+    source = config.likelihood or (InterpolatedLikelihood if open_total else kind)
     with torch.random.fork_rng(devices=[]):  # A classifier starts from `decoder.seed`.
         seed = stream_seed(config.seed, Stream.FITTING, Fitting.WEIGHTS)
         torch.default_generator.manual_seed(seed)

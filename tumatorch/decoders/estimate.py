@@ -32,7 +32,7 @@ class Estimate(Record):
         channels: ``(trials, U, M, F)``, the estimate of ``X``.
         effective: ``(trials, U, M, F)``, the last effective observation, ``X`` plus noise.
         noise: ``(trials, layers, B)``, :math:`\tau` at each layer.
-        diverged: ``(trials,)``. If true, AMP ran away and that trial is no result.
+        diverged: ``(trials,)``. If true, the layers ran away or did not settle.
         contradicted: ``(trials,)``. If true, the signal does not fit the counts that were given.
         mismatched: ``(trials,)``. If true, the signal does not fit the decoder's channel model.
         layers: With ``trace=True``, the estimate after each layer.

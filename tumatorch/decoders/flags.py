@@ -1,6 +1,7 @@
 """Notices what went wrong in a decoding, and says so."""
 
 import math
+from collections import deque
 
 import torch
 from torch import Tensor
@@ -9,10 +10,14 @@ from tumatorch._tensors import squared_norm
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import warn
 from tumatorch.nn.decisions import Verdict
+from tumatorch.nn.layer import AMPState, noise_by_site, residual_variance
+from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.neural import DECIBEL, REACH, NeuralLikelihood
 
 # AMP has diverged when τ ends this many times above its lowest.
 _RUNAWAY = 3.0
+# It has not settled when, after so many layers, some log τ still moves by this much.
+_ENOUGH_LAYERS, _RESTLESS = 8, 0.08
 # It has found nothing when τ keeps this share of its first value, this far above the noise.
 _STALLED, _FAR_ABOVE_NOISE = 0.8, 10.0
 # Counts to which the rows alone give a log-probability below this are plainly wrong.
@@ -35,6 +40,35 @@ def has_diverged(noise: Tensor) -> Tensor:
     noise = noise.detach()
     rise = noise / noise.cummin(1).values
     return ~(rise[:, -2:].amax((1, 2)) <= _RUNAWAY)
+
+
+def is_moving(powers: Tensor) -> Tensor:
+    """``(trials,)`` from ``(trials, layers, B)``: the last layers still change some power."""
+    return (powers.detach()[:, -3:].log().diff(dim=1).abs() > _RESTLESS).flatten(1).any(1)
+
+
+class Course:
+    """What is kept of each layer's state, to tell how the layers went."""
+
+    def __init__(self) -> None:
+        self.noises: list[Tensor] = []
+        self._last_residuals: deque[Tensor] = deque(maxlen=3)
+
+    def add(self, state: AMPState) -> None:
+        self.noises.append(noise_by_site(state.noise))
+        self._last_residuals.append(state.residual.detach())
+
+    def has_failed(self, network: UnrolledAMP) -> Tensor:
+        """``(trials,)``: the layers ran away, or did not settle though they had the time."""
+        # Only AMP measures its first τ. Other layers may take theirs from a guess.
+        guesses = not network.layers[0].needs_gaussian_codebook and len(self.noises) > 1
+        noise = torch.stack(self.noises[guesses:], 1)
+        # With a tolerance, the user has said what counts as settled.
+        if len(self.noises) < _ENOUGH_LAYERS or network.tolerance is not None:
+            return has_diverged(noise)
+        # Both must move, since a learned scale moves τ alone.
+        powers = residual_variance(torch.stack([*self._last_residuals], 1), network.antennas)
+        return has_diverged(noise) | (is_moving(noise) & is_moving(powers))
 
 
 def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) -> None:
@@ -74,7 +108,9 @@ def warn_if_unfit(classifier: NeuralLikelihood, estimate: Estimate) -> None:
         )
 
 
-def warn_of_flags(estimate: Estimate, noise_variance: float, *, neural: bool = False) -> None:
+def warn_of_flags(
+    estimate: Estimate, noise_variance: float, *, neural: bool = False, is_amp: bool = False
+) -> None:
     tau = estimate.noise.detach().mean(-1)
     stalled = (tau[:, -1] > _STALLED * tau[:, 0]) & (tau[:, -1] > _FAR_ABOVE_NOISE * noise_variance)
     stalled &= ~estimate.diverged & (tau.shape[1] > 2)
@@ -87,9 +123,11 @@ def warn_of_flags(estimate: Estimate, noise_variance: float, *, neural: bool = F
             "that the two belong together, that neither is conjugated, and scenario.snr_db."
         )
     if diverged:
+        what, other = ("AMP", " On short blocks, use decoder=ep.") if is_amp else ("The layers", "")
         warn(
-            "AMP diverged, so the trials flagged as diverged are no result. "
-            "Check the codebook and decoder.conditioning, or raise scenario.blocklength."
+            f"{what} diverged or did not settle, so the trials flagged as diverged are less "
+            "accurate than they claim, or no result. Raise decoder.iterations or "
+            f"scenario.blocklength, or check the codebook and decoder.conditioning.{other}"
         )
     if mismatched:
         mend = (

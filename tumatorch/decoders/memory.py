@@ -3,6 +3,7 @@
 import torch
 
 from tumatorch.decoders.base import Decoder
+from tumatorch.kernels.outer_products import LARGEST_TABLE
 from tumatorch.nn import JointDecision, NeuralLikelihood, RefinedLikelihood
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario
@@ -54,6 +55,11 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
             deciding += rows * (features + hidden_layers)
         elif isinstance(module, RefinedLikelihood):
             candidates = module.candidates
+    if any(layer.uses_covariance for layer in decoder.network.layers):
+        square = scenario.blocklength**2
+        table = rows * square if rows * square <= LARGEST_TABLE else 0
+        # In float64: the table, some complex matrices for each access point, and the messages.
+        deciding += 8 * (table + 12 * sites * square + 16 * rows * columns) // dtype.itemsize
     posteriors, atoms = 5 * groups * rows * (largest + 2), 1 + largest * prior.samples.samples
     if device.type == "cpu" and kernels != "static":
         reals = 2 * columns * (12 * rows + 10 * scenario.blocklength + 8 * size * scenario.antennas)

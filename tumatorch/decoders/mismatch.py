@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from tumatorch._tensors import take_rows
 from tumatorch.decoders.flags import is_contradicted
 from tumatorch.nn import Atoms, Observation, Prior, Verdict
-from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.multiplicity import activity
 from tumatorch.system.known_channel import Fitting, fading_samples, fitting_rng
 
@@ -68,12 +67,15 @@ class ModelCheck(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The audible rows' mean rank, from 0 to 1, and the effective number of rows behind it."""
         seen = observation.rows(activity(log_posterior).topk(self.rows).indices)
-        seen = seen.replace(noise=noise_by_site(seen.noise))
-        noise, source = seen.noise[:, None, None], self._sources(atoms)
-        made_up = (noise + take_rows(atoms.gains, source)) * self.fading
+        source = self._sources(atoms)
+        noise = theirs = seen.row_noise
+        if seen.is_by_row:  # The made-up rows take the real ones' noise in turn.
+            theirs = noise[..., torch.arange(_MADE_UP, device=source.device) % self.rows, :]
+            seen = seen.replace(noise=(noise := torch.cat([noise, theirs], -2)))
+        made_up = (theirs + take_rows(atoms.gains, source)) * self.fading
         energies = torch.cat([seen.energies, made_up], -2)
 
-        scores = atoms.scores(energies, seen.noise, self.antennas)
+        scores = atoms.scores(energies, seen.noise, self.antennas, exact=False)
         atom = torch.arange(1, scores.shape[-1], device=source.device)
         own_sample = (atom - source[..., None]) % atoms.samples == 0
         scores[..., self.rows :, 1:].masked_fill_(own_sample, -torch.inf)

@@ -22,6 +22,7 @@ from tumatorch.nn import (
     AMPState,
     Atoms,
     EnergyFusion,
+    InterpolatedLikelihood,
     JointDecision,
     NeuralLikelihood,
     Observation,
@@ -31,7 +32,6 @@ from tumatorch.nn import (
     fingerprint,
 )
 from tumatorch.nn.base import is_known
-from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.multiplicity import tilted
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
@@ -137,12 +137,12 @@ class MultisourceDecoder(Decoder):
     def _decode_piece(
         self, piece: Piece, codebook: Codebook, atoms: Atoms, trace: Trace
     ) -> Estimate:
-        noises, layers = [], []
+        course, layers = flags.Course(), []
 
         def watch(state: AMPState) -> None:
-            noises.append(noise_by_site(state.noise))
+            course.add(state)
             if trace:
-                layers.append(trace(self._estimate(piece, state, noises, atoms)))
+                layers.append(trace(self._estimate(piece, state, course, atoms)))
 
         compiled = (
             self._compiled
@@ -150,7 +150,7 @@ class MultisourceDecoder(Decoder):
             and self._compiled.serving(self, atoms, piece.received, codebook)
         )
         state = self._run_layers(piece, codebook, atoms, watch=watch, call=compiled or None)
-        return self._estimate(piece, state, noises, atoms).replace(layers=tuple(layers))
+        return self._estimate(piece, state, course, atoms).replace(layers=tuple(layers))
 
     def _run_layers(
         self,
@@ -173,13 +173,15 @@ class MultisourceDecoder(Decoder):
             layer._told_variance = noise_variance
 
     def _estimate(
-        self, piece: Piece, state: AMPState, noises: list[Tensor], atoms: Atoms
+        self, piece: Piece, state: AMPState, course: flags.Course, atoms: Atoms
     ) -> Estimate:
-        observation = piece.observation(state)
+        observation = self._observation(piece, state)
         verdict = self._decide(self.fusion(observation, atoms), atoms, piece.log_odds)
-        noise = piece.original_noise(torch.stack(noises, 1))
-        diverged = flags.has_diverged(noise)
+        noise = piece.original_noise(torch.stack(course.noises, 1))
+        diverged = course.has_failed(self.network)
         mismatched = self.check(observation, verdict, atoms) & ~diverged
+        if observation.is_by_row:  # Such a τ is true only once layers with a prior have settled.
+            mismatched &= ~flags.is_moving(noise[:, -2:]) & (state.posterior is not None)
         return Estimate(
             multiplicities=verdict.multiplicities,
             log_posterior=verdict.log_posterior,
@@ -187,11 +189,15 @@ class MultisourceDecoder(Decoder):
             effective=piece.original_rows(state.effective),
             noise=noise,
             diverged=diverged,
-            contradicted=flags.is_contradicted(verdict) & ~mismatched,
+            contradicted=flags.is_contradicted(verdict) & ~mismatched & ~diverged,
             mismatched=mismatched,
             observation=observation,
             told_users=self._told_users(),
         )
+
+    def _observation(self, piece: Piece, state: AMPState) -> Observation:
+        by_row = any(isinstance(part, InterpolatedLikelihood) for part in self.fusion.modules())
+        return piece.observation(state, by_row=by_row)
 
     def _decide(self, log_likelihood: Tensor, atoms: Atoms, log_odds: Tensor | None) -> Verdict:
         log_prior, expected = atoms.log_prior, (self.scenario.zone_count, self.scenario.messages)
@@ -214,7 +220,7 @@ class MultisourceDecoder(Decoder):
         """Run the layers alone, and return what they leave for :meth:`conclude`."""
 
         def run(piece: Piece, codebook: Codebook, atoms: Atoms) -> Observation:
-            return piece.observation(self._run_layers(piece, codebook, atoms))
+            return self._observation(piece, self._run_layers(piece, codebook, atoms))
 
         return joined(self._on_pieces(run, self._checked(received, codebook), None))
 
@@ -258,7 +264,8 @@ class MultisourceDecoder(Decoder):
     def _warn(self, estimate: Estimate) -> None:
         if (classifier := self.classifier) is not None:
             flags.warn_if_unfit(classifier, estimate)
-        flags.warn_of_flags(estimate, self.scenario.noise_variance, neural=classifier is not None)
+        neural, is_amp = classifier is not None, not self.network.layers[0].uses_covariance
+        flags.warn_of_flags(estimate, self.scenario.noise_variance, neural=neural, is_amp=is_amp)
 
     def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
         scenario, prior, decision = self.scenario.replace(**changes), self.prior, self.decision

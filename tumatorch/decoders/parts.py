@@ -18,7 +18,8 @@ from tumatorch.system.scenario import Scenario
 
 # The least τ, as a share of the noise variance.
 _NOISE_FLOOR = 1e-6
-# These parts get their arguments by position. Any other gets those that it names.
+# These parts get their arguments by position, and the keyword-only ones that they require. Any
+# other gets those that it names.
 _POSITIONAL = dict.fromkeys((*PARTS, "denoiser", "module"), ("scenario",)) | {
     "layer": ("denoiser", "antennas", "noise_floor", "trainable", "depth"),
     "classifier": ("zones", "features", "classes"),
@@ -32,6 +33,8 @@ def facts(scenario: Scenario, prior: Prior | None = None) -> dict[str, Any]:
         "sites": scenario.site_count,
         "features": 2 * scenario.site_count + 1,
         "antennas": scenario.antennas,
+        "blocklength": scenario.blocklength,
+        "codewords": scenario.zone_count * scenario.messages,
         "noise_floor": _NOISE_FLOOR * scenario.noise_variance / scenario.codeword_energy,
         "users": scenario.users_by_zone,
         "active_messages": scenario.active_by_zone,
@@ -54,7 +57,8 @@ def make(key: str, source: Any, offered: Mapping[str, Any]) -> Any:
         return source
     source = library_part(source.removeprefix(BUILT_IN)) if isinstance(source, str) else source
     if key in _POSITIONAL:
-        built = source(*(offered[name] for name in _POSITIONAL[key]))
+        asked = {name: offered[name] for name in _required_keywords(source) if name in offered}
+        built = source(*(offered[name] for name in _POSITIONAL[key]), **asked)
     else:
         built = call_by_name(source, offered)
     if not isinstance(built, nn.Module):
@@ -82,11 +86,20 @@ def call_by_name(source: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
     return source(*by_position, **named)
 
 
+def _required_keywords(source: Callable[..., Any]) -> list[str]:
+    keywords = source.keywords if isinstance(source, functools.partial) else {}
+    found = _parameters(getattr(source, "func", source))
+    required = (p.name for p in found if p.kind == p.KEYWORD_ONLY and p.default is p.empty)
+    return [name for name in required if name not in keywords]
+
+
 def _parameters(source: Callable[..., Any]) -> list[inspect.Parameter]:
-    """A subclass that passes ``*arguments`` on takes those of its base class."""
+    """A subclass that passes ``*arguments`` on takes those of its base class, then its own."""
     makers = [vars(kind).get("__init__") for kind in getattr(source, "__mro__", ())]
+    named: list[inspect.Parameter] = []
     for maker in filter(inspect.isfunction, makers) if makers else [source]:
         found = list(inspect.signature(maker).parameters.values())[bool(makers) :]
+        named = [p for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)] + named
         if not found or found[0].kind != found[0].VAR_POSITIONAL:
-            return [one for one in found if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
-    return []
+            break
+    return named

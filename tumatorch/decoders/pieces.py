@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from tumatorch._tensors import scale
+from tumatorch._tensors import scale, squared_norm
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.conditioning import Treatment, treatment_for
 from tumatorch.decoders.flags import warn_of_scale
@@ -15,7 +15,7 @@ from tumatorch.nn.layer import AMPState
 from tumatorch.nn.likelihoods import Observation
 from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.prior import Prior
-from tumatorch.system.codebooks import Codebook
+from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 # A CPU gains nothing from a batch once a trial's codebook, or the batch's scores, are this large.
@@ -47,9 +47,17 @@ class Piece:
         )
         return variance * treatment.noise_gain if treatment else variance
 
-    def observation(self, state: AMPState) -> Observation:
+    def observation(self, state: AMPState, *, by_row: bool) -> Observation:
+        """With ``by_row``, a row's noise follows its codeword's energy, as a matched filter's does.
+
+        On a short block that energy varies much, and at all antennas alike. Left out, it makes a
+        silent row with a strong codeword look like a weak user.
+        """
         seen = Observation.of(state, self.scenario.zone_count)
         shape = seen.energies.shape[:-1]
+        if by_row and not seen.is_by_row and isinstance(self.codebook, MatrixCodebook):
+            energies = squared_norm(self.codebook.matrix.mT).view(-1, *shape[1:], 1)
+            seen = seen.replace(noise=seen.row_noise * energies)
         if self.treatment:
             return seen.replace(
                 codeword_energies=self.treatment.energy_levels.view(shape[1:]).expand(shape)

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from tumatorch._checks import require_integer, require_number
-from tumatorch._precision import full_precision
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.own import completed
@@ -167,9 +166,7 @@ def _by_layer(decoder: Decoder, blocks: Blocks) -> tuple[Estimate, ...]:
         terms = list(channel_terms(estimate, blocks, decoder.uplink).values())
         return small.replace(channels=torch.stack(terms, -1)) if terms else small
 
-    with full_precision(blocks.received.device):
-        checked = decoder._checked(blocks.received, blocks.codebook)
-        return decoder._decode(*checked, None, kept).layers
+    return decoder.by_layer(blocks.received, blocks.codebook, kept)
 
 
 def _write_trace(

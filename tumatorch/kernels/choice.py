@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tumatorch.kernels.cpu import CpuRoute, is_incremental
 from tumatorch.kernels.route import Route
 from tumatorch.kernels.sparse_backward import SparseBackwardRoute
-from tumatorch.kernels.static import StaticRoute
+from tumatorch.kernels.static import StaticRoute, UncheckedRoute
 from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
 from tumatorch.nn.base import is_known
 from tumatorch.system.scenario import Scenario
@@ -54,11 +54,18 @@ def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> R
     # Float64 is asked for to be exact.
     exact = parts.kernels == "plain" or atoms.gains.dtype != torch.float32
     # A quantiser turns any error into a whole step, so no covariance may be left out before one.
+    if not exact and all(layer.uses_covariance for layer in network.layers):
+        return UncheckedRoute(scenario, tabled=True)
     if exact or (quantised and pooled) or not all(map(_has_papers_denoiser, network.layers)):
         return Route()
     # Any other layer may do anything between its calls, so only the denoiser has a shortcut.
     if not is_papers(network):
-        return StaticRoute(scenario)
+        checked = any(
+            x.needs_gaussian_codebook or x.denoiser.onsager == "full" for x in network.layers
+        )
+        own = StaticRoute(scenario) if checked else UncheckedRoute(scenario, tabled=False)
+        own.gives_slopes = True
+        return own
     route, incremental = StaticRoute(scenario), is_incremental(codebook, len(signal))
     if parts.kernels == "fast" and signal.is_cpu:
         sources = (signal, *atoms.tensors(), *network.parameters())

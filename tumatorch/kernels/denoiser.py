@@ -122,12 +122,13 @@ class Moments:
         gain, doubt, posterior = (torch.cat(column, -2) for column in by_row)
         return cls(gain, doubt, posterior, *(torch.stack(x).sum(0) for x in (spreads, products)))
 
-    def denoised(self, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+    def denoised(self, rows: Tensor, noise: Tensor, onsager: str, by_row: bool) -> Denoised:
         by_site = self.spread.unflatten(-2, (noise.shape[-1], -1))
         jacobian = (by_site / noise[..., None, None]).flatten(-3, -2)
         _diagonal(jacobian, noise.shape[-1]).add_(self.gain.sum((-3, -2))[..., None])
         mean = scale(rows, self.gain[..., None]).flatten(-2)
-        return Denoised(mean, restrict(jacobian, onsager), self.posterior)
+        slopes = self.gain.add(self.doubt, alpha=1 / rows.shape[-1]) if by_row else None
+        return Denoised(mean, restrict(jacobian, onsager), self.posterior, slopes)
 
 
 # From a table, rows, their weights, means and doubts, to a spread and the doubts left out of it.
@@ -148,7 +149,7 @@ def moments(table: Table, rows: Rows, scores: Tensor, covariances: Covariances |
         total, share = omitted.sum((-3, -2))[..., None], 1 / rows.values.shape[-1]
         _diagonal(spread, table.sites).real.addcmul_(total, table.noise[..., None], value=share)
     effects = torch.cat([gain.detach(), doubt.detach(), omitted.detach()], -1).flatten(-3, -2)
-    return Moments(gain, doubt.detach(), posterior, spread, effects.mT @ effects)
+    return Moments(gain, doubt, posterior, spread, effects.mT @ effects)
 
 
 def softmax_(scores: Tensor) -> Tensor:

@@ -36,11 +36,13 @@ class Route:
     def posterior_mean(self, atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
         return joined([_definition(*some, onsager) for some in self.slices(atoms, rows, noise)])
 
-    def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
+    def log_likelihoods(
+        self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int, exact: bool
+    ) -> Tensor:
         """A few atoms of one multiplicity at a time, since fine atoms are many."""
         *batch, messages, sites = energies.shape
         seen = Observation(energies, noise)
-        width = messages + 4 * sites * seen.row_noise.shape[-2]
+        width = messages + 4 * sites * (seen.row_noise.shape[-2] if exact else 1)
         step = self.rows_at_once(torch.Size(batch), width, energies.device)
         columns = [-(energies / seen.row_noise).sum(-1)]
         for first in range(1, atoms.gains.shape[-2], atoms.samples):
@@ -50,7 +52,7 @@ class Route:
                 few = Atoms(
                     atoms.gains[..., some, :], atoms.log_weights[..., some], atoms.log_prior
                 )
-                sums.append(log_sum(few.scores(energies, noise, size), -1))
+                sums.append(log_sum(few.scores(energies, noise, size, exact=exact), -1))
             columns.append(functools.reduce(torch.logaddexp, sums))
         return torch.stack(columns, -1)
 
@@ -87,8 +89,9 @@ def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Deno
     few = Rows.of(rows, noise, atoms.log_prior).take(index)
     some = plain(atoms.replace(log_prior=few.log_prior), few.values, noise, onsager)
     assert some.posterior is not None
-    mean = put_rows(some.mean, index, messages)
-    return Denoised(mean, some.jacobian, among_silence(some.posterior, index, messages))
+    assert some.slopes is not None
+    mean, slopes = (put_rows(values, index, messages) for values in (some.mean, some.slopes))
+    return Denoised(mean, some.jacobian, among_silence(some.posterior, index, messages), slopes)
 
 
 def joined(parts: list[Denoised]) -> Denoised:
@@ -99,6 +102,7 @@ def joined(parts: list[Denoised]) -> Denoised:
         torch.cat([part.mean for part in parts], -2),
         sum((part.jacobian for part in parts[1:]), parts[0].jacobian),
         torch.cat([part.posterior for part in parts if part.posterior is not None], -2),
+        torch.cat([part.slopes for part in parts if part.slopes is not None], -2),
     )
 
 
@@ -118,5 +122,5 @@ def _(atoms: RoutedAtoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised
 
 
 @log_likelihoods.register
-def _(atoms: RoutedAtoms, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
-    return atoms.route.log_likelihoods(atoms, energies, noise, antennas)
+def _(atoms: RoutedAtoms, energies: Tensor, noise: Tensor, antennas: int, exact: bool) -> Tensor:
+    return atoms.route.log_likelihoods(atoms, energies, noise, antennas, exact)

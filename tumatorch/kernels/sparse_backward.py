@@ -57,11 +57,13 @@ class SparseBackwardRoute(CpuRoute):
         inputs = rows, noise, atoms.gains, atoms.log_weights, atoms.log_prior
         return Denoised(*_Attach.apply(found.tensors(), backward, *inputs))
 
-    def log_likelihoods(self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int) -> Tensor:
+    def log_likelihoods(
+        self, atoms: Atoms, energies: Tensor, noise: Tensor, size: int, exact: bool
+    ) -> Tensor:
         if noise.ndim == energies.ndim:
-            return super().log_likelihoods(atoms, energies, noise, size)
+            return super().log_likelihoods(atoms, energies, noise, size, exact)
         with torch.no_grad():
-            found = super().log_likelihoods(atoms, energies, noise, size)
+            found = super().log_likelihoods(atoms, energies, noise, size, exact)
         log_prior = atoms.log_prior.detach()
 
         def backward(inputs: Tensors, gradient: Tensor) -> None:
@@ -69,7 +71,7 @@ class SparseBackwardRoute(CpuRoute):
             energies, noise, gains, log_weights = inputs
             index = true_first(_telling(gradient[..., 1:].abs(), _LEFT_OUT / 10))
             few, some = Atoms(gains, log_weights, log_prior), take_rows(energies, index)
-            again = Route().log_likelihoods(few, some, noise, size)
+            again = Route().log_likelihoods(few, some, noise, size, exact)
             silence = -(energies / noise[..., None, None, :]).sum(-1, keepdim=True)
             ratios = (again - again[..., :1]) * take_rows(gradient, index)
             ((silence * gradient).sum() + ratios.sum()).backward()

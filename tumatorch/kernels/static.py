@@ -9,9 +9,11 @@ from tumatorch.kernels import quadrature
 from tumatorch.kernels.covariance import of_pairs
 from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.error_growth import final_error
+from tumatorch.kernels.outer_products import TabledCodebook
 from tumatorch.kernels.route import Route
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
+from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
 # The error of an effective observation, in standard deviations of its noise, up to which the
@@ -28,7 +30,10 @@ class StaticRoute(Route):
 
     Attributes:
         allowance: What each layer may add to the error, in standard deviations of the noise.
+        gives_slopes: Whether some layer may read each row's slopes. The paper's does not.
     """
+
+    gives_slopes = False
 
     def __init__(self, scenario: Scenario, pairs_each: int = _PAIRS_EACH) -> None:
         self.scenario, self.allowance = scenario, _ROUNDING
@@ -72,7 +77,7 @@ class StaticRoute(Route):
         table = self.table(atoms, noise, rows.shape[-1])
         found = self.moments(table, Rows.of(rows, noise, atoms.log_prior), onsager)
         self.layers.append((noise.detach(), found.products))
-        return found.denoised(rows, noise, onsager)
+        return found.denoised(rows, noise, onsager, self.gives_slopes)
 
     def table(self, atoms: Atoms, noise: Tensor, antennas: int) -> Table:
         if self._source is not atoms.gains:
@@ -111,3 +116,24 @@ class StaticRoute(Route):
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
         """An accelerator has room for each trial, so a larger batch launches no more kernels."""
         return max(1, _ELEMENTS_A_TRIAL // (math.prod(batch[device.type != "cpu" :]) * atoms))
+
+
+class UncheckedRoute(StaticRoute):
+    """For layers that are not AMP and read no covariances between APs, so nothing is left out.
+
+    Args:
+        tabled: Keep the codewords' outer products.
+    """
+
+    gives_slopes = True
+
+    def __init__(self, scenario: Scenario, *, tabled: bool) -> None:
+        super().__init__(scenario)
+        self._tabled = tabled
+
+    def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
+        tabled = self._tabled and codebook is not None
+        return super().adopt(TabledCodebook.of(codebook) if tabled else codebook, atoms)
+
+    def strayed(self) -> bool:
+        return False

@@ -12,15 +12,24 @@ Signals are in units of the codeword amplitude, so divide ``received`` by ``sqrt
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.autograd import AutogradDenoiser
 from tumatorch.nn.codebook import LearnedCodebook
+from tumatorch.nn.covariance import CovarianceLayer
 from tumatorch.nn.decisions import JointDecision, LeastTVDecision, MAPDecision, Verdict
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.nn.ep import EPLayer
 from tumatorch.nn.fusions import EnergyFusion, ProductFusion, Quantiser
+from tumatorch.nn.lamp import LAMPLayer
 from tumatorch.nn.layer import AMPLayer, AMPState
-from tumatorch.nn.likelihoods import AtomLikelihood, Observation, RefinedLikelihood
+from tumatorch.nn.likelihoods import (
+    AtomLikelihood,
+    InterpolatedLikelihood,
+    Observation,
+    RefinedLikelihood,
+)
 from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.neural import NeuralLikelihood, ZonePerceptron
 from tumatorch.nn.parts import MultiplicityLaw, Popularity, PositionDensity
 from tumatorch.nn.prior import Prior
+from tumatorch.nn.vamp import VAMPLayer
 from tumatorch.system.codebooks import Codebook
 
 __all__ = [
@@ -30,9 +39,13 @@ __all__ = [
     "Atoms",
     "AutogradDenoiser",
     "Codebook",
+    "CovarianceLayer",
     "Denoised",
+    "EPLayer",
     "EnergyFusion",
+    "InterpolatedLikelihood",
     "JointDecision",
+    "LAMPLayer",
     "LearnedCodebook",
     "LeastTVDecision",
     "MAPDecision",
@@ -47,6 +60,7 @@ __all__ = [
     "Quantiser",
     "RefinedLikelihood",
     "UnrolledAMP",
+    "VAMPLayer",
     "Verdict",
     "ZonePerceptron",
 ]

@@ -54,7 +54,9 @@ class Atoms(Record):
         noise = noise[..., None, None, :]
         return noise / (noise + self.gains)
 
-    def scores(self, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
+    def scores(
+        self, energies: Tensor, noise: Tensor, antennas: int, *, exact: bool = True
+    ) -> Tensor:
         r"""Each atom's log-weight and log-likelihood, up to a term that no atom changes.
 
         $$s_n = \log w_n + \sum_b \big(A \log d_{n,b} - d_{n,b}\, e_b / \tau_b\big)$$
@@ -63,16 +65,27 @@ class Atoms(Record):
             energies: ``(..., U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
             noise: :math:`\tau`, ``(..., B)``, or one for each row, shaped like ``energies``.
             antennas: ``A``.
+            exact: If false, noise by row is interpolated, as in :class:`InterpolatedLikelihood`.
 
         Returns:
             ``(..., U, M, n)``.
         """
+        if noise.ndim == energies.ndim and not exact:
+            return self._interpolated_scores(energies, noise, antennas)
         if noise.ndim == energies.ndim:
             alone = self.for_each_row().scores(energies[..., None, None, :], noise, antennas)
             return alone[..., 0, 0, :]
         shares = self.shares(noise)
         constant = self.log_weights + antennas * shares.log().sum(-1)
         return constant[..., None, :] - (energies / noise[..., None, None, :]) @ shares.mT
+
+    def _interpolated_scores(self, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
+        common = noise.log().mean(-2, keepdim=True).exp()
+        shares, logs = common / (common + self.gains), antennas * (noise / common).log()
+        constant = self.log_weights + antennas * shares.log().sum(-1)
+        scores = (-logs - energies / common) @ shares.mT
+        scores += (energies / common - energies / noise) @ shares.square().mT
+        return scores.add_(constant[..., None, :]).add_(logs.sum(-1, keepdim=True))
 
     def for_each_row(self) -> "Atoms":
         """With ``U`` and ``M`` as leading axes, so that each row is a system with its own noise."""

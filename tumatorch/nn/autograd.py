@@ -60,15 +60,23 @@ class AutogradDenoiser(Module):
             mean = _checked_mean(result, effective)
             wanted &= rows is effective or _has_other_source(mean, rows)
             if not isinstance(result, Denoised):
-                result = Denoised(mean, self._jacobian(mean, rows, wanted, index))
+                jacobian, diagonal = self._derivatives(mean, rows, wanted, index)
+                slopes = None
+                if diagonal is not None:
+                    slopes = diagonal.real.unflatten(-1, (noise.shape[-1], -1)).mean(-1)
+                result = Denoised(mean, jacobian, slopes=slopes)
         result = result.replace(jacobian=restrict(result.jacobian, self.onsager))
         return result if wanted else result.detach()
 
-    def _jacobian(self, mean: Tensor, rows: Tensor, differentiable: bool, seed: int) -> Tensor:
+    def _derivatives(
+        self, mean: Tensor, rows: Tensor, differentiable: bool, seed: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """The Jacobian summed over rows, and each row's diagonal."""
         if self.onsager == "none":
-            return mean.new_zeros(*mean.shape[:-3], *mean.shape[-1:] * 2)
+            return mean.new_zeros(*mean.shape[:-3], *mean.shape[-1:] * 2), None
         if self.onsager == "probe":
-            return probed_diagonal(mean, rows, seed, differentiable=differentiable).diag_embed()
+            diagonal = probed_diagonal(mean, rows, seed, differentiable=differentiable)
+            return diagonal.sum((-3, -2)).diag_embed(), diagonal
         if mixes_rows(mean, rows):
             warn(
                 f"{type(self.module).__name__} mixes rows, so its Onsager term can only be "
@@ -88,18 +96,18 @@ def index_arguments(denoiser: nn.Module, index: int) -> dict[str, int]:
 
 def wirtinger_jacobian(
     mean: Tensor, rows: Tensor, signs: Tensor | None = None, *, differentiable: bool = False
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     r"""``(..., F, F)``: :math:`\partial \eta_j / \partial r_i` at ``[i, j]``, summed over rows.
 
     One backward pass serves all the rows of ``mean`` ``(..., U, M, F)``, so it also picks up what
     each does to the others. Random ``signs`` ``(..., U, M)`` make those terms cancel on average,
-    and change nothing if rows do not mix.
+    and change nothing if rows do not mix. Each row's diagonal, ``(..., U, M, F)``, is returned too.
     """
     weights = 1 if signs is None else signs[..., None]
     total = (weights * mean).sum((-3, -2))
     units = torch.eye(total.shape[-1], device=total.device, dtype=total.dtype)
 
-    def pull_back(cotangents: Tensor) -> Tensor:
+    def pull_back(cotangents: Tensor) -> tuple[Tensor, Tensor]:
         batched = cotangents.view(len(cotangents), *[1] * (total.ndim - 1), -1)
         (gradient,) = torch.autograd.grad(
             total,
@@ -109,16 +117,18 @@ def wirtinger_jacobian(
             create_graph=differentiable,
             is_grads_batched=True,
         )
-        return (weights * gradient).sum((-3, -2))
+        gradient = weights * gradient
+        return gradient.sum((-3, -2)), (batched[..., None, None, :] * gradient.conj()).sum(0)
 
     # Autograd gives d/dx + j d/dy of the real part for a unit, of the imaginary part for j.
-    parts = [pull_back(c) for c in torch.cat([units, 1j * units]).split(_COTANGENTS_AT_ONCE)]
-    real, imaginary = torch.cat(parts).conj_physical().movedim(0, -1).chunk(2, -1)
-    return (real + 1j * imaginary) / 2
+    cotangents = torch.cat([units, 1j * units]).split(_COTANGENTS_AT_ONCE)
+    sums, diagonals = zip(*map(pull_back, cotangents), strict=True)
+    real, imaginary = torch.cat(sums).conj_physical().movedim(0, -1).chunk(2, -1)
+    return (real + 1j * imaginary) / 2, torch.stack(diagonals).sum(0) / 2
 
 
 def probed_diagonal(mean: Tensor, rows: Tensor, seed: int, *, differentiable: bool) -> Tensor:
-    r"""``(..., F)``: Hutchinson's estimate of the Jacobian's diagonal, summed over rows.
+    r"""``(..., U, M, F)``: Hutchinson's estimate of the Jacobian's diagonal at each row.
 
     Each probe :math:`v` is also taken as :math:`j v`, which cancels the derivative in
     :math:`\bar r`. All trials get the same probes, so that none depends on its batch.
@@ -130,7 +140,7 @@ def probed_diagonal(mean: Tensor, rows: Tensor, seed: int, *, differentiable: bo
             mean, rows, probe.expand_as(mean), retain_graph=True, create_graph=differentiable
         )
         total = total + probe * gradient.conj()
-    return total.sum((-3, -2)) / (2 * _PROBES)
+    return total / (2 * _PROBES)
 
 
 def mixes_rows(mean: Tensor, rows: Tensor) -> bool:
@@ -156,7 +166,9 @@ def onsager_error(denoiser: Callable[..., Denoised], effective: Tensor, *argumen
         given = (torch.as_tensor(a) if isinstance(a, np.ndarray) else a for a in arguments)
         claimed = denoiser(rows, *given)
         patterns = _patterns(rows) if mixes_rows(claimed.mean, rows) else [None]
-        exact = torch.stack([wirtinger_jacobian(claimed.mean, rows, p) for p in patterns]).mean(0)
+        exact = torch.stack([wirtinger_jacobian(claimed.mean, rows, p)[0] for p in patterns]).mean(
+            0
+        )
     size = torch.linalg.vector_norm(exact).clamp(min=torch.finfo(exact.dtype).tiny)
     return float(torch.linalg.vector_norm(claimed.jacobian.detach() - exact) / size)
 

@@ -23,11 +23,14 @@ class Denoised(Record):
         jacobian: ``(..., F, F)``, the Wirtinger derivative :math:`\partial \eta_j / \partial r_i`
             at ``[i, j]``, summed over all rows.
         posterior: ``(..., U, M, K + 1)`` over multiplicities, if the denoiser has one.
+        slopes: ``(..., U, M, B)``, each row's mean :math:`\partial \eta_j / \partial r_j` over an
+            access point's antennas, if the denoiser has them.
     """
 
     mean: Tensor
     jacobian: Tensor
     posterior: Tensor | None = None
+    slopes: Tensor | None = None
 
 
 class PosteriorMeanDenoiser(Module):
@@ -63,14 +66,14 @@ def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> D
     """The definition, for rows ``(..., U, M, B, A)``. Faster kernels register behind it."""
     if noise.ndim == rows.ndim - 1:
         each = posterior_mean(atoms.for_each_row(), rows[..., None, None, :, :], noise, onsager)
-        assert each.posterior is not None
-        mean, posterior = each.mean[..., 0, 0, :], each.posterior[..., 0, 0, :]
-        return Denoised(mean, each.jacobian.sum((-4, -3)), posterior)
+        by_row = each.replace(jacobian=None).map(lambda values: values[..., 0, 0, :])
+        return by_row.replace(jacobian=each.jacobian.sum((-4, -3)))
     antennas, membership, shares = rows.shape[-1], atoms.membership, atoms.shares(noise)
-    scores = atoms.scores(squared_norm(rows), noise, antennas) + atoms.log_prior @ membership.mT
-    weights = softmax(scores)
+    energies = squared_norm(rows)
+    weights = softmax(atoms.scores(energies, noise, antennas) + atoms.log_prior @ membership.mT)
     mean_share = weights @ shares
-    gain = 1 - mean_share
+    gain, variance = 1 - mean_share, weights @ shares.square() - mean_share.square()
+    slopes = gain + variance * energies / (antennas * noise[..., None, None, :])
 
     def jacobian_strip(site: int) -> Tensor:
         """``(..., A, F)``: the covariance terms of one access point's antennas."""
@@ -83,7 +86,7 @@ def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> D
     if onsager != "none":
         jacobian = jacobian + torch.cat([jacobian_strip(b) for b in range(noise.shape[-1])], -2)
     mean = scale(rows, gain[..., None]).flatten(-2)
-    return Denoised(mean, restrict(jacobian, onsager), weights @ membership)
+    return Denoised(mean, restrict(jacobian, onsager), weights @ membership, slopes)
 
 
 def restrict(jacobian: Tensor, onsager: str) -> Tensor:

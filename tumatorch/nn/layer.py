@@ -59,8 +59,14 @@ class AMPLayer(Module):
             stored as its offset from the paper's value, the scales as logarithms.
         depth: How many values each has: one for each iteration that this layer runs, or 1.
         noise_variance: See :attr:`noise_variance`. A layer in a decoder needs none.
+
+    Attributes:
+        uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
+        needs_fixed_codebook: Its weights are for one codebook, so training sends from just one.
     """
 
+    uses_covariance = False
+    needs_fixed_codebook = False
     __call__: Callable[..., AMPState]
 
     def __init__(
@@ -141,7 +147,7 @@ class AMPLayer(Module):
     def noise_level(self, residual: Tensor, index: int) -> Tensor:
         r""":math:`\tau` ``(trials, B)``, from the residual ``(trials, N, F)``."""
         noise = residual_variance(residual, self.antennas).clamp(min=self.noise_floor)
-        return self._scaled(noise, "noise_scale", index)
+        return self.scaled(noise, "noise_scale", index)
 
     def correlate(self, residual: Tensor, codebook: Codebook, index: int) -> Tensor:
         """The matched filter's output :math:`C^H Z`, ``(trials, U * M, F)``."""
@@ -158,11 +164,15 @@ class AMPLayer(Module):
         denoised = self.denoiser(rows, noise, atoms, **index_arguments(self.denoiser, index))
         if not isinstance(denoised, Denoised):
             raise ConfigError("The denoiser gave no Denoised. Wrap it in tt.nn.AutogradDenoiser.")
-        return denoised.replace(mean=denoised.mean.movedim(1, 3).reshape(effective.shape))
+        slopes = denoised.slopes
+        return denoised.replace(
+            mean=denoised.mean.movedim(1, 3).reshape(effective.shape),
+            slopes=None if slopes is None else slopes.movedim(1, 3).flatten(-2).flatten(1, 2),
+        )
 
     def onsager(self, residual: Tensor, jacobian: Tensor, index: int) -> Tensor:
         """``Z J / N``, which keeps ``R - X`` Gaussian, with ``J`` ``(trials, G, F/G, F/G)``."""
-        jacobian = self._scaled(jacobian, "onsager_scale", index)
+        jacobian = self.scaled(jacobian, "onsager_scale", index)
         return mix_antennas(residual, jacobian / residual.shape[1])
 
     def damp(self, new: AMPState, old: AMPState, index: int) -> AMPState:
@@ -175,11 +185,19 @@ class AMPLayer(Module):
             residual=new.residual + kept * (old.residual - new.residual),
         )
 
+    def scaled(self, value: Tensor, name: str, index: int) -> Tensor:
+        """``value`` times the learned scale ``name`` of iteration ``index``, if there is one."""
+        return value * self._scalar(name, index).exp() if name in self.scalars else value
+
     def untrained(self) -> "AMPLayer":
         """The library's layer of this kind, with the paper's denoiser and nothing to learn."""
-        denoiser = PosteriorMeanDenoiser(getattr(self.denoiser, "onsager", "full"))
-        layer: AMPLayer = library_class(self)(denoiser, self.antennas, self.noise_floor)
+        layer: AMPLayer = library_class(self)(
+            self._stock_denoiser(), self.antennas, self.noise_floor
+        )
         return layer
+
+    def _stock_denoiser(self) -> PosteriorMeanDenoiser:
+        return PosteriorMeanDenoiser(getattr(self.denoiser, "onsager", "full"))
 
     def _arguments(self) -> dict[str, Any]:
         return {
@@ -194,9 +212,6 @@ class AMPLayer(Module):
     def _scalar(self, name: str, index: int) -> Tensor:
         values: Tensor = self.scalars[name]
         return values[min(index, len(values) - 1)]
-
-    def _scaled(self, value: Tensor, name: str, index: int) -> Tensor:
-        return value * self._scalar(name, index).exp() if name in self.scalars else value
 
 
 def residual_variance(residual: Tensor, antennas: int) -> Tensor:

@@ -71,6 +71,8 @@ class AtomLikelihood(Module):
         antennas: ``A``.
     """
 
+    _exact = True
+
     def __init__(self, antennas: int) -> None:
         super().__init__()
         self.antennas = antennas
@@ -78,7 +80,7 @@ class AtomLikelihood(Module):
     def forward(self, observation: Observation, atoms: Atoms) -> Tensor:
         r""":math:`\log p(r \mid k)` ``(trials, U, M, K + 1)``, up to a term that no prior moves."""
         seen = observation.nominal()
-        return log_likelihoods(atoms, seen.energies, seen.noise, self.antennas)
+        return log_likelihoods(atoms, seen.energies, seen.noise, self.antennas, self._exact)
 
 
 class RefinedLikelihood(AtomLikelihood):
@@ -103,8 +105,31 @@ class RefinedLikelihood(AtomLikelihood):
         return coarse.scatter(-2, index[..., None].expand_as(fine), fine)
 
 
+class InterpolatedLikelihood(RefinedLikelihood):
+    r"""Scores rows that each have their own noise, with no logarithm for each row, atom and AP.
+
+    With :math:`\bar\tau` a zone's geometric mean and ``d`` taken there, an atom scores
+
+    $$\sum_b A \log d + A (1 - d) \log(\tau / \bar\tau) - d\, e / \bar\tau
+    + d^2 (e / \bar\tau - e / \tau),$$
+
+    which is exact for :math:`\tau = \bar\tau`, and for atoms far below or above the noise. The
+    arguments are :class:`RefinedLikelihood`'s. With no fine atoms, it scores each row once.
+    If the layers leave one :math:`\tau` an AP, a decoder scales it by each codeword's energy.
+    """
+
+    _exact = False
+
+    def forward(self, observation: Observation, atoms: Atoms) -> Tensor:
+        r""":math:`\log p(r \mid k)` ``(trials, U, M, K + 1)``, up to a term that no prior moves."""
+        kind = AtomLikelihood if atoms.fine is None else RefinedLikelihood
+        return kind.forward(self, observation, atoms)
+
+
 @functools.singledispatch
-def log_likelihoods(atoms: Atoms, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
+def log_likelihoods(
+    atoms: Atoms, energies: Tensor, noise: Tensor, antennas: int, exact: bool
+) -> Tensor:
     """The definition, for energies ``(..., U, M, B)``. Faster kernels register behind it."""
-    silent, active = atoms.scores(energies, noise, antennas).tensor_split([1], -1)
+    silent, active = atoms.scores(energies, noise, antennas, exact=exact).tensor_split([1], -1)
     return torch.cat([silent, active.unflatten(-1, (-1, atoms.samples)).logsumexp(-1)], -1)

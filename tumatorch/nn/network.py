@@ -101,7 +101,7 @@ class UnrolledAMP(Module):
             state = new
             if watch:
                 watch(self._cropped(state, sites))
-            if settled is not None and bool(settled.all()):
+            if settled is not None and not settled.is_meta and bool(settled.all()):
                 break
             if refit and state.posterior is not None:
                 atoms = atoms.replace(log_prior=refit(state.posterior))

@@ -19,7 +19,7 @@ _PHRASES = {
     "scenario.blocklength": "N = {}",
     "precision": "float{}",
 }
-_DECODERS = {"amp_da": "AMP-DA"}
+_DECODERS = {"amp_da": "AMP-DA", "ep": "EP", "lamp": "LAMP", "vamp": "VAMP"}
 _COMMANDS = {"evaluate": "simulated", "predict": "predicted", "decode": "decoded"}
 
 

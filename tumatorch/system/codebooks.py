@@ -49,6 +49,17 @@ class Codebook(Record, ABC):
     def select(self, trials: slice | list[int]) -> "Codebook":
         """The codebook of some of the trials."""
 
+    def covariance(self, powers: Tensor) -> Tensor:
+        r""":math:`\sum_j v_j c_j c_j^H` ``(trials, B, N, N)``, of ``v`` ``(trials, U * M, B)``."""
+        matrix = self.matrix.to(powers.dtype.to_complex())
+        return torch.stack([(matrix * v[:, None]) @ matrix.mH for v in powers.unbind(-1)], 1)
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        """:math:`c_j^H W c_j` ``(trials, U * M, B)``, of Hermitian ``W`` ``(trials, B, N, N)``."""
+        matrix = self.matrix.to(matrices.dtype)
+        forms = [torch.linalg.vecdot(matrix, w @ matrix, dim=-2) for w in matrices.unbind(1)]
+        return torch.stack(forms, -1).real
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixCodebook(Codebook):

@@ -12,7 +12,7 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.io.captures import Capture
-from tumatorch.nn import LearnedCodebook, NeuralLikelihood
+from tumatorch.nn import AMPLayer, LearnedCodebook, NeuralLikelihood
 from tumatorch.nn.base import is_known
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
@@ -73,13 +73,24 @@ def fit(
     _check(decoder, source, settings, has_truth)
     supervised = has_truth and settings.loss != "marginal"
     blocks = BlockSource(source, settings, seed)
+    layers = [module for module in decoder.modules() if isinstance(module, AMPLayer)]
+    # The codebook is drawn here and written out, since the weights are of no use without it.
+    draws = isinstance(source, Simulator) and source.codebook is None
+    has_codebook = settings.learn_codebook or (
+        draws and any(x.needs_fixed_codebook for x in layers)
+    )
+    codebook = None
+    if has_codebook:  # It starts as the scenario's, or as a draw of its ensemble.
+        spare = Batch(range(SPARE_TRIAL, SPARE_TRIAL + 1), Stream.TRAINING)
+        codebook = LearnedCodebook(blocks.read(spare, decoder.anchor).codebook.matrix[0])
+        codebook.requires_grad_(settings.learn_codebook)
     training: loop.Training
     if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
         training = Rounds(decoder, blocks, supervised=supervised, progress=progress)
     else:
         if needs_fit(decoder):
             ClassifierFit(decoder).fit(progress=progress)
-        objective, parts = _objective(decoder, blocks, supervised)
+        objective, parts = _objective(decoder, blocks, supervised, codebook)
         at_once = memory.blocks_at_once(objective, memory_budget)
         training = GradientTraining(
             objective, parts, supervised=supervised, at_once=at_once, progress=progress
@@ -89,7 +100,7 @@ def fit(
     if isinstance(training, Rounds):
         training.warn_if_nothing_was_gained()
     best, method = training.best_epoch(), training.description()
-    return Outcome(training.metrics(), best, method, folder, settings.learn_codebook)
+    return Outcome(training.metrics(), best, method, folder, has_codebook)
 
 
 def _check(
@@ -130,7 +141,7 @@ def _learns_in_rounds(decoder: Decoder, settings: TrainerConfig) -> bool:
 
 
 def _objective(
-    decoder: Decoder, source: BlockSource, supervised: bool
+    decoder: Decoder, source: BlockSource, supervised: bool, codebook: LearnedCodebook | None
 ) -> tuple[Objective, dict[str, nn.Module]]:
     """What to minimise, and the decoder's modules that this trains, by their names in prose."""
     settings, through = source.settings, _goes_through_layers(decoder, source, supervised)
@@ -139,17 +150,14 @@ def _objective(
         decoder.network.recompute = settings.gradient_checkpointing and through
         if not through:
             decoder.network.requires_grad_(False)
-            return PriorAlone(decoder, source, supervised=supervised), {"the prior": decoder.prior}
+            alone = PriorAlone(decoder, source, codebook, supervised=supervised)
+            return alone, {"the prior": decoder.prior}
         parts = {
             "the layers": decoder.network,
             "the prior": decoder.prior,
             "the fusion": decoder.fusion,
             "the decision": decoder.decision,
         }
-    codebook = None
-    if settings.learn_codebook:  # It starts as the scenario's, or as a draw of its ensemble.
-        spare = Batch(range(SPARE_TRIAL, SPARE_TRIAL + 1), Stream.TRAINING)
-        codebook = LearnedCodebook(source.read(spare, decoder.anchor).codebook.matrix[0])
     trained = {name: part for name, part in parts.items() if _trainable(part)}
     return ThroughLayers(decoder, source, codebook), trained
 

@@ -47,7 +47,8 @@ class GradientTraining(Training):
         self.objective, self.supervised = objective, supervised
         self.at_once, self.show_steps = at_once, progress
         self.criterion = self.settings.loss if isinstance(self.settings.loss, nn.Module) else None
-        self.parts = ({"the codebook": self.codebook} if self.codebook else {}) | dict(parts)
+        learned = self.codebook if self.settings.learn_codebook else None
+        self.parts = ({"the codebook": learned} if learned else {}) | dict(parts)
         self._train_losses: dict[int, tuple[float, int]] = {}
         self._sums: dict[str, float] = defaultdict(float)
         self._require_long_enough(self.configure_optimizers()["lr_scheduler"]["scheduler"])

@@ -85,8 +85,15 @@ class PriorAlone(Objective):
 
     decoder: MultisourceDecoder
 
-    def __init__(self, decoder: Decoder, source: BlockSource, *, supervised: bool) -> None:
-        super().__init__(decoder, source)
+    def __init__(
+        self,
+        decoder: Decoder,
+        source: BlockSource,
+        codebook: LearnedCodebook | None = None,
+        *,
+        supervised: bool,
+    ) -> None:
+        super().__init__(decoder, source, codebook)
         self.supervised = supervised
         self._cache: dict[Batch, tuple[Evidence, Tensor | None]] = {}
 

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError, warn
+from tumatorch.nn.layer import noise_by_site
 from tumatorch.system.known_channel import Fitting
 from tumatorch.system.metrics import tv_of
 from tumatorch.training.blocks import Batch, BlockSource
@@ -123,7 +124,7 @@ class Rounds(Training):
         likelihood = self.fitting.likelihood
         offsets = torch.cat([likelihood.noise_offsets(block.observation) for block in blocks])
         if not likelihood.steps or offsets.nanmedian().abs() > 1:
-            noise = torch.cat([block.observation.noise for block in blocks])
+            noise = torch.cat([noise_by_site(block.observation.noise) for block in blocks])
             self.fitting.fit(noise, progress=self.progress)
         if decoder.scenario.traffic is not None and not self.supervised:
             warn(
@@ -155,7 +156,7 @@ class Rounds(Training):
                 chance = torch.zeros_like(chance)
             alone = torch.from_numpy(rng.random(chance.shape)) < chance
             energies, levels = seen.energies.cpu()[alone], seen.codeword_energies
-            rows = torch.stack([energies, seen.noise.cpu().expand_as(energies)], 1)
+            rows = torch.stack([energies, seen.row_noise.cpu().expand_as(seen.energies)[alone]], 1)
             rows = rows if levels is None else rows / levels.cpu()[alone][:, None, None]
             found.append(rows.float().split(alone[0].sum(-1).tolist()))
         by_zone = map(torch.cat, zip(*found, strict=True))

@@ -1,0 +1,71 @@
+"""One step toward the powers that make each access point's sample covariance likeliest."""
+
+from typing import Any
+
+from torch import Tensor
+
+from tumatorch._tensors import squared_norm
+from tumatorch.errors import ConfigError
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.denoiser import PosteriorMeanDenoiser
+from tumatorch.nn.ep import MessageState
+from tumatorch.nn.layer import AMPLayer, AMPState
+from tumatorch.nn.linear import leave_one_out, scale_sites
+from tumatorch.system.codebooks import Codebook
+
+
+class CovarianceLayer(AMPLayer):
+    r"""The covariance estimate of Fengler, Haghighatshoar, Jung and Caire, which uses no prior.
+
+    Each access point minimises :math:`\log\det\Sigma + \mathrm{tr}(\Sigma^{-1} Y Y^H) / A` over the
+    powers ``v`` in :math:`\Sigma = \sigma^2 I + \sum_j v_j c_j c_j^H`. All rows step at once,
+
+    $$v' = v \cdot \frac{\lVert r \rVert^2 / A}{\tau + v},$$
+
+    where ``r`` and :math:`\tau` leave the row out. At the optimum :math:`v = (\lVert r \rVert^2 / A
+    - \tau)_+`, so a likelihood of ``r`` counts the users from the powers.
+
+    The arguments are :class:`AMPLayer`'s. ``damping`` shortens the step, ``noise_scale`` scales
+    :math:`\tau`, and ``onsager_scale`` scales ``v``.
+    """
+
+    needs_gaussian_codebook = False
+    uses_covariance = True
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        if type(self.denoiser) is not PosteriorMeanDenoiser:
+            raise ConfigError("A CovarianceLayer calls no denoiser. Remove decoder.denoiser.")
+
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> MessageState:
+        """The received power, shared equally among the rows."""
+        start, (_, blocklength, rows) = (
+            super().initial_state(received, codebook, atoms),
+            codebook.shape,
+        )
+        variances = (start.noise * blocklength / rows)[:, None].expand(-1, rows, -1)
+        return MessageState(**vars(start), means=start.channels, variances=variances)
+
+    def forward(
+        self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
+    ) -> AMPState:
+        """Step ``index``. The channels are the linear estimate under the new powers."""
+        assert isinstance(state, MessageState)
+        effective, noise = leave_one_out(
+            received, codebook, state.means, state.variances, self.noise_variance
+        )
+        noise = self.scaled(noise, "noise_scale", index)
+        seen = squared_norm(effective.unflatten(-1, (-1, self.antennas))) / self.antennas
+        ratio = (seen + self.noise_floor) / (noise + state.variances)
+        step = 1 / self.scaled(noise.new_ones(()), "damping", index)
+        variances = self.scaled(state.variances * ratio**step, "onsager_scale", index)
+        # A power of zero could never grow again.
+        variances = variances.clamp(min=self.noise_floor)
+        channels = scale_sites(effective, variances / (variances + noise))
+        return state.replace(
+            channels=channels,
+            residual=received - codebook.superpose(channels),
+            effective=effective,
+            noise=noise,
+            variances=variances,
+        )

@@ -1,0 +1,109 @@
+"""One iteration of expectation propagation."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from tumatorch._tensors import squared_norm
+from tumatorch.errors import ConfigError
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.layer import AMPLayer, AMPState, noise_by_site
+from tumatorch.nn.linear import leave_one_out, scale_sites
+from tumatorch.system.codebooks import Codebook
+
+# These two were tuned on short blocks of `published`. A layer keeps this share of the old message.
+_KEPT = 0.2
+# `1 - α` stays above this share of the noise's mean share, since a variance must be positive.
+_LEAST_SHARE = 0.6
+# Below this, float32 no longer resolves `1 - α`.
+_RESOLVED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class MessageState(AMPState):
+    r"""Also holds what each row tells the linear step: :math:`\mathcal{CN}(m, v I)` at each AP.
+
+    Attributes:
+        means: ``m``, ``(trials, U * M, F)``.
+        variances: ``v``, ``(trials, U * M, B)``.
+    """
+
+    means: Tensor = field(kw_only=True)
+    variances: Tensor = field(kw_only=True)
+
+
+class EPLayer(AMPLayer):
+    r"""Expectation propagation, which keeps each access point's ``N x N`` covariance.
+
+    From the other rows' messages, each row gets an observation ``r`` and its own :math:`\tau`.
+    With :math:`\alpha` the denoiser's mean slope at that row and access point, its new message is
+
+    $$v = \tau \alpha / (1 - \alpha), \qquad m = (\eta(r) - \alpha r) / (1 - \alpha).$$
+
+    The arguments are :class:`AMPLayer`'s. ``damping`` moves the log-odds of the share of the old
+    message that is kept, ``noise_scale`` scales the denoiser's :math:`\tau`, and ``onsager_scale``
+    scales ``v``.
+    """
+
+    needs_gaussian_codebook = False
+    uses_covariance = True
+
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> MessageState:
+        """Each message starts with no mean, and the prior's mean gain."""
+        start = super().initial_state(received, codebook, atoms)
+        weights = (atoms.log_weights[..., None, :] + atoms.log_prior @ atoms.membership.mT).exp()
+        gains = (weights @ atoms.gains).movedim(-4, -2).flatten(-2)
+        messages = codebook.shape[-1] // gains.shape[-3]
+        variances = gains.expand(len(received), -1, messages, -1).flatten(1, 2)
+        return MessageState(**vars(start), means=start.channels, variances=variances)
+
+    def forward(
+        self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
+    ) -> AMPState:
+        """Iteration ``index`` on ``received`` ``(trials, N, F)``."""
+        assert isinstance(state, MessageState)
+        effective, noise = leave_one_out(
+            received, codebook, state.means, state.variances, self.noise_variance
+        )
+        # Scaled to one τ an access point, all rows share their atoms' terms, and any denoiser fits.
+        common = noise_by_site(noise)
+        to_common = (common[:, None] / noise).sqrt()
+        told = self.scaled(common, "noise_scale", index)
+        denoised = self.denoise(scale_sites(effective, to_common), told, atoms, index)
+        if denoised.slopes is None:
+            raise ConfigError(
+                "EPLayer needs each row's slope. Let the denoiser return only its mean, with a "
+                "decoder.onsager other than none, or give its Denoised the field slopes."
+            )
+        channels = scale_sites(denoised.mean, 1 / to_common)
+
+        gain = self._norms(channels) / self._norms(effective)
+        rest = torch.maximum(1 - denoised.slopes, _LEAST_SHARE * (1 - gain)).clamp(_RESOLVED, 1)
+        slopes = 1 - rest
+        new = state.replace(
+            channels=channels,
+            residual=received - codebook.superpose(channels),
+            effective=effective,
+            noise=noise,
+            posterior=denoised.posterior,
+            means=scale_sites(channels - scale_sites(effective, slopes), 1 / rest),
+            variances=self.scaled(noise * slopes / rest, "onsager_scale", index),
+        )
+        return self.damp(new, state, index)
+
+    def damp(self, new: AMPState, old: AMPState, index: int) -> AMPState:
+        """Keep a share of the old message."""
+        assert isinstance(new, MessageState)
+        assert isinstance(old, MessageState)
+        odds = self.scaled(new.noise.new_full((), _KEPT / (1 - _KEPT)), "damping", index)
+        kept = odds / (1 + odds)
+        return new.replace(
+            means=new.means + kept * (old.means - new.means),
+            variances=new.variances + kept * (old.variances - new.variances),
+        )
+
+    def _norms(self, rows: Tensor) -> Tensor:
+        """Each row's at each access point. The floor keeps a zero row's gradient finite."""
+        energies = squared_norm(rows.unflatten(-1, (-1, self.antennas)))
+        return (energies + self.noise_floor * _RESOLVED).sqrt()

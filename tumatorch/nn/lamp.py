@@ -1,0 +1,50 @@
+"""One iteration of learned AMP."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tumatorch.errors import ConfigError
+from tumatorch.nn.layer import AMPLayer
+from tumatorch.system.codebooks import Codebook
+
+# A step of the default learning rate then moves an entry by a thousandth of a codeword's.
+_STEP_SIZE = 0.02
+
+
+class LAMPLayer(AMPLayer):
+    r"""Borgerding, Schniter and Rangan's LAMP: AMP with a learned matched filter.
+
+    $$R = (C + \Delta)^H Z + X$$
+
+    :math:`\Delta` starts at zero, which is the paper's layer. It is learned for one fixed codebook,
+    and is shared by all the iterations that this layer runs.
+
+    Args:
+        arguments: Those of :class:`AMPLayer`.
+        blocklength: ``N``.
+        codewords: ``U * M``.
+    """
+
+    needs_gaussian_codebook = False
+    needs_fixed_codebook = True
+
+    def __init__(self, *arguments: Any, blocklength: int, codewords: int, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.offset = nn.Parameter(torch.zeros(codewords, blocklength, dtype=torch.complex64))
+
+    def correlate(self, residual: Tensor, codebook: Codebook, index: int) -> Tensor:
+        """The learned filter's output, ``(trials, U * M, F)``."""
+        blocklength = self.offset.shape[1]
+        if residual.shape[1] != blocklength:
+            raise ConfigError(
+                f"LAMPLayer holds a filter for scenario.blocklength={blocklength}, and these "
+                f"blocks have {residual.shape[1]}. Build and train it for them."
+            )
+        learned = self.offset @ (_STEP_SIZE * blocklength**-0.5 * residual)
+        return codebook.correlate(residual) + learned
+
+    def untrained(self) -> AMPLayer:
+        """The paper's layer."""
+        return AMPLayer(self._stock_denoiser(), self.antennas, self.noise_floor)

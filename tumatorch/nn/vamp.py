@@ -1,0 +1,106 @@
+"""One iteration of vector AMP."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from tumatorch._precision import widest
+from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.layer import AMPLayer, AMPState, mix_antennas, residual_variance
+from tumatorch.nn.linear import scale_sites
+from tumatorch.system.codebooks import Codebook
+
+# A layer keeps this share of the old mean. It was tuned on short blocks of `published`.
+_KEPT = 0.4
+# The least `v`, as a share of the residual's power.
+_LEAST_SHARE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralState(AMPState):
+    r"""Also holds the linear step's mean, and the codebook's :math:`C C^H = Q \Lambda Q^H`.
+
+    Attributes:
+        means: ``m``, ``(trials, U * M, F)``.
+        basis: ``Q``, ``(trials or 1, N, n)``, where ``n`` is the lesser of ``N`` and ``U * M``.
+        spectrum: :math:`\Lambda`, ``(trials or 1, n, 1)``.
+    """
+
+    means: Tensor = field(kw_only=True)
+    basis: Tensor = field(kw_only=True)
+    spectrum: Tensor = field(kw_only=True)
+
+
+class VAMPLayer(AMPLayer):
+    r"""Rangan, Schniter and Fletcher's VAMP, in which an access point's rows share one variance.
+
+    With :math:`W = (\sigma^2 I + v C C^H)^{-1}` and ``s`` the mean of :math:`c_j^H W c_j`,
+
+    $$R = m + C^H W (Y - C m) / s, \qquad \tau = 1 / s - v, \qquad
+    m' = (\eta(R; \tau) - R \bar J)(I - \bar J)^{-1},$$
+
+    where :math:`\bar J` is the rows' mean Jacobian. ``v`` is measured on :math:`Y - C m`, as in
+    OAMP, since a few strong users take a block far from the prior's mean.
+
+    The arguments are :class:`AMPLayer`'s. ``damping`` moves the log-odds of the share of the old
+    mean that is kept, ``noise_scale`` scales :math:`\tau`, and ``onsager_scale`` the Jacobian.
+    """
+
+    needs_gaussian_codebook = False
+
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> SpectralState:
+        """The mean starts at zero. The codebook's spectrum is found once, for all layers."""
+        start = super().initial_state(received, codebook, atoms)
+        matrix = codebook.matrix.to(widest(received.device).to_complex())
+        spectrum, basis = torch.linalg.eigh(matrix @ matrix.mH)
+        rank = min(matrix.shape[1:])
+        return SpectralState(
+            **vars(start),
+            means=start.channels,
+            basis=basis[..., -rank:].to(received.dtype),
+            spectrum=spectrum[:, -rank:, None].clamp(min=0).to(start.noise.dtype),
+        )
+
+    def forward(
+        self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
+    ) -> AMPState:
+        """Iteration ``index`` on ``received`` ``(trials, N, F)``. The residual is ``Y - C m``."""
+        assert isinstance(state, SpectralState)
+        rows, spectrum = codebook.shape[-1], state.spectrum
+        power = residual_variance(state.residual, self.antennas)[:, None]
+        excess = torch.maximum(power - self.noise_variance, _LEAST_SHARE * power)
+        variance = excess * received.shape[1] / spectrum.sum(1, keepdim=True)
+        inverse = 1 / (self.noise_variance + variance * spectrum)
+        reach = (spectrum * inverse).sum(1, keepdim=True) / rows
+        whitened = state.basis @ scale_sites(state.basis.mH @ state.residual, inverse / reach)
+        effective = state.means + self.correlate(whitened, codebook, index)
+        # This is `1 / s - v`, in a form that loses no digits.
+        noise = (rows - spectrum.shape[1] + self.noise_variance * inverse.sum(1)) / rows
+        noise = self.scaled((noise / reach[:, 0]).clamp(min=self.noise_floor), "noise_scale", index)
+
+        denoised = self.denoise(effective, noise, atoms, index)
+        slope = self.scaled(denoised.jacobian, "onsager_scale", index) / rows
+        rest = torch.eye(slope.shape[-1], dtype=slope.dtype, device=slope.device) - slope
+        means = denoised.mean - mix_antennas(effective, slope)
+        means = mix_antennas(means, torch.linalg.inv_ex(rest).inverse)
+        new = state.replace(
+            channels=denoised.mean,
+            residual=received - codebook.superpose(means),
+            effective=effective,
+            noise=noise,
+            posterior=denoised.posterior,
+            means=means,
+        )
+        return self.damp(new, state, index)
+
+    def damp(self, new: AMPState, old: AMPState, index: int) -> AMPState:
+        """Keep a share of the old mean, and of the residual that goes with it."""
+        assert isinstance(new, SpectralState)
+        assert isinstance(old, SpectralState)
+        odds = self.scaled(new.noise.new_full((), _KEPT / (1 - _KEPT)), "damping", index)
+        kept = odds / (1 + odds) * (index > 0)  # The first layer's old mean is no estimate.
+        return new.replace(
+            means=new.means + kept * (old.means - new.means),
+            residual=new.residual + kept * (old.residual - new.residual),
+        )

@@ -64,11 +64,25 @@ def small_blocks(device: str, count: int) -> Turn:
     return turn
 
 
+def short_blocks(device: str, count: int) -> Turn:
+    """Blocks of N = 50, one at a time, by the decoder that this revision has for them."""
+    scenario = tt.Scenario(blocklength=50, messages=128, snr_db=10)
+    decoder = tt.build_decoder(scenario, "ep" if hasattr(tt.nn, "EPLayer") else "joint").to(device)
+
+    @torch.no_grad()
+    def turn(seed: int) -> None:
+        for trial in range(count):
+            blocks = tt.simulate(scenario, [trial], seed=seed, device=device)
+            decoder(blocks.received, blocks.codebook)
+
+    return turn
+
+
 @functools.lru_cache(maxsize=1)
 def prepared(task: str) -> Turn:
     name, *arguments = json.loads(task)
     tasks: dict[str, Callable[..., Turn]] = {
-        one.__name__: one for one in (trials, training_step, small_blocks)
+        one.__name__: one for one in (trials, training_step, small_blocks, short_blocks)
     }
     return tasks[name](*arguments)
 

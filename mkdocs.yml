@@ -23,6 +23,7 @@ nav:
   - Ideas:
       - The model: model.md
       - Approximate message passing: amp.md
+      - Layers for short blocks: layers.md
       - Why decide jointly: joint.md
       - Why learn: learning.md
       - The neural decoder: neural.md

@@ -73,17 +73,7 @@ def fit(
     _check(decoder, source, settings, has_truth)
     supervised = has_truth and settings.loss != "marginal"
     blocks = BlockSource(source, settings, seed)
-    layers = [module for module in decoder.modules() if isinstance(module, AMPLayer)]
-    # The codebook is drawn here and written out, since the weights are of no use without it.
-    draws = isinstance(source, Simulator) and source.codebook is None
-    has_codebook = settings.learn_codebook or (
-        draws and any(x.needs_fixed_codebook for x in layers)
-    )
-    codebook = None
-    if has_codebook:  # It starts as the scenario's, or as a draw of its ensemble.
-        spare = Batch(range(SPARE_TRIAL, SPARE_TRIAL + 1), Stream.TRAINING)
-        codebook = LearnedCodebook(blocks.read(spare, decoder.anchor).codebook.matrix[0])
-        codebook.requires_grad_(settings.learn_codebook)
+    codebook = _own_codebook(decoder, blocks)
     training: loop.Training
     if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
         training = Rounds(decoder, blocks, supervised=supervised, progress=progress)
@@ -100,7 +90,7 @@ def fit(
     if isinstance(training, Rounds):
         training.warn_if_nothing_was_gained()
     best, method = training.best_epoch(), training.description()
-    return Outcome(training.metrics(), best, method, folder, has_codebook)
+    return Outcome(training.metrics(), best, method, folder, codebook is not None)
 
 
 def _check(
@@ -123,6 +113,20 @@ def _check(
             f"trainer.snr_db ends more than {_MOST_DB_ABOVE} dB above scenario.snr_db, which sets "
             "the least noise that the decoder resolves. Raise scenario.snr_db."
         )
+
+
+def _own_codebook(decoder: Decoder, blocks: BlockSource) -> LearnedCodebook | None:
+    """The codebook that the run writes out, if it learns one or its weights need a drawn one."""
+    learns, origin = blocks.settings.learn_codebook, blocks.origin
+    draws = isinstance(origin, Simulator) and origin.codebook is None
+    layers = [module for module in decoder.modules() if isinstance(module, AMPLayer)]
+    if not (learns or (draws and any(layer.needs_fixed_codebook for layer in layers))):
+        return None
+    spare = Batch(range(SPARE_TRIAL, SPARE_TRIAL + 1), Stream.TRAINING)
+    start = blocks.read(spare, decoder.anchor).codebook.matrix[0]
+    if draws and decoder.codebook is not None and decoder.codebook.shape == start.shape:
+        start = decoder.codebook  # A checkpoint's weights suit no new draw.
+    return LearnedCodebook(start).requires_grad_(learns)
 
 
 def _trainable(*modules: nn.Module) -> set[nn.Parameter]:

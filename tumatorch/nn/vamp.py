@@ -25,11 +25,14 @@ class SpectralState(AMPState):
         means: ``m``, ``(trials, U * M, F)``.
         basis: ``Q``, ``(trials or 1, N, n)``, where ``n`` is the lesser of ``N`` and ``U * M``.
         spectrum: :math:`\Lambda`, ``(trials or 1, n, 1)``.
+        coupling: If ``C`` is being learned, :math:`Q^H C C^H Q` off its diagonal, with ``Q`` held
+            still and ``n = N``. It is zero, and only carries the gradient.
     """
 
     means: Tensor = field(kw_only=True)
     basis: Tensor = field(kw_only=True)
     spectrum: Tensor = field(kw_only=True)
+    coupling: Tensor | None = field(default=None, kw_only=True)
 
 
 class VAMPLayer(AMPLayer):
@@ -53,13 +56,20 @@ class VAMPLayer(AMPLayer):
         """The mean starts at zero. The codebook's spectrum is found once, for all layers."""
         start = super().initial_state(received, codebook, atoms)
         matrix = codebook.matrix.to(widest(received.device).to_complex())
-        spectrum, basis = torch.linalg.eigh(matrix @ matrix.mH)
-        rank = min(matrix.shape[1:])
+        gram = matrix @ matrix.mH
+        spectrum, basis = torch.linalg.eigh(gram.detach())
+        spectrum, rank, coupling = spectrum.clamp(min=0), min(matrix.shape[1:]), None
+        if gram.requires_grad:  # Eigenvectors have no gradient where their eigenvalues repeat.
+            change = basis.mH @ (gram - gram.detach()) @ basis
+            own = change.diagonal(dim1=-2, dim2=-1)
+            spectrum, rank = spectrum + own.real, matrix.shape[1]
+            coupling = (change - own.diag_embed()).to(received.dtype)
         return SpectralState(
             **vars(start),
             means=start.channels,
             basis=basis[..., -rank:].to(received.dtype),
-            spectrum=spectrum[:, -rank:, None].clamp(min=0).to(start.noise.dtype),
+            spectrum=spectrum[:, -rank:, None].to(start.noise.dtype),
+            coupling=coupling,
         )
 
     def forward(
@@ -73,7 +83,10 @@ class VAMPLayer(AMPLayer):
         variance = excess * received.shape[1] / spectrum.sum(1, keepdim=True)
         inverse = 1 / (self.noise_variance + variance * spectrum)
         reach = (spectrum * inverse).sum(1, keepdim=True) / rows
-        whitened = state.basis @ scale_sites(state.basis.mH @ state.residual, inverse / reach)
+        rotated = state.basis.mH @ state.residual
+        if state.coupling is not None:
+            rotated = rotated - state.coupling @ scale_sites(rotated, variance * inverse)
+        whitened = state.basis @ scale_sites(rotated, inverse / reach)
         effective = state.means + self.correlate(whitened, codebook, index)
         # This is `1 / s - v`, in a form that loses no digits.
         noise = (rows - spectrum.shape[1] + self.noise_variance * inverse.sum(1)) / rows

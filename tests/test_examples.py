@@ -104,6 +104,13 @@ def test_the_learning_curve_script_runs(tmp_path):
     assert [row["blocks"] for row in table(tmp_path / "blocks.csv")] == ["0", "0", "2"]
 
 
+@pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")
+def test_the_training_gains_script_runs(tmp_path):
+    main = runpy.run_path(str(ROOT / "scripts" / "training_gains.py"))["main"]
+    main(tmp_path, 2, [2], {"max_epochs": 1, "blocks_per_epoch": 2, "validation_blocks": 2})
+    assert [row["decoder"] for row in table(tmp_path / "gains.csv")] == ["lamp", "vamp", "ep"]
+
+
 def test_the_wheel_runs_from_another_folder(tmp_path):
     source, target = tmp_path / "source", tmp_path / "installed"
     shutil.copytree(

@@ -26,7 +26,7 @@ SCENARIO: dict[str, Any] = {
 }
 TRAINER = {"batch_size": 32, "blocks_per_epoch": 512, "validation_blocks": 256, "patience": 5}
 # With no tolerance, ep runs all its layers, as the others do.
-JOINT = {"samples": 32, "fine_samples": 500, "tolerance": None}
+JOINT: dict[str, Any] = {"samples": 32, "fine_samples": 500, "tolerance": None}
 DECODERS: dict[str, dict[str, Any]] = {"lamp": {"samples": 32}, "vamp": JOINT, "ep": JOINT}
 
 

@@ -61,7 +61,8 @@ def measure(
     for depth in depths:
         amp = score(tt.build_decoder(scenario, "joint", iterations=depth, **JOINT))
         for name, keys in decoders.items():
-            settings, out = keys | {"iterations": depth}, folder / f"{name}{depth}"
+            settings: dict[str, Any] = keys | {"iterations": depth}
+            out = folder / f"{name}{depth}"
             untrained = score(tt.build_decoder(scenario, name, **settings))
             trained = score(train(out, name, scenario=world, decoder=settings, trainer=trainer))
             row: dict[str, Any] = {"decoder": name, "layers": depth, "trials": trials}

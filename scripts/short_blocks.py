@@ -1,0 +1,96 @@
+"""How accurate, and how honest, the decoders are on short blocks.
+
+python scripts/short_blocks.py table|flags|rounding TRIALS
+"""
+
+import sys
+import warnings
+
+import torch
+from torch import Tensor
+
+import tumatorch as tt
+
+# Messages, blocklength and SNR in dB.
+ROWS = [(128, 50, -10), (128, 50, 10), (128, 32, 10), (128, 20, 10), (256, 64, 10)]
+SEED = 1
+
+
+def published(messages: int, blocklength: int, snr_db: float) -> tt.Scenario:
+    return tt.Scenario.named("published", messages=messages, blocklength=blocklength, snr_db=snr_db)
+
+
+def mean(values: Tensor) -> str:
+    if len(values) < 2:
+        return f"{values.tolist()}"
+    values = values.double()
+    return f"{values.mean():.5f} ± {values.std() / len(values) ** 0.5:.5f}"
+
+
+def flagged(estimate: tt.Estimate) -> Tensor:
+    return estimate.diverged | estimate.contradicted | estimate.mismatched
+
+
+def score(scenario: tt.Scenario, name: str, trials: int) -> dict[str, Tensor]:
+    """Prints one decoder's measures, and returns them for each block."""
+    blocks = tt.simulate(scenario, trials, seed=SEED)
+    estimate = tt.build_decoder(scenario, name)(blocks.received, blocks.codebook)
+    low, high = estimate.credible_interval(0.9)
+    sent = blocks.type > 0
+    covered = (low <= blocks.type) & (blocks.type <= high) & sent
+    scores = {
+        "tv": tt.total_variation(blocks.type, estimate.type),
+        "expected_tv": estimate.expected_tv(),
+        "covered": covered.sum(-1) / sent.sum(-1),
+        "diverged": estimate.diverged,
+        "contradicted": estimate.contradicted,
+        "mismatched": estimate.mismatched,
+        "flagged": flagged(estimate),
+    }
+    print(f"  {name}:", ", ".join(f"{key} {mean(value)}" for key, value in scores.items()))
+    return scores
+
+
+def table(trials: int) -> None:
+    """EP against `joint`, on the same blocks."""
+    for row in ROWS:
+        print("M, N, dB:", row)
+        joint, ep = (score(published(*row), name, trials) for name in ("joint", "ep"))
+        ratio = ep["expected_tv"].mean() / ep["tv"].mean()
+        error = (ep["expected_tv"] - ratio * ep["tv"]).std() / ep["tv"].mean() / trials**0.5
+        print(f"  ep less joint {mean(ep['tv'] - joint['tv'])}")
+        print(f"  ep's expected TV over its TV {ratio:.3f} ± {error:.3f}")
+
+
+def flags(trials: int) -> None:
+    """The blocks that `centralized` flags, and those that it does not."""
+    for row in ROWS[:3]:
+        print("M, N, dB:", row)
+        scores = score(published(*row), "centralized", trials)
+        for name, kept in (("flagged", scores["flagged"]), ("unflagged", ~scores["flagged"])):
+            tv, expected = mean(scores["tv"][kept]), mean(scores["expected_tv"][kept])
+            print(f"  {int(kept.sum())} {name}: tv {tv}, expected_tv {expected}")
+
+
+def rounding(trials: int) -> None:
+    """The largest gap of each block's posterior between float32 and float64."""
+    for row in ROWS[1:3]:
+        scenario = published(*row)
+        blocks = tt.simulate(scenario, trials, seed=SEED)
+        single = tt.build_decoder(scenario, "centralized")(blocks.received, blocks.codebook)
+        exact = tt.build_decoder(scenario, "centralized", dtype=torch.float64)
+        double = exact(blocks.received.cdouble(), blocks.codebook.cdouble())
+        gaps = (single.posterior - double.posterior).abs().flatten(1).amax(1)
+        differs = (single.multiplicities != double.multiplicities).flatten(1).any(1)
+        print("M, N, dB:", row, double.posterior.dtype)
+        for name, kept in (("flagged", flagged(single)), ("unflagged", ~flagged(single))):
+            listed = " ".join(f"{gap:.1e}" for gap in gaps[kept].sort().values)
+            print(
+                f"  {int(kept.sum())} {name}, {int(differs[kept].sum())} decided otherwise:", listed
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # The flags are counted instead.
+    with torch.no_grad():
+        {"table": table, "flags": flags, "rounding": rounding}[sys.argv[1]](int(sys.argv[2]))

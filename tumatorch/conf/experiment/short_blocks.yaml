@@ -1,0 +1,13 @@
+# @package _global_
+# TV against the blocklength, for AMP and the layers for short blocks.
+trials: 10
+trace_trials: 0
+scenario:
+  messages: 128
+  snr_db: 10
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      decoder: centralized,joint,ep,vamp,covariance
+      scenario.blocklength: 16,32,64,128,256

@@ -1,6 +1,6 @@
 """How accurate, and how honest, the decoders are on short blocks.
 
-python scripts/short_blocks.py table|flags|rounding TRIALS
+python scripts/short_blocks.py table|flags TRIALS
 """
 
 import sys
@@ -63,34 +63,16 @@ def table(trials: int) -> None:
 
 
 def flags(trials: int) -> None:
-    """The blocks that `centralized` flags, and those that it does not."""
-    for row in ROWS[:3]:
-        print("M, N, dB:", row)
-        scores = score(published(*row), "centralized", trials)
-        for name, kept in (("flagged", scores["flagged"]), ("unflagged", ~scores["flagged"])):
-            tv, expected = mean(scores["tv"][kept]), mean(scores["expected_tv"][kept])
-            print(f"  {int(kept.sum())} {name}: tv {tv}, expected_tv {expected}")
-
-
-def rounding(trials: int) -> None:
-    """The largest gap of each block's posterior between float32 and float64."""
-    for row in ROWS[1:3]:
-        scenario = published(*row)
-        blocks = tt.simulate(scenario, trials, seed=SEED)
-        single = tt.build_decoder(scenario, "centralized")(blocks.received, blocks.codebook)
-        exact = tt.build_decoder(scenario, "centralized", dtype=torch.float64)
-        double = exact(blocks.received.cdouble(), blocks.codebook.cdouble())
-        gaps = (single.posterior - double.posterior).abs().flatten(1).amax(1)
-        differs = (single.multiplicities != double.multiplicities).flatten(1).any(1)
-        print("M, N, dB:", row, double.posterior.dtype)
-        for name, kept in (("flagged", flagged(single)), ("unflagged", ~flagged(single))):
-            listed = " ".join(f"{gap:.1e}" for gap in gaps[kept].sort().values)
-            print(
-                f"  {int(kept.sum())} {name}, {int(differs[kept].sum())} decided otherwise:", listed
-            )
+    """The blocks that `centralized` flags and those that it does not, at the first row."""
+    scenario = published(*ROWS[0])
+    blocks = tt.simulate(scenario, trials, seed=SEED)
+    estimate = tt.build_decoder(scenario, "centralized")(blocks.received, blocks.codebook)
+    tv, expected = tt.total_variation(blocks.type, estimate.type), estimate.expected_tv()
+    for name, some in (("flagged", flagged(estimate)), ("unflagged", ~flagged(estimate))):
+        print(f"{int(some.sum())} {name}: TV {mean(tv[some])}, own {mean(expected[some])}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # The flags are counted instead.
     with torch.no_grad():
-        {"table": table, "flags": flags, "rounding": rounding}[sys.argv[1]](int(sys.argv[2]))
+        {"table": table, "flags": flags}[sys.argv[1]](int(sys.argv[2]))

@@ -41,3 +41,15 @@ def suggestion(value: Any, choices: Iterable[Any]) -> str:
         str(value), [str(choice) for choice in choices], n=1, cutoff=0.5
     )
     return f" Did you mean {near[0]}?" if near else ""
+
+
+def checked_tile(tile: Any) -> str | tuple[int, int]:
+    """``auto``, ``none``, or the subcarriers and symbols of a tile."""
+    if tile is None or (isinstance(tile, str) and tile in ("auto", "none")):
+        return tile or "none"
+    if isinstance(tile, str) or not isinstance(tile, Collection) or len(tile) != 2:
+        raise ConfigError(f"decoder.tile is {tile!r}. Give [subcarriers, symbols], auto or none.")
+    width, length = tile
+    for size in tile:
+        require_integer("decoder.tile", size, 1)
+    return int(width), int(length)

@@ -31,6 +31,12 @@ ADDED_KEYS: dict[str, Any] = {
     "trainer.scheduler": None,
     "trainer.scheduler_interval": "auto",
     "trainer.clipping": 1.0,
+    "scenario.subcarriers": None,
+    "scenario.subcarrier_spacing_khz": 30.0,
+    "scenario.delay_spread_ns": 0.0,
+    "scenario.timing_error_ns": 0.0,
+    "scenario.carrier_error_hz": 0.0,
+    "decoder.tile": "auto",
 }
 # Before format 3, a decoder's name alone said these.
 _IMPLIED_BY_NAME = {

@@ -10,6 +10,7 @@ from tumatorch.decoders.estimate import Estimate
 from tumatorch.nn.layer import residual_variance
 from tumatorch.nn.multiplicity import most_users, tilted
 from tumatorch.system.codebooks import Codebook
+from tumatorch.system.ofdm import has_large_errors
 from tumatorch.system.scenario import Scenario
 
 _FIRST_ACTIVITY = 0.1
@@ -93,6 +94,8 @@ class DigitalAggregation(Decoder):
         counts = mean.round() if self.rounding == "round" else mean.floor()
         # τ may fall by orders of magnitude and bounce, so only a rise past the start counts.
         diverged = ~(noise[:, -1, 0] <= 2 * noise[:, 0, 0])
+        # Users invert their channels, but their own timing and carrier errors are left.
+        varying = torch.full_like(diverged, has_large_errors(self.scenario))
         return Estimate(
             multiplicities=counts[..., 0].nan_to_num().long().unflatten(1, zones),
             log_posterior=log_posterior.unflatten(1, zones),
@@ -101,5 +104,7 @@ class DigitalAggregation(Decoder):
             noise=noise * self.scenario.codeword_energy,
             diverged=diverged,
             contradicted=torch.zeros_like(diverged),
+            mismatched=varying,
             told_users=self._told_users(),
+            varying=varying,
         )

@@ -146,7 +146,7 @@ class Decoder(Module, ABC):
     ) -> Estimate: ...
 
     def _warn(self, estimate: Estimate) -> None:
-        warn_of_flags(estimate, self.scenario.noise_variance)
+        warn_of_flags(estimate, self.scenario)
 
     def _checked(self, received: Tensor, codebook: Tensor | Codebook) -> tuple[Tensor, Codebook]:
         return checked_signals(received, codebook, self.scenario, self.uplink, self.anchor)

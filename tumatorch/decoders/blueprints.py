@@ -26,7 +26,7 @@ _KEYS = {"layers": "layer", "module": "denoiser"}
 # These keys set the arguments of the same name, wherever a tree has one.
 ARGUMENT_KEYS = (
     *("iterations", "group_size", "tolerance", "onsager", "bits", "fit_steps"),
-    *("samples", "fine_samples", "use_margin", "seed"),
+    *("samples", "fine_samples", "use_margin", "seed", "tile"),
 )
 
 

@@ -16,6 +16,7 @@ from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, DataError, warn
+from tumatorch.kernels.choice import is_papers
 from tumatorch.nn import (
     AMPLayer,
     AtomLikelihood,
@@ -42,6 +43,8 @@ from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, stream_seed
 
 _LONG_BLOCK = 512
+# With many looks at each row AMP settles in about four layers, and more would change no count.
+_TILED_TOLERANCE = 0.2
 _LEARNABLE = dict(zip(PARTS, (Popularity, MultiplicityLaw, PositionDensity), strict=True))
 
 
@@ -101,6 +104,7 @@ def _multisource(
         counts=_first_guess(known, config) if estimated else None,
         estimate_counts=estimated,
         user_table=config.has_classifier,
+        tile=config.tile,
         dtype=dtype,
         **{name: parts.make(name, kind, {"scenario": known}) for name, kind in sources.items()},
     )
@@ -111,11 +115,15 @@ def _multisource(
         group_size=config.group_size,
         tolerance=config.tolerance,
     )
-    if scenario.blocklength >= _LONG_BLOCK and network.layers[0].uses_covariance:
+    is_plain_amp = is_papers(network) and not any(True for _ in network.parameters())
+    if prior.tiling and config.tolerance is None and is_plain_amp:
+        network.tolerance = _TILED_TOLERANCE
+    rows = prior.tiling.rows.shape[1] if prior.tiling else scenario.blocklength
+    if rows >= _LONG_BLOCK and network.layers[0].uses_covariance:
         warn(
-            f"{type(network.layers[0]).__name__} inverts a {scenario.blocklength} x "
-            f"{scenario.blocklength} matrix for each access point and layer. On blocks this long "
-            "that costs far more than decoder=joint, and gains nothing."
+            f"{type(network.layers[0]).__name__} inverts a {rows} x {rows} matrix for each access "
+            "point and layer. On blocks this long that costs far more than decoder=joint, and "
+            "gains nothing."
         )
     speed = {"kernels": config.kernels, "conditioning": config.conditioning}
     return MultisourceDecoder(scenario, prior, network, _fusion(config, facts), decision, **speed)

@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from tumatorch._tensors import scale, squared_norm
 from tumatorch.errors import DataError
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.tiles import Tiling
 
 _POWER_STEPS = 6
 _RANK_TOLERANCE = 1e-10
@@ -55,29 +57,32 @@ class Treatment:
         return ((self.codeword_energies.detach().log() / _ENERGY_STEP).round() * _ENERGY_STEP).exp()
 
 
-_known: WeakKeyDictionary[Codebook, tuple[float, Tensor, Treatment | None]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Codebook, tuple[Any, Tensor, Treatment | None]] = WeakKeyDictionary()
 
 
-def treatment_for(codebook: Codebook, ridge: float) -> Treatment | None:
+def treatment_for(
+    codebook: Codebook, ridge: float, tiling: Tiling | None = None
+) -> Treatment | None:
     """How to mend one trial's codebook, or nothing if it behaves like a Gaussian one.
 
     Args:
         codebook: Of one trial. The answer is remembered while this object lives unchanged.
         ridge: The noise variance over the mean power of one entry of ``X``. Directions of the
             codebook that are weaker than this hold mostly noise, and are not lifted fully.
+        tiling: Each of these tiles is whitened alone, since their channels differ.
     """
     matrix = codebook.matrix[0]
     if matrix.requires_grad and torch.is_grad_enabled():
-        return _treat(matrix, ridge)
+        return _treat(matrix, ridge, tiling)
     with torch.inference_mode(False), torch.no_grad():
         fingerprint = _probes(matrix).mT @ matrix
         known = _known.get(codebook)
-        if known is None or known[0] != ridge or not torch.equal(known[1], fingerprint):
-            known = _known[codebook] = ridge, fingerprint, _treat(matrix, ridge)
+        if known is None or known[0] != (ridge, tiling) or not torch.equal(known[1], fingerprint):
+            known = _known[codebook] = (ridge, tiling), fingerprint, _treat(matrix, ridge, tiling)
     return known[2]
 
 
-def _treat(matrix: Tensor, ridge: float) -> Treatment | None:
+def _treat(matrix: Tensor, ridge: float, tiling: Tiling | None) -> Treatment | None:
     energies = squared_norm(matrix.mT)
     mean = energies.mean()
     if mean == 0:
@@ -90,13 +95,14 @@ def _treat(matrix: Tensor, ridge: float) -> Treatment | None:
     unit, whitener = scale(matrix, energies.rsqrt()), None
     notice = "The codewords do not all have unit norm, so each is decoded at its own energy."
     if coloured:
-        whitener = _whitener(unit, ridge / mean)
+        noise = ridge / mean
+        whitener = _tile_whitener(unit, noise, tiling) if tiling else _whitener(unit, noise)
         unit = whitener @ unit
         kept = squared_norm(unit.mT).clamp(min=_LEAST_ENERGY)
         unit, energies = scale(unit, kept.rsqrt()), energies * kept
         notice = (
             "The codewords are correlated, which makes AMP diverge, so the signal and the "
-            f"codebook were whitened (rank {len(whitener)} of N = {len(matrix)})."
+            f"codebook were whitened (rank {int(whitener.any(1).sum())} of N = {len(matrix)})."
         )
     return Treatment(
         MatrixCodebook(unit.mT.contiguous().mT, well_behaved=True),
@@ -148,6 +154,15 @@ def _whitener(unit: Tensor, ridge: Tensor) -> Tensor:
     whitener: Tensor = torch.linalg.solve_triangular(root, basis.mH, upper=False)
     whitener = whitener * (wide.shape[1] / squared_norm(whitener @ wide).sum()).sqrt()
     return whitener.to(unit.dtype).to(unit.device)
+
+
+def _tile_whitener(unit: Tensor, ridge: Tensor, tiling: Tiling) -> Tensor:
+    """``(N, N)``. It mixes no rows of different tiles."""
+    whitener = unit.new_zeros(len(unit), len(unit))
+    for rows in torch.from_numpy(tiling.rows).to(unit.device):
+        own = _whitener(unit[rows], ridge) / math.sqrt(tiling.shortening)
+        whitener[rows[: len(own), None], rows] = own
+    return whitener
 
 
 def _range_basis(matrix: Tensor) -> Tensor:

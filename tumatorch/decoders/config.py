@@ -5,7 +5,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, Union
 
-from tumatorch._checks import require_choice, require_integer, require_known_keys, require_number
+from tumatorch._checks import (
+    checked_tile,
+    require_choice,
+    require_integer,
+    require_known_keys,
+    require_number,
+)
 from tumatorch._names import LAYER_SCALARS, MAX_SITES, MAX_USERS, ONSAGER_MODES, PARTS
 from tumatorch.conf import read_presets
 from tumatorch.errors import ConfigError
@@ -92,6 +98,7 @@ class DecoderConfig:
     kernels: str = "fast"
     conditioning: str = "auto"
     seed: int = 0
+    tile: str | Sequence[int] | None = "auto"
 
     counts: str = "known"
     initial_users: int | None = None
@@ -135,6 +142,7 @@ class DecoderConfig:
         for name in names:
             require_choice("decoder.trainable", name, TRAINABLE)
         object.__setattr__(self, "trainable", tuple(names))
+        object.__setattr__(self, "tile", checked_tile(self.tile))
         self._check_modules()
 
     @classmethod
@@ -155,7 +163,8 @@ class DecoderConfig:
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values. A user's module leaves only its name."""
         names = {key: _name_of(getattr(self, key)) for key in MODULE_KEYS}
-        return vars(self) | names | {"trainable": list(self.trainable)}
+        tile = list(self.tile) if isinstance(self.tile, tuple) else self.tile
+        return vars(self) | names | {"trainable": list(self.trainable), "tile": tile}
 
     def own_settings(self) -> dict[str, Any]:
         """As :meth:`to_dict`, with only the keys that this decoder has."""

@@ -38,6 +38,7 @@ class Estimate(Record):
         layers: With ``trace=True``, the estimate after each layer.
         observation: What the layers left for the likelihood.
         told_users: The number of users in each block, if the decoder was told it.
+        varying: ``(trials,)``: those ``mismatched`` because their channel varies within a tile.
     """
 
     multiplicities: Tensor
@@ -51,10 +52,12 @@ class Estimate(Record):
     layers: tuple["Estimate", ...] = ()
     observation: Observation | None = dataclasses.field(default=None, repr=False)
     told_users: int | None = None
+    varying: Tensor = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        if self.mismatched is None:
-            object.__setattr__(self, "mismatched", torch.zeros_like(self.diverged))
+        for flag in ("mismatched", "varying"):
+            if getattr(self, flag) is None:
+                object.__setattr__(self, flag, torch.zeros_like(self.diverged))
 
     @property
     def type(self) -> Tensor:

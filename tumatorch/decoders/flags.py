@@ -11,8 +11,12 @@ from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import warn
 from tumatorch.nn.decisions import Verdict
 from tumatorch.nn.layer import AMPState, noise_by_site, residual_variance
+from tumatorch.nn.likelihoods import Observation
 from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.neural import DECIBEL, REACH, NeuralLikelihood
+from tumatorch.system.codebooks import Codebook
+from tumatorch.system.scenario import Scenario
+from tumatorch.system.tiles import Tiling
 
 # AMP has diverged when τ ends this many times above its lowest.
 _RUNAWAY = 3.0
@@ -22,6 +26,9 @@ _ENOUGH_LAYERS, _RESTLESS = 8, 0.08
 _STALLED, _FAR_ABOVE_NOISE = 0.8, 10.0
 # Counts to which the rows alone give a log-probability below this are plainly wrong.
 _CONTRADICTION = -25.0
+# A channel varies when what strays has this share of the power that was found, and lies so many
+# standard errors above zero. So many rows in turn count as neighbours.
+_VARYING, _SURELY, _NEIGHBOURS = 0.15, 6.0, 8
 # A right model is flagged as mismatched in far less than this share of a large batch.
 _BY_CHANCE = 0.03
 # How many times above or below its expected power a signal may lie without a warning.
@@ -63,12 +70,51 @@ class Course:
         # Only AMP measures its first τ. Other layers may take theirs from a guess.
         guesses = not network.layers[0].needs_gaussian_codebook and len(self.noises) > 1
         noise = torch.stack(self.noises[guesses:], 1)
-        # With a tolerance, the user has said what counts as settled.
-        if len(self.noises) < _ENOUGH_LAYERS or network.tolerance is not None:
+        stops = network.tolerance is not None
+        # EP's hardest blocks still move at the end, and its posterior allows for that.
+        if len(self.noises) < _ENOUGH_LAYERS or (stops and network.layers[0].uses_covariance):
             return has_diverged(noise)
         # Both must move, since a learned scale moves τ alone.
         powers = residual_variance(torch.stack([*self._last_residuals], 1), network.antennas)
-        return has_diverged(noise) | (is_moving(noise) & is_moving(powers))
+        last = slice(-2 if stops else None, None)  # One that has stopped was still for one layer.
+        return has_diverged(noise) | (is_moving(noise[:, last]) & is_moving(powers[:, last]))
+
+
+@torch.no_grad()
+def is_varying(
+    state: AMPState, observation: Observation, codebook: Codebook, tiling: Tiling | None
+) -> Tensor:
+    r"""``(trials,)``: channels vary over rows where the decoder took them to be constant.
+
+    If the channel of codeword ``c`` strays by :math:`\delta_n`, then :math:`\bar c_n Z_n` holds
+    :math:`|c_n|^2 \delta_n`. That is smooth in ``n``, where noise and other codewords are white. So
+    the products of neighbours measure its power, here for each access point's strongest row.
+    """
+    energies, rows = observation.energies.flatten(1, 2).max(1)
+    codewords, tiles = codebook.columns(rows), tiling.count if tiling else 1
+    codewords = tiling.cut(codewords) if tiling else codewords
+    (_, length, sites), residual = codewords.shape, state.residual
+    if length < 2 * _NEIGHBOURS:
+        return rows.new_zeros(len(rows), dtype=torch.bool)
+    terms = codewords.conj()[..., None] * residual.reshape(len(codewords), length, sites, -1)
+    weights = squared_norm(codewords[..., None])[..., None]
+    # An error in the row's own estimate is smooth too, but it is constant.
+    terms = terms - weights * (terms.sum(1, keepdim=True) / weights.sum(1, keepdim=True))
+
+    def neighbours(values: Tensor) -> Tensor:
+        near = values[:, : length - length % _NEIGHBOURS].unflatten(1, (-1, _NEIGHBOURS))
+        products = squared_norm(near.sum(2)) - squared_norm(near).sum(2)
+        return products.view(len(rows), -1, sites).sum(1)
+
+    antennas = terms.shape[-1]
+    noise = residual_variance(residual, antennas)
+    stray = neighbours(terms) / (neighbours(weights.to(terms.dtype)) * noise)
+    found = (energies / noise - antennas).clamp(min=0)
+    variance = length * antennas / ((_NEIGHBOURS - 1) * tiles)
+    # An access point counts by how well it can tell, and no single strong one may rule.
+    trust = found / (variance + (_VARYING * found).square())
+    total, doubt = (trust * stray).nansum(-1), (variance * trust.square().nansum(-1)).sqrt()
+    return (total > _VARYING * (trust * found).nansum(-1)) & (total > _SURELY * doubt)
 
 
 def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) -> None:
@@ -109,14 +155,29 @@ def warn_if_unfit(classifier: NeuralLikelihood, estimate: Estimate) -> None:
 
 
 def warn_of_flags(
-    estimate: Estimate, noise_variance: float, *, neural: bool = False, is_amp: bool = False
+    estimate: Estimate, scenario: Scenario, *, neural: bool = False, is_amp: bool = False
 ) -> None:
-    tau = estimate.noise.detach().mean(-1)
-    stalled = (tau[:, -1] > _STALLED * tau[:, 0]) & (tau[:, -1] > _FAR_ABOVE_NOISE * noise_variance)
+    """Each flagged trial is put down to one cause. A varying channel brings on all the others."""
+    tau, steady = estimate.noise.detach().mean(-1), ~estimate.varying
+    stalled = tau[:, -1] > _STALLED * tau[:, 0]
+    stalled &= tau[:, -1] > _FAR_ABOVE_NOISE * scenario.noise_variance
     stalled &= ~estimate.diverged & (tau.shape[1] > 2)
     misfits = estimate.mismatched & (estimate.mismatched.float().mean() > _BY_CHANCE)
-    flags = torch.stack([estimate.diverged, estimate.contradicted, misfits, stalled])
-    diverged, contradicted, mismatched, unexplained = flags.any(-1).tolist()
+    others = torch.stack([estimate.diverged, estimate.contradicted, misfits, stalled]) & steady
+    varying, *flags = torch.cat([estimate.varying[None], others]).any(-1).tolist()
+    diverged, contradicted, mismatched, unexplained = flags
+    if varying:
+        mend = (
+            "Set scenario.subcarriers, and scenario.delay_spread_ns, scenario.timing_error_ns and "
+            "scenario.carrier_error_hz, from which decoder.tile follows."
+            if scenario.subcarriers is None
+            else "Set a smaller decoder.tile. Its default, auto, follows scenario.subcarriers, "
+            "scenario.delay_spread_ns, scenario.timing_error_ns and scenario.carrier_error_hz."
+        )
+        warn(
+            "The channel varies over frequency or time where this decoder takes it to be flat, so "
+            f"the trials flagged as mismatched are less accurate than they claim. {mend}"
+        )
     if unexplained:
         warn(
             "The codebook explains almost none of a signal that is far above the noise. Check "
@@ -129,7 +190,7 @@ def warn_of_flags(
             "accurate than they claim, or no result. Raise decoder.iterations or "
             f"scenario.blocklength, or check the codebook and decoder.conditioning.{other}"
         )
-    if mismatched:
+    if mismatched and not varying:
         mend = (
             "Train decoder=neural on blocks of this channel; they need no labels."
             if neural
@@ -137,11 +198,21 @@ def warn_of_flags(
         )
         warn(
             "The signal does not fit this decoder's channel model, so the trials flagged as "
-            "mismatched are less accurate than they claim. The likely cause is shadowing or "
-            "correlated fading, or else a wrong path loss, scale or order of the sites. " + mend
+            f"mismatched are less accurate than they claim. {_cause_of_misfit(scenario)} {mend}"
         )
-    if contradicted:
+    if contradicted and not varying:
         warn(
             "The signal contradicts scenario.users or scenario.active_messages, which this "
             "decoder enforces. Correct them, or set decoder.counts=estimated."
         )
+
+
+def _cause_of_misfit(scenario: Scenario) -> str:
+    if scenario.shadowing_db and scenario.gain_map is None:
+        return "The likely cause is the shadowing of scenario.shadowing_db."
+    if scenario.channel != "rayleigh":
+        return "The likely cause is scenario.channel, since the model has Rayleigh fading."
+    return (
+        "The users' gains are not those of the scenario. Check the order of the sites, the scale "
+        "and the path loss or map; if those are right, it is shadowing or correlated fading."
+    )

@@ -55,11 +55,16 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
             deciding += rows * (features + hidden_layers)
         elif isinstance(module, RefinedLikelihood):
             candidates = module.candidates
+    tiles = prior.tiling.count if prior.tiling else 1
     if any(layer.uses_covariance for layer in decoder.network.layers):
-        square = scenario.blocklength**2
+        square = (scenario.blocklength // tiles) ** 2
         table = rows * square if rows * square <= LARGEST_TABLE else 0
         # In float64: the table, some complex matrices for each access point, and the messages.
-        deciding += 8 * (table + 12 * sites * square + 16 * rows * columns) // dtype.itemsize
+        each_tile = 8 * (table + 12 * sites * square + 16 * rows * columns)
+        deciding += tiles * each_tile // dtype.itemsize
+    if tiles > 1:  # Each has its own rows and Jacobian, and the codebook is held again, cut up.
+        jacobian = 2 * size * scenario.antennas
+        deciding += 2 * (tiles * columns * (8 * rows + jacobian) + 2 * rows * scenario.blocklength)
     posteriors, atoms = 5 * groups * rows * (largest + 2), 1 + largest * prior.samples.samples
     if device.type == "cpu" and kernels != "static":
         reals = 2 * columns * (12 * rows + 10 * scenario.blocklength + 8 * size * scenario.antennas)

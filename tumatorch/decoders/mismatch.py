@@ -72,16 +72,19 @@ class ModelCheck(nn.Module):
         if seen.is_by_row:  # The made-up rows take the real ones' noise in turn.
             theirs = noise[..., torch.arange(_MADE_UP, device=source.device) % self.rows, :]
             seen = seen.replace(noise=(noise := torch.cat([noise, theirs], -2)))
-        made_up = (theirs + take_rows(atoms.gains, source)) * self.fading
-        energies = torch.cat([seen.energies, made_up], -2)
+        powers, fading, tiling = theirs + take_rows(atoms.gains, source), self.fading, atoms.tiling
+        fading = tiling.faded(fading, theirs / powers, self.antennas) if tiling else fading
+        energies = torch.cat([seen.energies, powers * fading], -2)
 
-        scores = atoms.scores(energies, seen.noise, self.antennas, exact=False)
+        scores = atoms.final_scores(energies, seen.noise, self.antennas, exact=False)
         atom = torch.arange(1, scores.shape[-1], device=source.device)
         own_sample = (atom - source[..., None]) % atoms.samples == 0
         scores[..., self.rows :, 1:].masked_fill_(own_sample, -torch.inf)
         best, index = scores[..., 1:].max(-1)
-        ratios = energies / (self.antennas * (noise + take_rows(atoms.gains, index + 1)))
-        misfits = (self.antennas * (ratios - 1 - ratios.log())).clamp(max=_MOST_FROM_ONE).sum(-1)
+        powers = noise + take_rows(atoms.gains, index + 1)
+        ratios = energies / (self.antennas * powers)
+        looks = tiling.looks(noise / powers, self.antennas) if tiling else self.antennas
+        misfits = (looks * (ratios - 1 - ratios.log())).clamp(max=_MOST_FROM_ONE).sum(-1)
 
         sizes = [self.rows, _MADE_UP]
         real, imagined = misfits.split(sizes, -1)

@@ -35,6 +35,7 @@ from tumatorch.nn.base import is_known
 from tumatorch.nn.multiplicity import tilted
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.tiles import Tiling
 
 Result = TypeVar("Result")
 PART_NAMES = ("prior", "network", "fusion", "decision")
@@ -113,7 +114,7 @@ class MultisourceDecoder(Decoder):
             warn(
                 "compile has no effect, since it is for the paper's layers on the static route. "
                 "That rules out float64, decoder.kernels=plain, decoder.onsager=none, quantised "
-                "groups, and any other layer or denoiser."
+                "groups, tiles, and any other layer or denoiser."
             )
 
     def renew_atoms(self, *_: object) -> None:
@@ -182,6 +183,8 @@ class MultisourceDecoder(Decoder):
         mismatched = self.check(observation, verdict, atoms) & ~diverged
         if observation.is_by_row:  # Such a τ is true only once layers with a prior have settled.
             mismatched &= ~flags.is_moving(noise[:, -2:]) & (state.posterior is not None)
+        varying = flags.is_varying(state, observation, piece.codebook, atoms.tiling)
+        mismatched |= varying
         return Estimate(
             multiplicities=verdict.multiplicities,
             log_posterior=verdict.log_posterior,
@@ -193,6 +196,7 @@ class MultisourceDecoder(Decoder):
             mismatched=mismatched,
             observation=observation,
             told_users=self._told_users(),
+            varying=varying,
         )
 
     def _observation(self, piece: Piece, state: AMPState) -> Observation:
@@ -265,7 +269,7 @@ class MultisourceDecoder(Decoder):
         if (classifier := self.classifier) is not None:
             flags.warn_if_unfit(classifier, estimate)
         neural, is_amp = classifier is not None, not self.network.layers[0].uses_covariance
-        flags.warn_of_flags(estimate, self.scenario.noise_variance, neural=neural, is_amp=is_amp)
+        flags.warn_of_flags(estimate, self.scenario, neural=neural, is_amp=is_amp)
 
     def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
         scenario, prior, decision = self.scenario.replace(**changes), self.prior, self.decision
@@ -275,6 +279,8 @@ class MultisourceDecoder(Decoder):
             for name in ("noise_floor", "candidates"):
                 if isinstance(value := vars(module).get(name), int | float) and value == old[name]:
                     yield module, name, new[name]
+        tile = prior.tiling.tile if prior.tiling else "none"
+        yield prior, "tiling", Tiling.of(scenario, tile)
         if changes.keys().isdisjoint(COUNT_KEYS):
             return
         if type(prior) is not Prior or not is_known(decision):
@@ -283,6 +289,7 @@ class MultisourceDecoder(Decoder):
             told: dict[str, Any] = {
                 "scenario": prior.scenario.replace(**changes),
                 "dtype": self.anchor.dtype,
+                "tile": tile,
             }
             prior = Prior(**prior._arguments() | told).to(self.anchor.device)
             prior.load_state_dict(self.prior.state_dict())

@@ -17,6 +17,7 @@ from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.prior import Prior
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.tiles import Tiling
 
 # A CPU gains nothing from a batch once a trial's codebook, or the batch's scores, are this large.
 # Small pieces also keep a trial that needs the plain route from taking many others with it.
@@ -37,6 +38,7 @@ class Piece:
     log_odds: Tensor | None
     treatment: Treatment | None
     unequal: bool
+    tiling: Tiling | None
 
     @property
     def noise_variance(self) -> float:
@@ -72,7 +74,8 @@ class Piece:
 
     def original_noise(self, noise: Tensor) -> Tensor:
         """τ in the units of the signal as given."""
-        noise = noise * self.scenario.codeword_energy
+        shortening = self.tiling.shortening if self.tiling else 1
+        noise = noise * (self.scenario.codeword_energy / shortening)
         return noise * self.treatment.amplitude**2 if self.treatment else noise
 
 
@@ -90,7 +93,10 @@ def pieces(
     found: list[Treatment | None] = [None]
     if examine and not codebook.well_behaved and not received.is_meta:
         ridge = scenario.noise_variance * size / (power * blocklength)
-        found = [treatment_for(codebook.select(slice(t, t + 1)), ridge) for t in range(trials)]
+        found = [
+            treatment_for(codebook.select(slice(t, t + 1)), ridge, prior.tiling)
+            for t in range(trials)
+        ]
     treatments = found if any(found) and _may_treat(decoder.network, blocklength, size) else [None]
     scores = size * prior.samples.samples * prior.max_multiplicity
     step = len(received)
@@ -105,12 +111,13 @@ def pieces(
             awkward = found[start % len(found)]
             gain = float(awkward.amplitude.detach()) ** 2 if awkward else 1
             warn_of_scale(signal, gain * power, scenario.noise_variance)
+        signal = prior.tiling.aligned(signal) if prior.tiling else signal
         if treatment:
             warn(treatment.notice)
             signal, part = treatment.transform(signal), treatment.codebook
         odds = None if log_odds is None else log_odds[some]
         signal = signal / math.sqrt(scenario.codeword_energy)
-        yield Piece(scenario, signal, part, odds, treatment, any(treatments))
+        yield Piece(scenario, signal, part, odds, treatment, any(treatments), prior.tiling)
 
 
 def _may_treat(network: UnrolledAMP, blocklength: int, size: int) -> bool:

@@ -8,6 +8,7 @@ import torch
 from tumatorch.errors import warn
 from tumatorch.nn import Prior
 from tumatorch.nn.multiplicity import Counts, poisson_law
+from tumatorch.system.ofdm import IMPAIRMENTS
 from tumatorch.system.scenario import Scenario
 
 _FADING_KEYS = {
@@ -50,6 +51,7 @@ def warn_of_load(name: str, prior: Prior) -> None:
 
 def _fading(scenario: Mapping[str, Any]) -> dict[str, Any]:
     keys = ("channel", *_FADING_KEYS.get(scenario["channel"], ()), "power_control", "traffic")
+    keys += ("subcarriers", *IMPAIRMENTS)
     return {key: scenario[key] for key in keys}
 
 

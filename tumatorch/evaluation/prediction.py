@@ -83,12 +83,13 @@ def _require_a_matched_channel(scenario: Scenario, config: DecoderConfig) -> Non
     mends = {
         "Remove scenario.traffic": scenario.traffic is not None,
         "Set scenario.channel=rayleigh": scenario.channel != "rayleigh",
+        "Set scenario.subcarriers=null": scenario.subcarriers is not None,
         "Set decoder.use_map=true": not told,
     }
     if mend := next((mend for mend, needed in mends.items() if needed), None):
         raise ConfigError(
-            "predict models the built-in traffic in Rayleigh fading, with gains that the decoder "
-            f"knows. {mend}, or use evaluate."
+            "predict models the built-in traffic in flat Rayleigh fading, with gains that the "
+            f"decoder knows. {mend}, or use evaluate."
         )
 
 

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch.kernels.cpu import CpuRoute, is_incremental
+from tumatorch.kernels.outer_products import TabledCodebook
 from tumatorch.kernels.route import Route
 from tumatorch.kernels.sparse_backward import SparseBackwardRoute
 from tumatorch.kernels.static import StaticRoute, UncheckedRoute
+from tumatorch.kernels.tiled import SparseCodebook
 from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
 from tumatorch.nn.base import is_known
 from tumatorch.system.scenario import Scenario
@@ -55,23 +57,26 @@ def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> R
     exact = parts.kernels == "plain" or atoms.gains.dtype != torch.float32
     # A quantiser turns any error into a whole step, so no covariance may be left out before one.
     if not exact and all(layer.uses_covariance for layer in network.layers):
-        return UncheckedRoute(scenario, tabled=True)
+        return UncheckedRoute(scenario, TabledCodebook)
     if exact or (quantised and pooled) or not all(map(_has_papers_denoiser, network.layers)):
         return Route()
+    sources = (signal, *atoms.tensors(), *network.parameters())
+    learns_codebook = codebook is not None and any(x.requires_grad for x in codebook.tensors())
+    learns = torch.is_grad_enabled() and (learns_codebook or any(x.requires_grad for x in sources))
+    if atoms.tiling:  # Its Onsager term is diagonal, so no covariance is left out.
+        sparse = parts.kernels == "fast" and signal.is_cpu and is_papers(network)
+        return UncheckedRoute(scenario, SparseCodebook if sparse and not learns else None)
     # Any other layer may do anything between its calls, so only the denoiser has a shortcut.
     if not is_papers(network):
         checked = any(
             x.needs_gaussian_codebook or x.denoiser.onsager == "full" for x in network.layers
         )
-        own = StaticRoute(scenario) if checked else UncheckedRoute(scenario, tabled=False)
+        own = StaticRoute(scenario) if checked else UncheckedRoute(scenario)
         own.gives_slopes = True
         return own
     route, incremental = StaticRoute(scenario), is_incremental(codebook, len(signal))
     if parts.kernels == "fast" and signal.is_cpu:
-        sources = (signal, *atoms.tensors(), *network.parameters())
-        learns_codebook = codebook is not None and any(x.requires_grad for x in codebook.tensors())
-        learns = learns_codebook or any(x.requires_grad for x in sources)
-        if not (learns and torch.is_grad_enabled()):
+        if not learns:
             route = CpuRoute(scenario, incremental=incremental, quantised=quantised)
         elif incremental and pooled and not network.recompute and not learns_codebook:
             route = SparseBackwardRoute(scenario, incremental=True, quantised=quantised)

@@ -122,12 +122,13 @@ class Moments:
         gain, doubt, posterior = (torch.cat(column, -2) for column in by_row)
         return cls(gain, doubt, posterior, *(torch.stack(x).sum(0) for x in (spreads, products)))
 
-    def denoised(self, rows: Tensor, noise: Tensor, onsager: str, by_row: bool) -> Denoised:
+    def denoised(self, rows: Tensor, noise: Tensor, onsager: str, looks: int | None) -> Denoised:
+        """It has slopes if it is told the ``looks`` behind each energy."""
         by_site = self.spread.unflatten(-2, (noise.shape[-1], -1))
         jacobian = (by_site / noise[..., None, None]).flatten(-3, -2)
         _diagonal(jacobian, noise.shape[-1]).add_(self.gain.sum((-3, -2))[..., None])
         mean = scale(rows, self.gain[..., None]).flatten(-2)
-        slopes = self.gain.add(self.doubt, alpha=1 / rows.shape[-1]) if by_row else None
+        slopes = self.gain.add(self.doubt, alpha=1 / looks) if looks else None
         return Denoised(mean, restrict(jacobian, onsager), self.posterior, slopes)
 
 

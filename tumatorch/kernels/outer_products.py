@@ -1,5 +1,6 @@
 """All access points' covariances as one real product, and all their quadratic forms as another."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,11 +21,13 @@ class TabledCodebook(MatrixCodebook):
     One is symmetric and the other antisymmetric, so their sum keeps all inner products.
     """
 
-    @classmethod
-    def of(cls, codebook: Codebook) -> Codebook:
-        """``codebook`` itself, if its table would be too large."""
-        _, blocklength, size = codebook.shape
-        return cls(codebook.matrix) if size * blocklength**2 <= LARGEST_TABLE else codebook
+    def tiled(self, cut: Callable[[Tensor], Tensor], trials: int) -> Codebook:
+        return TabledCodebook(super().tiled(cut, trials).matrix)
+
+    @property
+    def _has_room(self) -> bool:
+        _, blocklength, size = self.shape
+        return size * blocklength**2 <= LARGEST_TABLE
 
     @cached_property
     def table(self) -> Tensor:
@@ -35,10 +38,14 @@ class TabledCodebook(MatrixCodebook):
         return (turned @ parts.mT).flatten(-2).squeeze(0)
 
     def covariance(self, powers: Tensor) -> Tensor:
+        if not self._has_room:
+            return super().covariance(powers)
         packed = powers.mT.contiguous() @ self.table.to(powers.dtype) / 2
         packed = packed.unflatten(-1, (self.shape[1], -1))
         return torch.complex(packed + packed.mT, packed - packed.mT)
 
     def quadratic(self, matrices: Tensor) -> Tensor:
+        if not self._has_room:
+            return super().quadratic(matrices)
         packed = (matrices.real + matrices.imag).flatten(-2)
         return (packed @ self.table.to(packed.dtype).mT).mT

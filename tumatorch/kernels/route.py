@@ -42,17 +42,18 @@ class Route:
         """A few atoms of one multiplicity at a time, since fine atoms are many."""
         *batch, messages, sites = energies.shape
         seen = Observation(energies, noise)
-        width = messages + 4 * sites * (seen.row_noise.shape[-2] if exact else 1)
+        by_row = exact and not atoms.tiling
+        width = messages + 4 * sites * (seen.row_noise.shape[-2] if by_row else 1)
         step = self.rows_at_once(torch.Size(batch), width, energies.device)
         columns = [-(energies / seen.row_noise).sum(-1)]
         for first in range(1, atoms.gains.shape[-2], atoms.samples):
             sums = []
             for start in range(first, first + atoms.samples, step):
                 some = slice(start, min(start + step, first + atoms.samples))
-                few = Atoms(
-                    atoms.gains[..., some, :], atoms.log_weights[..., some], atoms.log_prior
+                few = atoms.replace(
+                    gains=atoms.gains[..., some, :], log_weights=atoms.log_weights[..., some]
                 )
-                sums.append(log_sum(few.scores(energies, noise, size, exact=exact), -1))
+                sums.append(log_sum(few.final_scores(energies, noise, size, exact=exact), -1))
             columns.append(functools.reduce(torch.logaddexp, sums))
         return torch.stack(columns, -1)
 
@@ -80,7 +81,7 @@ def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Deno
     plain, (messages, sites, antennas) = posterior_mean.dispatch(Atoms), rows.shape[-3:]
     if not rows.is_cpu or sites == 1 or rows.requires_grad or noise.ndim == rows.ndim - 1:
         return plain(atoms, rows, noise, onsager)
-    scores = atoms.scores(squared_norm(rows), noise, antennas)
+    scores = atoms.scores(squared_norm(rows), noise, antennas * atoms.tiles)
     index = by_scores(
         scores + atoms.log_prior @ atoms.membership.mT, torch.finfo(noise.dtype).eps ** 2
     )

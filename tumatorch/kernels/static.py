@@ -9,11 +9,10 @@ from tumatorch.kernels import quadrature
 from tumatorch.kernels.covariance import of_pairs
 from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.error_growth import final_error
-from tumatorch.kernels.outer_products import TabledCodebook
 from tumatorch.kernels.route import Route
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
-from tumatorch.system.codebooks import Codebook
+from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 # The error of an effective observation, in standard deviations of its noise, up to which the
@@ -74,10 +73,11 @@ class StaticRoute(Route):
         if noise.ndim == rows.ndim - 1:  # A table of the atoms holds for one τ.
             return Route().posterior_mean(atoms, rows, noise, onsager)
         atoms = self._merged or atoms
-        table = self.table(atoms, noise, rows.shape[-1])
+        looks = rows.shape[-1] * atoms.tiles
+        table = self.table(atoms, noise, looks)
         found = self.moments(table, Rows.of(rows, noise, atoms.log_prior), onsager)
         self.layers.append((noise.detach(), found.products))
-        return found.denoised(rows, noise, onsager, self.gives_slopes)
+        return found.denoised(rows, noise, onsager, looks if self.gives_slopes else None)
 
     def table(self, atoms: Atoms, noise: Tensor, antennas: int) -> Table:
         if self._source is not atoms.gains:
@@ -119,21 +119,22 @@ class StaticRoute(Route):
 
 
 class UncheckedRoute(StaticRoute):
-    """For layers that are not AMP and read no covariances between APs, so nothing is left out.
+    """For layers that read no covariances between APs, so nothing is left out.
 
     Args:
-        tabled: Keep the codewords' outer products.
+        operator: Stands for the codebook, and is made from its matrix.
     """
 
     gives_slopes = True
 
-    def __init__(self, scenario: Scenario, *, tabled: bool) -> None:
+    def __init__(self, scenario: Scenario, operator: type[MatrixCodebook] | None = None) -> None:
         super().__init__(scenario)
-        self._tabled = tabled
+        self._operator = operator
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
-        tabled = self._tabled and codebook is not None
-        return super().adopt(TabledCodebook.of(codebook) if tabled else codebook, atoms)
+        if self._operator and codebook is not None:
+            codebook = self._operator(codebook.matrix)
+        return super().adopt(codebook, atoms)
 
     def strayed(self) -> bool:
         return False

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from tumatorch._records import Record
 from tumatorch.nn.multiplicity import tilted
+from tumatorch.system.tiles import Tiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,19 @@ class Atoms(Record):
         log_weights: ``(..., U, n)``, normalised within each multiplicity.
         log_prior: ``(..., U, M or 1, K + 1)``, the log-probability of each multiplicity.
         fine: The same prior with more atoms, for a :class:`RefinedLikelihood`.
+        tiling: The tiles of an OFDM slot, which share the gains and have their own channels.
     """
 
     gains: Tensor
     log_weights: Tensor
     log_prior: Tensor
     fine: "Atoms | None" = None
+    tiling: Tiling | None = None
+
+    @property
+    def tiles(self) -> int:
+        """``L``."""
+        return self.tiling.count if self.tiling else 1
 
     @property
     def max_multiplicity(self) -> int:
@@ -54,9 +62,7 @@ class Atoms(Record):
         noise = noise[..., None, None, :]
         return noise / (noise + self.gains)
 
-    def scores(
-        self, energies: Tensor, noise: Tensor, antennas: int, *, exact: bool = True
-    ) -> Tensor:
+    def scores(self, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
         r"""Each atom's log-weight and log-likelihood, up to a term that no atom changes.
 
         $$s_n = \log w_n + \sum_b \big(A \log d_{n,b} - d_{n,b}\, e_b / \tau_b\big)$$
@@ -65,19 +71,51 @@ class Atoms(Record):
             energies: ``(..., U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
             noise: :math:`\tau`, ``(..., B)``, or one for each row, shaped like ``energies``.
             antennas: ``A``.
-            exact: If false, noise by row is interpolated, as in :class:`InterpolatedLikelihood`.
 
         Returns:
             ``(..., U, M, n)``.
         """
-        if noise.ndim == energies.ndim and not exact:
-            return self._interpolated_scores(energies, noise, antennas)
         if noise.ndim == energies.ndim:
             alone = self.for_each_row().scores(energies[..., None, None, :], noise, antennas)
             return alone[..., 0, 0, :]
         shares = self.shares(noise)
         constant = self.log_weights + antennas * shares.log().sum(-1)
         return constant[..., None, :] - (energies / noise[..., None, None, :]) @ shares.mT
+
+    def final_scores(
+        self, energies: Tensor, noise: Tensor, antennas: int, *, exact: bool
+    ) -> Tensor:
+        """:meth:`scores` of what the layers left, whose energies are means over any tiles.
+
+        Unless ``exact``, noise by row is interpolated, as in :class:`InterpolatedLikelihood`.
+        """
+        if self.tiling:
+            return self._tiled_scores(self.tiling, energies, noise, antennas)
+        if noise.ndim == energies.ndim and not exact:
+            return self._interpolated_scores(energies, noise, antennas)
+        return self.scores(energies, noise, antennas)
+
+    def _tiled_scores(
+        self, tiling: Tiling, energies: Tensor, noise: Tensor, antennas: int
+    ) -> Tensor:
+        """Each energy has a gamma law. Silence scores what it does on a flat block."""
+        own = noise if noise.ndim == energies.ndim else noise[..., None, None, :]
+        common, offset = own.log().mean(-2, keepdim=True).exp(), (energies / own).sum(-1)
+        # A silent row is scaled to the zone's τ, and a strong one keeps its energy.
+        gains = (energies / antennas - own).clamp(min=0)
+        levels = (energies / antennas * (1 + gains / common) / (own + gains)).clamp(min=1e-6)
+
+        def log_densities(shares: Tensor) -> Tensor:
+            looks = tiling.looks(shares, antennas)
+            # This is the gamma law's constant, by Stirling's series.
+            rest = (looks.log() - looks.reciprocal() / 6).sum(-1) / 2
+            constant = torch.linalg.vecdot(looks, shares.log()) + rest
+            by_row = (1 + levels.log()) @ looks.mT - levels @ (looks * shares).mT
+            return by_row + constant[..., None, :]
+
+        silence = log_densities(torch.ones_like(common)) + offset[..., None]
+        active = log_densities(common / (common + self.gains))
+        return active + (self.log_weights[..., None, :] - silence)
 
     def _interpolated_scores(self, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
         common = noise.log().mean(-2, keepdim=True).exp()
@@ -90,7 +128,7 @@ class Atoms(Record):
     def for_each_row(self) -> "Atoms":
         """With ``U`` and ``M`` as leading axes, so that each row is a system with its own noise."""
         rest = (self.log_weights[..., None, None, :], self.log_prior[..., None, None, :])
-        return Atoms(self.gains[..., None, None, :, :], *rest)
+        return Atoms(self.gains[..., None, None, :, :], *rest, tiling=self.tiling)
 
     def tilted(self, log_odds: Tensor | None) -> "Atoms":
         """With ``log_odds`` ``(trials, U, M)`` added to each message's log-odds of being active."""

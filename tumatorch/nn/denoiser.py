@@ -12,6 +12,7 @@ from tumatorch._records import Record
 from tumatorch._tensors import scale, softmax, squared_norm
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Module
+from tumatorch.system.tiles import Tiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,8 @@ class PosteriorMeanDenoiser(Module):
 
     Args:
         onsager: Return the ``full`` Jacobian, its ``diagonal``, or ``none`` of it. With
-            ``probe`` it is the diagonal too, which this denoiser knows exactly.
+            ``probe`` it is the diagonal too, which this denoiser knows exactly. On tiles it is
+            the diagonal, or none.
     """
 
     def __init__(self, onsager: str = "full") -> None:
@@ -58,7 +60,29 @@ class PosteriorMeanDenoiser(Module):
         ``noise`` is ``(..., B)``, or ``(..., U, M, B)`` with a :math:`\tau` for each row.
         """
         rows = effective.resolve_conj().unflatten(-1, (noise.shape[-1], -1))
+        if atoms.tiling:
+            return _of_tiles(atoms, atoms.tiling, rows, noise, self.onsager)
         return posterior_mean(atoms, rows, noise, self.onsager)
+
+
+def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+    """The first axis holds each trial's tiles, which are more looks at the same gains.
+
+    Only the energies decide the gain, so one row that has those of all tiles stands for them.
+    """
+    if atoms.log_prior.ndim > 3:
+        atoms = atoms.replace(log_prior=atoms.log_prior[:: tiling.count])
+    tiles, tau = tiling.by_trial(rows), tiling.by_trial(noise).mean(1)
+    energies = squared_norm(tiles).sum(1)[..., None] / rows.shape[-1]
+    amplitudes = energies.clamp(min=torch.finfo(tau.dtype).tiny ** 0.5).sqrt()
+    standing = amplitudes.expand_as(tiles[:, 0]).to(rows.dtype)
+    pooled = posterior_mean(atoms, standing, tau, "none")
+    assert pooled.slopes is not None
+    gain = (pooled.mean.real / standing.real.flatten(-2)).to(rows.dtype)
+    diagonal = pooled.slopes.sum((-3, -2)).repeat_interleave(rows.shape[-1], -1).to(rows.dtype)
+    shared = pooled.replace(mean=None, jacobian=restrict(diagonal.diag_embed(), onsager))
+    each = shared.map(lambda values: values.repeat_interleave(tiling.count, 0))
+    return each.replace(mean=(tiles.flatten(-2) * gain[:, None]).flatten(0, 1))
 
 
 @functools.singledispatch
@@ -69,11 +93,11 @@ def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> D
         by_row = each.replace(jacobian=None).map(lambda values: values[..., 0, 0, :])
         return by_row.replace(jacobian=each.jacobian.sum((-4, -3)))
     antennas, membership, shares = rows.shape[-1], atoms.membership, atoms.shares(noise)
-    energies = squared_norm(rows)
-    weights = softmax(atoms.scores(energies, noise, antennas) + atoms.log_prior @ membership.mT)
+    energies, looks = squared_norm(rows), antennas * atoms.tiles
+    weights = softmax(atoms.scores(energies, noise, looks) + atoms.log_prior @ membership.mT)
     mean_share = weights @ shares
     gain, variance = 1 - mean_share, weights @ shares.square() - mean_share.square()
-    slopes = gain + variance * energies / (antennas * noise[..., None, None, :])
+    slopes = gain + variance * energies / (looks * noise[..., None, None, :])
 
     def jacobian_strip(site: int) -> Tensor:
         """``(..., A, F)``: the covariance terms of one access point's antennas."""

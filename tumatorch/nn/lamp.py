@@ -1,5 +1,6 @@
 """One iteration of learned AMP."""
 
+import math
 from typing import Any
 
 import torch
@@ -36,14 +37,17 @@ class LAMPLayer(AMPLayer):
 
     def correlate(self, residual: Tensor, codebook: Codebook, index: int) -> Tensor:
         """The learned filter's output, ``(trials, U * M, F)``."""
-        blocklength = self.offset.shape[1]
-        if residual.shape[1] != blocklength:
+        blocklength, tiling = self.offset.shape[1], self.tiling
+        if (given := math.prod(tiling.grid) if tiling else residual.shape[1]) != blocklength:
             raise ConfigError(
                 f"LAMPLayer holds a filter for scenario.blocklength={blocklength}, and these "
-                f"blocks have {residual.shape[1]}. Build and train it for them."
+                f"blocks have {given}. Build and train it for them."
             )
-        learned = self.offset @ (_STEP_SIZE * blocklength**-0.5 * residual)
-        return codebook.correlate(residual) + learned
+        offset: Tensor = self.offset
+        step = _STEP_SIZE * blocklength**-0.5 * residual
+        if tiling:
+            offset, step = tiling.cut(offset.mT[None]).mT, tiling.by_trial(step)
+        return codebook.correlate(residual) + (offset @ step).flatten(0, -3)
 
     def untrained(self) -> AMPLayer:
         """The paper's layer."""

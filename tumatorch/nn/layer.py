@@ -1,7 +1,7 @@
 """One iteration of multisource AMP."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from tumatorch.nn.autograd import index_arguments
 from tumatorch.nn.base import Module, library_class
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.system.codebooks import Codebook
+from tumatorch.system.tiles import Tiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,27 @@ class AMPState(Record):
     posterior: Tensor | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class SlotState(AMPState):
+    """The state of an OFDM slot: the means over its tiles, and their residuals end to end.
+
+    Attributes:
+        tiles: What the layers see, in which each tile is a trial.
+    """
+
+    tiles: AMPState = field(kw_only=True)
+
+    @classmethod
+    def of(cls, tiles: AMPState, tiling: Tiling) -> "SlotState":
+        means = {
+            name: tiling.by_trial(getattr(tiles, name)).mean(1)
+            for name in ("channels", "effective", "noise")
+        }
+        residual = tiling.by_trial(tiles.residual).flatten(1, 2)
+        posterior = None if tiles.posterior is None else tiles.posterior[:: tiling.count]
+        return cls(**means, residual=residual, posterior=posterior, tiles=tiles)
+
+
 class AMPLayer(Module):
     r"""One iteration, run by each of ``G`` groups of access points on its own antennas.
 
@@ -63,10 +85,12 @@ class AMPLayer(Module):
     Attributes:
         uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
         needs_fixed_codebook: Its weights are for one codebook, so training sends from just one.
+        tiling: On an OFDM slot, how its network has cut the blocks. Each tile is then a trial.
     """
 
     uses_covariance = False
     needs_fixed_codebook = False
+    tiling: Tiling | None = None
     __call__: Callable[..., AMPState]
 
     def __init__(
@@ -99,7 +123,7 @@ class AMPLayer(Module):
                 f"{type(self).__name__} has no noise_variance yet. Read it in a step, where its "
                 "decoder has set it, or pass scenario.noise_variance / scenario.codeword_energy."
             )
-        return variance
+        return variance * self.tiling.shortening if self.tiling else variance
 
     @noise_variance.setter
     def noise_variance(self, variance: float) -> None:

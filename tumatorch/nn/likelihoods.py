@@ -11,7 +11,7 @@ from tumatorch._tensors import squared_norm, take_rows
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Module
-from tumatorch.nn.layer import AMPState
+from tumatorch.nn.layer import AMPState, SlotState
 from tumatorch.nn.multiplicity import activity
 
 
@@ -20,7 +20,8 @@ class Observation(Record):
     r"""All that the effective observations say under independent Rayleigh fading.
 
     Attributes:
-        energies: ``(trials, U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
+        energies: ``(trials, U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`. On an
+            OFDM slot, it is the mean over the tiles.
         noise: :math:`\tau`, ``(trials, B)``, or ``(trials, U, M, B)`` with one for each row.
         codeword_energies: ``(trials, U, M)``, relative to the nominal one, if they are unequal.
     """
@@ -32,9 +33,12 @@ class Observation(Record):
     @classmethod
     def of(cls, state: AMPState, zones: int) -> "Observation":
         """What the layers left in ``state``."""
-        rows = state.effective.unflatten(-1, (state.noise.shape[-1], -1))
+        tiles = state.tiles if isinstance(state, SlotState) else state
+        energies = squared_norm(tiles.effective.unflatten(-1, (state.noise.shape[-1], -1)))
+        if tiles is not state:
+            energies = energies.unflatten(0, (len(state.noise), -1)).mean(1)
         noise = state.noise if state.noise.ndim == 2 else state.noise.unflatten(1, (zones, -1))
-        return cls(squared_norm(rows).unflatten(1, (zones, -1)), noise)
+        return cls(energies.unflatten(1, (zones, -1)), noise)
 
     @property
     def row_noise(self) -> Tensor:
@@ -131,5 +135,6 @@ def log_likelihoods(
     atoms: Atoms, energies: Tensor, noise: Tensor, antennas: int, exact: bool
 ) -> Tensor:
     """The definition, for energies ``(..., U, M, B)``. Faster kernels register behind it."""
-    silent, active = atoms.scores(energies, noise, antennas, exact=exact).tensor_split([1], -1)
+    scores = atoms.final_scores(energies, noise, antennas, exact=exact)
+    silent, active = scores.tensor_split([1], -1)
     return torch.cat([silent, active.unflatten(-1, (-1, atoms.samples)).logsumexp(-1)], -1)

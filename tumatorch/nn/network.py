@@ -11,8 +11,9 @@ from torch.utils.checkpoint import checkpoint
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Module
-from tumatorch.nn.layer import AMPLayer, AMPState, noise_by_site, residual_variance
+from tumatorch.nn.layer import AMPLayer, AMPState, SlotState, noise_by_site, residual_variance
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.tiles import Tiling
 
 if TYPE_CHECKING:
 
@@ -85,7 +86,12 @@ class UnrolledAMP(Module):
         """
         codebook = codebook if isinstance(codebook, Codebook) else MatrixCodebook(codebook)
         received = received[None] if received.ndim == 2 else received
-        sites = atoms.gains.shape[-1]
+        sites, tiling = atoms.gains.shape[-1], atoms.tiling
+        for layer in self.layers:
+            layer.tiling = tiling
+        if tiling:  # To the layers each tile is a trial. Only the denoiser sees them together.
+            codebook, received = codebook.tiled(tiling.cut, len(received)), tiling.cut(received)
+            atoms = atoms.replace(log_prior=_for_each_tile(atoms.log_prior, tiling))
         size = self.grouping(sites)[0]
         atoms = atoms.grouped(size)
         if absent := -sites % size:
@@ -96,16 +102,20 @@ class UnrolledAMP(Module):
             layer = self.layers[index % len(self.layers)]
             new = (call or self._call)(layer, state, received, codebook, atoms, index)
             if self.tolerance is not None:
-                new = new if settled is None else _held(settled, state, new)
-                settled = self._movement(state, new) <= self.tolerance
+                # A lone trial that has come this far has not settled.
+                alone = len(received) == atoms.tiles
+                new = new if settled is None or alone else _held(settled, state, new)
+                movement = self._movement(state, new).view(-1, atoms.tiles).amax(1)
+                settled = (movement <= self.tolerance).repeat_interleave(atoms.tiles)
             state = new
             if watch:
-                watch(self._cropped(state, sites))
+                watch(self._outward(state, sites, tiling))
             if settled is not None and not settled.is_meta and bool(settled.all()):
                 break
             if refit and state.posterior is not None:
-                atoms = atoms.replace(log_prior=refit(state.posterior))
-        return self._cropped(state, sites)
+                log_prior = refit(state.posterior[:: atoms.tiles])
+                atoms = atoms.replace(log_prior=_for_each_tile(log_prior, tiling))
+        return self._outward(state, sites, tiling)
 
     def grouping(self, sites: int) -> tuple[int, int]:
         """The size and the number of the groups that ``sites`` access points form."""
@@ -140,15 +150,21 @@ class UnrolledAMP(Module):
         change = residual_variance(new.residual - old.residual, self.antennas)
         return (change / noise_by_site(new.noise)).amax(-1).sqrt()
 
-    def _cropped(self, state: AMPState, sites: int) -> AMPState:
-        """Without the access points that only filled the last group."""
+    def _outward(self, state: AMPState, sites: int, tiling: Tiling | None) -> AMPState:
+        """Of whole blocks, and without the access points that only filled the last group."""
         columns = sites * self.antennas
-        return state.replace(
+        state = state.replace(
             channels=state.channels[..., :columns],
             residual=state.residual[..., :columns],
             effective=state.effective[..., :columns],
             noise=state.noise[..., :sites],
         )
+        return SlotState.of(state, tiling) if tiling else state
+
+
+def _for_each_tile(log_prior: Tensor, tiling: Tiling | None) -> Tensor:
+    by_trial = log_prior.ndim > 3 and len(log_prior) > 1
+    return log_prior.repeat_interleave(tiling.count, 0) if tiling and by_trial else log_prior
 
 
 def _held(settled: Tensor, old: AMPState, new: AMPState) -> AMPState:

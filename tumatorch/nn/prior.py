@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tumatorch._checks import require_choice, require_integer
+from tumatorch._checks import checked_tile, require_choice, require_integer
 from tumatorch._names import PARTS
 from tumatorch.errors import ConfigError
 from tumatorch.nn import fingerprint
@@ -25,6 +25,7 @@ from tumatorch.nn.multiplicity import (
 from tumatorch.nn.samples import PositionSamples, draw_positions
 from tumatorch.system.known_channel import Fitting, fitting_rng, lone_users
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.tiles import Tiling
 
 _LAWS = {"binomial": binomial_law, "poisson": poisson_law}
 _EM_STEPS = 12
@@ -53,6 +54,8 @@ class Prior(Module):
         estimate_counts: A decoder takes the counts as a first guess, and fits them to each block.
         user_table: The atoms are sums of single users from a table, which is part of the
             ``state_dict``. Fitting a :class:`NeuralLikelihood` renews it.
+        tile: On an OFDM slot, the ``[subcarriers, symbols]`` over which a channel is constant. By
+            default it follows from the statistics and the SNR; ``none`` is the whole block.
         popularity: ``() -> (U, M)``, on each message's log-odds of being active.
         multiplicity: ``(K,) -> (U, K)``, on the multiplicities ``1..K``.
         density: ``(U, n, 2) -> (U, n)``, on points scaled so that each zone spans -1 to 1.
@@ -78,6 +81,7 @@ class Prior(Module):
         counts: tuple[Tensor, Tensor] | None = None,
         estimate_counts: bool = False,
         user_table: bool = False,
+        tile: Any = "auto",
         popularity: nn.Module | None = None,
         multiplicity: nn.Module | None = None,
         density: nn.Module | None = None,
@@ -89,6 +93,8 @@ class Prior(Module):
         require_integer("samples", samples, 1)
         self.scenario, self.law, self.estimate_counts = scenario, law, estimate_counts
         self.seed, self.margin = seed, scenario.margin if use_margin else 0.0
+        self.tile = checked_tile(tile)
+        self.tiling = Tiling.of(scenario, self.tile)
         # These decide the samples, which are drawn once.
         self._sampling = {
             "samples": samples,
@@ -139,7 +145,7 @@ class Prior(Module):
             if "density" in self.parts:
                 density = self._part("density", samples.points.shape[:2], samples.points)
             gains, log_weights = samples(density, steady=steady)
-            return Atoms(gains, log_weights, log_prior, fine)
+            return Atoms(gains, log_weights, log_prior, fine, self.tiling)
 
         return atoms(self.samples, atoms(self.fine_samples) if self.fine_samples else None)
 

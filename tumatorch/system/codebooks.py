@@ -3,7 +3,7 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -48,6 +48,11 @@ class Codebook(Record, ABC):
     @abstractmethod
     def select(self, trials: slice | list[int]) -> "Codebook":
         """The codebook of some of the trials."""
+
+    def tiled(self, cut: Callable[[Tensor], Tensor], trials: int) -> "Codebook":
+        """With each tile of each trial as a trial. ``cut`` makes the tiles of a matrix."""
+        tiles = cut(self.matrix)
+        return MatrixCodebook(tiles.repeat(trials, 1, 1) if self.shape[0] < trials else tiles)
 
     def covariance(self, powers: Tensor) -> Tensor:
         r""":math:`\sum_j v_j c_j c_j^H` ``(trials, B, N, N)``, of ``v`` ``(trials, U * M, B)``."""

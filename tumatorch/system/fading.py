@@ -44,10 +44,22 @@ def rician(
     Each link draws a uniform phase and a log-normal factor :math:`\kappa`.
     """
     scattered = rayleigh(positions, sites, antennas, generator)
+    direct, factor = _line_of_sight(positions, sites, antennas, generator, factor_db, spread_db)
+    return (direct + scattered) * (1 + factor).rsqrt()
+
+
+def _line_of_sight(
+    positions: Tensor,
+    sites: Tensor,
+    antennas: int,
+    generator: Source,
+    factor_db: float,
+    spread_db: float,
+) -> tuple[Tensor, Tensor]:
+    """The direct ray beside scattering of unit power, and its own power."""
     phase, level = gaussian((2, len(positions), len(sites), 1), sites, generator)
     factor = 10 ** ((factor_db + spread_db * math.sqrt(2) * level.real) / 10)
-    direct = phase.sgn() * _steering(_bearings(positions, sites), antennas)
-    return (factor.sqrt() * direct + scattered) * (1 + factor).rsqrt()
+    return factor.sqrt() * (phase.sgn() * _steering(_bearings(positions, sites), antennas)), factor
 
 
 def local_scattering(
@@ -82,6 +94,26 @@ def fading_model(scenario: ScenarioKeys) -> Fading:
         return functools.partial(_checked, scenario.channel)
     model, keys = CHANNELS[scenario.channel]
     return functools.partial(model, **{name: getattr(scenario, key) for name, key in keys.items()})
+
+
+def fading_paths(
+    scenario: ScenarioKeys, positions: Tensor, sites: Tensor, count: int, generator: Source
+) -> tuple[Tensor, Tensor]:
+    """A direct ray, which no echo delays, and ``count`` uncorrelated paths ``(n, B, A, count)``.
+
+    The ray and any one path have unit mean power together.
+    """
+    arguments = (positions, sites, scenario.antennas, generator)
+    if scenario.channel == "rician":
+        settings = (scenario.rician_factor_db, scenario.rician_spread_db)
+        direct, factor = _line_of_sight(*arguments, *settings)
+        paths = torch.stack([rayleigh(*arguments) for _ in range(count)], -1)
+        return direct * (1 + factor).rsqrt(), paths * (1 + factor[..., None]).rsqrt()
+    paths = torch.stack([fading_model(scenario)(*arguments) for _ in range(count)], -1)
+    # A user's model may have a mean, with which the paths would add up in phase.
+    phases = gaussian((len(positions), len(sites), 1, count), sites, generator).sgn()
+    phases[..., 0] = 1
+    return paths.new_zeros(()), paths * phases
 
 
 def _checked(

@@ -54,7 +54,7 @@ class Scenario(Layout):
 
     @classmethod
     def named(cls, name: str, /, **changes: Any) -> "Scenario":
-        """``published``, ``as_written``, ``hotspots`` or ``shadowed``, with any fields changed."""
+        """A preset, such as ``published``, ``shadowed`` or ``nr_slot``, with any fields changed."""
         require_choice("scenario", name, PRESETS)
         return cls.from_dict({**PRESETS[name], **changes})
 

@@ -10,7 +10,7 @@ import numpy as np
 from tumatorch._checks import require_choice, require_integer, require_number
 from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
 from tumatorch.errors import ConfigError, TumaWarning
-from tumatorch.system import files, topology
+from tumatorch.system import files, ofdm, topology
 from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.fading import CHANNELS
 from tumatorch.system.gain_map import GainMap
@@ -20,6 +20,7 @@ from tumatorch.system.placement import covered_cells
 MAX_ZONES = 4096
 MAX_MESSAGES = 2**24
 MAX_BLOCKLENGTH = 2**20
+MAX_SUBCARRIERS = 4096
 # These keys may hold a callable, which is stored as this mark and its name.
 CODE_KEYS = ("path_loss", "channel", "traffic")
 CUSTOM = "custom:"
@@ -56,6 +57,10 @@ _NUMBER_RANGES = {
     "rician_spread_db": (0, 30),
     "angular_spread_deg": (0, 180),
     "power_control": (0, 1),
+    "subcarrier_spacing_khz": (0.1, 1e4),
+    "delay_spread_ns": (0, 1e6),
+    "timing_error_ns": (0, 1e6),
+    "carrier_error_hz": (0, 1e5),
 }
 
 
@@ -78,9 +83,10 @@ def normalise_fields(scenario: Layout) -> None:
         for count in given if per_zone else [given]:
             require_integer(f"scenario.{key}", count, 0, MAX_USERS)
         store(key, tuple(map(int, given)) if per_zone else int(given))
-    if scenario.max_multiplicity is not None:
-        require_integer("scenario.max_multiplicity", scenario.max_multiplicity, 1, MAX_USERS)
-        store("max_multiplicity", int(scenario.max_multiplicity))
+    for key, most in (("max_multiplicity", MAX_USERS), ("subcarriers", MAX_SUBCARRIERS)):
+        if getattr(scenario, key) is not None:
+            require_integer(f"scenario.{key}", getattr(scenario, key), 1, most)
+            store(key, int(getattr(scenario, key)))
     require_choice("scenario.zone_shape", scenario.zone_shape, ("square", "hexagon"))
     if files.names_file(codebook := scenario.codebook):
         store("codebook", CodebookFile.of(codebook))
@@ -134,6 +140,7 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
         )
     if scenario.sites is not None and (fault := _frame_fault(scenario)):
         warnings.warn(fault, FrameWarning, stacklevel=2)
+    ofdm.check_grid(scenario)
     if scenario.gain_map is not None:
         scenario.gain_map.check_sites(scenario.site_positions)
         covered_cells(scenario.gain_map, scenario.zone_outlines, scenario.margin)

@@ -42,6 +42,12 @@ class ScenarioKeys:
     angular_spread_deg: float = 15.0
     power_control: float = 0.0
 
+    subcarriers: int | None = None
+    subcarrier_spacing_khz: float = 30.0
+    delay_spread_ns: float = 0.0
+    timing_error_ns: float = 0.0
+    carrier_error_hz: float = 0.0
+
     blocklength: int = 1024
     messages: int = 256
     codebook: "str | PathLike[str] | CodebookFile" = "gaussian"

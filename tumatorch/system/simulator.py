@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from tumatorch._checks import require_choice, require_integer
@@ -16,6 +17,7 @@ from tumatorch._precision import full_precision
 from tumatorch._records import Record
 from tumatorch._tensors import as_tensor, scale
 from tumatorch.errors import ConfigError, DataError
+from tumatorch.system import ofdm
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks, joined_codebooks
 from tumatorch.system.devices import require_memory, resolve_device
 from tumatorch.system.fading import Source, fading_model, gaussian
@@ -41,7 +43,7 @@ class Blocks(Record):
         multiplicities: ``(trials, U, M)``.
         positions: ``(trials, U, seats, 2)`` in metres; NaN where a zone has fewer users.
         messages: ``(trials, U, seats)``, the message of each user.
-        fading: ``(trials, U, seats, F)``, the channel of each user.
+        fading: ``(trials, U, seats, F)``, the channel of each user; on an OFDM slot, its mean.
     """
 
     received: Tensor
@@ -83,7 +85,7 @@ def _collate(batch: Sequence[Blocks], **_: Any) -> Blocks:
 
     def seated_alike(name: str, empty: float) -> Tensor:
         parts = (getattr(blocks, name).movedim(2, -1) for blocks in batch)
-        padded = [torch.nn.functional.pad(p, (0, seats - p.shape[-1]), value=empty) for p in parts]
+        padded = [pad(p, (0, seats - p.shape[-1]), value=empty) for p in parts]
         return torch.cat(padded).movedim(-1, 2).contiguous()
 
     return Blocks(
@@ -141,7 +143,8 @@ class Simulator:
                 f"codebook has {self.codebook.shape[0]} trials, but {len(generators)} are sent at "
                 "once. Give one (N, U·M) matrix for all."
             )
-        channels = self._channels(users, positions, generators)
+        flat = scenario.subcarriers is None
+        channels = self._channels(users, positions, generators) if flat else None
         codebook = self.codebook or draw_codebooks(
             scenario.ensemble,
             scenario.blocklength,
@@ -150,12 +153,17 @@ class Simulator:
             self.device,
             self.dtype.to_complex(),
         )
-        shape = (scenario.blocklength, channels.shape[-1])
+        columns = scenario.site_count * scenario.antennas if self.uplink == "fading" else 1
+        shape = (scenario.blocklength, columns)
         noise = torch.stack([gaussian(shape, self.sites, generator) for generator in generators])
         first_of_zone = torch.arange(0, self.size, scenario.messages, device=self.device)[:, None]
         sent = codebook.columns((first_of_zone + users.messages).flatten(1))
         with full_precision(self.device):
-            signal = sent @ channels.flatten(1, 2)
+            if channels is None:
+                slots = map(self._slot, sent, positions, users.present, users.seats, generators)
+                signal, channels = map(torch.stack, zip(*slots, strict=True))
+            else:
+                signal = sent @ channels.flatten(1, 2)
         return Blocks(
             received=math.sqrt(scenario.codeword_energy) * signal
             + math.sqrt(scenario.noise_variance) * noise,
@@ -168,15 +176,39 @@ class Simulator:
 
     def _channels(self, users: Users, positions: Tensor, generators: Sequence[Source]) -> Tensor:
         """``(trials, U, seats, F)`` as the receiver sees them, zero for an empty seat."""
-        scenario = self.scenario
         draws = map(self._fading_and_error, positions, users.seats, generators)
         fading, error = map(torch.stack, zip(*draws, strict=True))
         if self.uplink == "inverted":
-            # Inverting h·exp(jφ) in place of h leaves exp(-jφ) at the one antenna aimed at.
-            error = 2 * error - 1 if scenario.phase_error == "two_sided" else error
-            return torch.polar(users.present.to(self.dtype), -scenario.phase_max * error)[..., None]
-        gains = scenario.power_controlled(scenario.gains(positions, self.sites))
-        return scale(fading, gains.sqrt().where(users.present[..., None], 0)[..., None]).flatten(-2)
+            return self._inverted(users.present, error)[..., None]
+        return scale(fading, self._amplitudes(positions, users.present)[..., None]).flatten(-2)
+
+    def _inverted(self, present: Tensor, error: Tensor) -> Tensor:
+        """Inverting h·exp(jφ) in place of h leaves exp(-jφ) at the one antenna aimed at."""
+        error = 2 * error - 1 if self.scenario.phase_error == "two_sided" else error
+        return torch.polar(present.to(self.dtype), -self.scenario.phase_max * error)
+
+    def _amplitudes(self, positions: Tensor, present: Tensor) -> Tensor:
+        gains = self.scenario.power_controlled(self.scenario.gains(positions, self.sites))
+        return gains.sqrt().where(present[..., None], 0)
+
+    def _slot(
+        self, sent: Tensor, positions: Tensor, present: Tensor, seats: int, generator: Source
+    ) -> tuple[Tensor, Tensor]:
+        """One trial's signal ``(N, F)`` over OFDM, and the mean channels ``(U, seats, F)``."""
+        scenario, (zones, all_seats) = self.scenario, present.shape
+        places, present = positions[:, :seats].flatten(0, 1), present[:, :seats].flatten()
+        sent = sent.unflatten(1, (zones, -1))[..., :seats].flatten(1)
+        errors = draw_each([generator], (len(places), 3), self.device)[0].to(self.dtype)
+        rotations = ofdm.user_rotations(scenario, 2 * errors[:, :2] - 1)
+        if self.uplink == "inverted":  # Users invert each subcarrier, but not their own errors.
+            left = self._inverted(present, errors[:, 2])
+            channels = left.view(-1, 1, 1, 1).expand(-1, 1, 1, rotations.shape[-1])
+            amplitudes = torch.ones_like(errors[:, :1])
+        else:
+            channels = ofdm.channels_by_subcarrier(scenario, places, self.sites, generator)
+            amplitudes = self._amplitudes(places, present)
+        signal, means = ofdm.superposed(sent, rotations, channels, amplitudes)
+        return signal, pad(means.unflatten(0, (zones, -1)), (0, 0, 0, all_seats - seats))
 
     def _fading_and_error(
         self, positions: Tensor, seats: int, generator: Source
@@ -186,7 +218,6 @@ class Simulator:
         model, places = fading_model(self.scenario), positions[:, :seats].flatten(0, 1)
         fading = model(places, self.sites, self.scenario.antennas, generator)
         error = draw_each([generator], (zones, seats), self.device)[0].to(self.dtype)
-        pad = torch.nn.functional.pad
         return pad(fading.unflatten(0, (zones, -1)), (0, 0, 0, 0, 0, spare)), pad(error, (0, spare))
 
     def _adopt(self, codebook: Tensor | Codebook) -> Codebook:
@@ -217,6 +248,7 @@ def signal_bytes(scenario: Scenario, dtype: torch.dtype, *, fresh_codebook: bool
     # A float64 codebook is drawn in float32 first.
     codebook = stored * (8 if dtype == torch.float32 else 24)
     signals = 4 * scenario.blocklength * columns + seats * (scenario.blocklength + 2 * columns)
+    signals += 2 * seats * (columns * (scenario.subcarriers or 0))
     return codebook + 2 * dtype.itemsize * signals + 24 * size
 
 

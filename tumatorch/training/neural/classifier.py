@@ -118,6 +118,7 @@ class ClassifierFit:
             self.likelihood.noise_deviations.float(),
             self.known.antennas,
             None if fading is None else fading.to(self.decoder.anchor.device),
+            self.prior.tiling,
         )
 
     def rng(self, purpose: int) -> Generator:

@@ -70,7 +70,7 @@ class Scorer:
         each = [users.roll(k, 1)[:, -_SCORING_SAMPLES:] for k in range(prior.max_multiplicity)]
         gains = torch.stack(each, 1).cumsum(1)
         log_weights = gains.new_zeros(gains.shape[:-1]).log_softmax(-1)
-        return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior)
+        return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior, tiling=prior.tiling)
 
 
 def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:

@@ -18,6 +18,7 @@ from torch.nn.functional import embedding_bag
 from tumatorch.nn.multiplicity import Counts, poisson_law
 from tumatorch.system.known_channel import told_gains, torch_generator, uniform_positions
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.tiles import Tiling
 from tumatorch.system.traffic import OwnTraffic
 
 _CPU = torch.device("cpu")
@@ -133,12 +134,14 @@ class DecoupledUplink:
         deviations: ``(2,)``, of ``log τ``: at all access points together, and at each alone.
         antennas: ``A``.
         fading: ``(U, n, B, 2A)``, the real and imaginary parts of some ``h``, unless Rayleigh.
+        tiling: Each energy is then a mean over these tiles, which fades less.
     """
 
     noise: Tensor
     deviations: Tensor
     antennas: int
     fading: Tensor | None = None
+    tiling: Tiling | None = None
 
     def __call__(self, senders: Senders, rng: Generator, rows: int) -> tuple[Tensor, ...]:
         """Energies ``(U, rows, B)``, their τ ``(rows, B)`` and multiplicities ``(U, rows)``.
@@ -150,30 +153,34 @@ class DecoupledUplink:
         offsets = self._tensor(rng.standard_normal((rows, 1 + shape[1]), np.float32))
         common, own = self.deviations
         noise = self.noise * (common * offsets[:, :1] + own * offsets[:, 1:]).exp()
+        starts = self._tensor(k.cumsum() - k.ravel())
+        gains = embedding_bag(self._tensor(users), senders.gains, starts, mode="sum")
+        # A learned table has negative entries, whose errors cancel in the sum.
+        powers = gains.clamp(min=0).unflatten(0, k.shape) + noise
         if self.fading is None:
-            starts = self._tensor(k.cumsum() - k.ravel())
-            gains = embedding_bag(self._tensor(users), senders.gains, starts, mode="sum")
-            # A learned table has negative entries, whose errors cancel in the sum.
-            gains = gains.clamp(min=0).unflatten(0, k.shape)
-            faded = self._tensor(rng.standard_gamma(self.antennas, shape, np.float32))
-            return (gains + noise) * faded, noise, self._tensor(k)
-        hiss = self._tensor(rng.standard_normal((*shape, 2 * self.antennas), np.float32))
-        hiss = hiss * (noise / 2).sqrt()[..., None]
-        by_zone = np.split(users, k.sum(1).cumsum()[:-1])
-        energies = [
-            self._faded(senders.gains[self._tensor(own)], counts, fading, hiss, rng)
-            for own, counts, fading in zip(by_zone, k, self.fading, strict=True)
-        ]
-        return torch.stack(energies), noise, self._tensor(k)
+            energies = powers * self._tensor(rng.standard_gamma(self.antennas, shape, np.float32))
+        else:
+            draws = self._tensor(rng.standard_normal((*shape, 2 * self.antennas), np.float32))
+            draws = draws * (noise / 2).sqrt()[..., None]
+            by_zone = zip(np.split(users, k.sum(1).cumsum()[:-1]), k, self.fading, strict=True)
+            energies = torch.stack(
+                [
+                    self._faded(senders.gains[self._tensor(own)], counts, fading, draws, rng)
+                    for own, counts, fading in by_zone
+                ]
+            )
+        if self.tiling:
+            energies = powers * self.tiling.faded(energies / powers, noise / powers, self.antennas)
+        return energies, noise, self._tensor(k)
 
     def _faded(
-        self, gains: Tensor, k: NDArray[Any], fading: Tensor, hiss: Tensor, rng: Generator
+        self, gains: Tensor, k: NDArray[Any], fading: Tensor, noise: Tensor, rng: Generator
     ) -> Tensor:
         channels = fading.index_select(0, self._tensor(rng.integers(len(fading), size=len(gains))))
         channels *= gains.clamp(min=0).sqrt()[..., None]
         everyone, starts = self._tensor(np.arange(k.sum())), self._tensor(k.cumsum() - k)
-        summed = embedding_bag(everyone, channels.flatten(1), starts, mode="sum").view_as(hiss)
-        return (summed + hiss).square() @ hiss.new_ones(hiss.shape[-1])
+        summed = embedding_bag(everyone, channels.flatten(1), starts, mode="sum").view_as(noise)
+        return (summed + noise).square() @ noise.new_ones(noise.shape[-1])
 
     def _tensor(self, array: NDArray[Any]) -> Tensor:
         return torch.from_numpy(array).to(self.noise.device)

@@ -58,8 +58,10 @@ def _users_like(energies: Tensor, count: int, uplink: DecoupledUplink, rng: Gene
 def _log_fading(levels: Tensor, uplink: DecoupledUplink) -> tuple[Tensor, Tensor]:
     """The mean and the variance of the log of an energy over its mean, at ``log(1 + g / τ)``."""
     shape = levels.new_tensor(float(uplink.antennas))
+    if uplink.tiling:
+        shape = uplink.tiling.looks((-levels.clamp(min=0)).exp(), uplink.antennas)
     mean, variance = shape.digamma() - shape.log(), shape.polygamma(1)
-    if uplink.fading is None:
+    if uplink.fading is None or uplink.tiling:
         return mean, variance
     # Noise fades as Rayleigh does, and the channel's own law takes over with the signal's share.
     logs = (uplink.fading[:, :64].cpu().square().sum(-1) / shape).clamp(min=1e-3).log()

@@ -53,6 +53,10 @@ def test_a_released_program_gives_the_same_numbers(section, tmp_path, monkeypatc
     # Blocks are drawn in float32, whose last bit depends on the processor. A fit magnifies that.
     tolerance = 1e-2 if section is program.neural_fits else 2e-5
     for name, value in expected.items():
+        if section is program.neural_fits and name.endswith("multiplicities"):
+            # The release itself breaks one near tie either way, by the processor.
+            assert (found[name] != value).sum() <= 2
+            found[name], value = np.sort(found[name]), np.sort(value)
         slack = tolerance * np.abs(value).max(initial=0)
         np.testing.assert_allclose(found[name], value, rtol=0, atol=slack, err_msg=name)
 

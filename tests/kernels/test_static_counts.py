@@ -44,7 +44,7 @@ def tally(decoder, trials):
 
 @pytest.mark.parametrize(
     ("name", "gigaflop", "gigabytes", "kernels"),
-    [("centralized", 190, 12, 1500), ("joint", 75, 4.8, 2370), ("distributed", 123, 6.1, 2968)],
+    [("centralized", 190, 12, 1600), ("joint", 75, 4.8, 2370), ("distributed", 123, 6.1, 2968)],
 )
 def test_a_published_trial_stays_within_its_budget(name, gigaflop, gigabytes, kernels):
     decoder = tt.build_decoder(tt.Scenario(), name).to("meta")

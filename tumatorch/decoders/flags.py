@@ -29,6 +29,8 @@ _CONTRADICTION = -25.0
 # A channel varies when what strays has this share of the power that was found, and lies so many
 # standard errors above zero. So many rows in turn count as neighbours.
 _VARYING, _SURELY, _NEIGHBOURS = 0.15, 6.0, 8
+# The products of a white codeword's neighbours stay under this share of its energy.
+_ALIKE = 0.6
 # A right model is flagged as mismatched in far less than this share of a large batch.
 _BY_CHANCE = 0.03
 # How many times above or below its expected power a signal may lie without a warning.
@@ -114,7 +116,10 @@ def is_varying(
     # An access point counts by how well it can tell, and no single strong one may rule.
     trust = found / (variance + (_VARYING * found).square())
     total, doubt = (trust * stray).nansum(-1), (variance * trust.square().nansum(-1)).sqrt()
-    return (total > _VARYING * (trust * found).nansum(-1)) & (total > _SURELY * doubt)
+    varies = (total > _VARYING * (trust * found).nansum(-1)) & (total > _SURELY * doubt)
+    # Where neighbours in the codewords are alike, interference is smooth too and nothing is known.
+    alike = neighbours(codewords[..., None]).sum(-1) / weights.view(len(rows), -1).sum(-1)
+    return varies & (alike < _ALIKE)
 
 
 def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) -> None:

@@ -24,6 +24,7 @@ nav:
       - The model: model.md
       - Approximate message passing: amp.md
       - Layers for short blocks: layers.md
+      - OFDM slots: ofdm.md
       - Why decide jointly: joint.md
       - Why learn: learning.md
       - The neural decoder: neural.md

@@ -22,6 +22,7 @@ PARTS: dict[str, Callable[[Options], str | None]] = {
     "scaling": scaling.report,
     "parity": parity.report,
     "table": speed.report,
+    "slots": speed.report_slots,
     "baseline": baseline.report,
     "startup": startup.report,
     "work": work.report,

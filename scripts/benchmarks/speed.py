@@ -1,6 +1,7 @@
 """The time of whole trials, over that of plain matrix products in the same run."""
 
 import functools
+import itertools
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -109,3 +110,20 @@ def report(options: Options) -> None:
         times = f"{trial:.3g}", f"{pairs:.3g}", f"{trial / pairs:.2f}"
         stages = (f"{share:.0%}" for share in [*shares, 1 - sum(shares)])
         print_row(label(name, settings), snr, *times, target, *stages)
+
+
+def report_slots(options: Options) -> None:
+    """A slot in tiles over a flat block of the same length, each with its simulation."""
+    print_head("joint, dB", "carrier error, Hz", "s a slot", "s a flat block", "ratio", "must")
+    for snr, hertz in itertools.product((-20, 0), (100, 350)):
+        slot = Scenario.named("nr_slot", snr_db=snr, carrier_error_hz=hertz)
+        runners = [
+            trial_runner(Setup(scenario, DecoderConfig.named("joint"), device=options.device))
+            for scenario in (slot, Scenario(snr_db=snr, blocklength=slot.blocklength))
+        ]
+        _warm_up, *turns = [
+            [seconds(functools.partial(run, n), options.device) / size for run, size in runners]
+            for n in range(1 + options.repeats)
+        ]
+        tiled, flat = map(statistics.median, zip(*turns, strict=True))
+        print_row(snr, hertz, f"{tiled:.3g}", f"{flat:.3g}", f"{tiled / flat:.2f}", 2)

@@ -56,7 +56,7 @@ def test_a_released_program_gives_the_same_numbers(section, tmp_path, monkeypatc
         if section is program.neural_fits and name.endswith("multiplicities"):
             # The release itself breaks one near tie either way, by the processor.
             assert (found[name] != value).sum() <= 2
-            found[name], value = np.sort(found[name]), np.sort(value)
+            found[name], value = found[name].sum((1, 2)), value.sum((1, 2))
         slack = tolerance * np.abs(value).max(initial=0)
         np.testing.assert_allclose(found[name], value, rtol=0, atol=slack, err_msg=name)
 

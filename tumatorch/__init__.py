@@ -13,6 +13,7 @@ __version__ = "0.2.0"
 # The readers lie above the scenario that calls them, and load torch, so they are imported on use.
 _files.READERS.update(
     gain_map=lambda path: _import("tumatorch.io.gain_maps").read_gain_map(path),
+    layout=lambda *parts: _import("tumatorch.io.joining").join(*parts),
     codebook=lambda path: _import("tumatorch.io.captures").read_codebook_file(path),
 )
 

@@ -65,7 +65,7 @@ def test_numbers_in_other_spellings(tmp_path, text, sites):
         ("x,y\n11.97,57.68\n11.98,57.69\n", "degrees or kilometres"),
         ("x,y\n-0.15,0.1\n0.15,-0.1\n", "degrees or kilometres"),
         ("x (km),y (km)\n-15,1\n15,-1\n", "kilometres"),
-        ("lat,lon\n57.68,11.97\n", "degrees"),
+        ("lat,lon\n57°41'N,11°58'E\n", "decimal degrees"),
         ("x,y\n0,0\n50,\n", "line 3: the y cell is missing"),
         ("x,y,z\n0,0,5\n50,50,\n", "line 3: the z cell is missing"),
         ("x,y,power\n0,0,5\n50,5\n", "line 3 has 2 cells"),
@@ -83,7 +83,7 @@ def test_numbers_in_other_spellings(tmp_path, text, sites):
     ],
 )
 def test_what_is_ambiguous_is_refused_by_name(tmp_path, text, named):
-    (tmp_path / "sites.csv").write_text(text)
+    (tmp_path / "sites.csv").write_text(text, encoding="utf-8")
     with pytest.raises(DataError, match=named):
         read_sites(tmp_path / "sites.csv")
 

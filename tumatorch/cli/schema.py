@@ -41,6 +41,8 @@ class SiteColumns:
     y: str | None = None
     z: str | None = None
     name: str | None = None
+    crs: str | None = None
+    layer: str | None = None
 
 
 @dataclass
@@ -48,6 +50,8 @@ class ZoneColumns:
     zone: str | None = None
     x: str | None = None
     y: str | None = None
+    crs: str | None = None
+    layer: str | None = None
 
 
 @dataclass

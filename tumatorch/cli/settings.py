@@ -24,11 +24,12 @@ from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.evaluation.setup import Setup
 from tumatorch.io.captures import Capture, read_codebook_file
 from tumatorch.io.files import fingerprint
-from tumatorch.io.layouts import Named, read_named_sites, read_named_zones
+from tumatorch.io.layouts import read_sites, read_zones
 from tumatorch.runs.folders import flatten
 from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.files import names_file
+from tumatorch.system.layout import Places
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS, SIZE_KEYS, FrameWarning
 from tumatorch.system.scenario_keys import PRESETS
@@ -88,10 +89,10 @@ class Job:
         return chosen
 
     @cached_property
-    def _tables(self) -> dict[str, Named]:
+    def _tables(self) -> dict[str, Places]:
         """The sites and the zones, for those that come from files."""
         tables = {}
-        for key, reader in (("sites", read_named_sites), ("zones", read_named_zones)):
+        for key, reader in (("sites", read_sites), ("zones", read_zones)):
             path = self._files.get(f"scenario.{key}")
             chosen = _only_set(self.config["columns"][key])
             if path is not None:
@@ -191,14 +192,17 @@ class Job:
         changed = self._changed("scenario", Scenario().to_dict())
         if "scenario" in self.given and self.scenario_name in PRESETS:
             changed |= {key: values[key] for preset in PRESETS.values() for key in preset}
-        return capture.scenario | changed
+        stored = dict(capture.scenario)
+        if stored.get("sites") and "sites" in capture.names:  # A map's columns are matched by them.
+            stored["sites"] = Places(map(tuple, stored["sites"]), capture.names["sites"])
+        return stored | changed
 
     def _layout(self, values: dict[str, Any]) -> tuple[dict[str, Any], Scenario]:
         """``values`` with their files read, and a scenario of theirs with next to no traffic.
 
         The layout comes first, since N and M are read from the arrays by its number of zones.
         """
-        values = values | {key: table.places for key, table in self._tables.items()}
+        values = values | self._tables
         for key in CODE_KEYS:
             if isinstance(values[key], dict):
                 values[key] = _instantiate(f"scenario.{key}", values[key])
@@ -209,7 +213,8 @@ class Job:
         except FrameWarning as fault:
             raise DataError(str(fault)) from None
         codebook = self._codebook or values["codebook"]
-        return values | {"gain_map": layout.gain_map, "codebook": codebook}, layout
+        joined = {key: getattr(layout, key) for key in ("gain_map", *self._tables)}
+        return values | joined | {"codebook": codebook}, layout
 
     def _scenario(self, values: dict[str, Any], capture: Capture | None) -> Scenario:
         values, layout = self._layout(values)

@@ -1,74 +1,193 @@
-"""Gain maps, from files of arrays and from tables."""
+"""Gain maps, from files of arrays, from rasters and from tables."""
 
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.files import require_file
 from tumatorch.io.finding import find_arrays
 from tumatorch.io.formats.base import ArrayFile
-from tumatorch.io.layouts import X, Y, Z
-from tumatorch.io.matching import Choices, Wanted
+from tumatorch.io.geography import DEGREES, in_metres
+from tumatorch.io.grids import RawMap, find_vectors, read_geotiff, read_grid
+from tumatorch.io.headings import GAIN_WORDS, LATITUDE, LONGITUDE, Heading, X, Y, Z
+from tumatorch.io.layout_checks import require_metres
+from tumatorch.io.matching import Choices, Wanted, plain
 from tumatorch.io.notes import listing, note
-from tumatorch.io.spreadsheets import parse_table
-from tumatorch.io.text import decode, read_text
+from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, Sheet, read_table
+from tumatorch.io.text import decode
 from tumatorch.system.gain_map import GainMap
 
 _KEY = "scenario.gain_map"
-_ARRAYS = (
-    Wanted("gains", ("path_gain", "path_gains", "gain", "gain_map", "gains_db", "path_gain_db")),
-    Wanted("positions", ("cell_centers", "cell_centres", "points", "xy", "xyz")),
-    Wanted("sites", ("site_positions", "tx_positions", "ap_positions"), required=False),
+_GAINS = Wanted(
+    "gains",
+    (
+        *("path_gain", "path_gains", "gain", "gain_map", "gains_db", "gain_db", "path_gain_db"),
+        *("path_loss_db", "loss_db"),
+    ),
 )
-_LABELS = ("", "id", "index", "name", "label", "cell", "zone")
+_POSITIONS = Wanted("positions", ("cell_centers", "cell_centres", "points", "xy", "xyz"))
+_SITES = Wanted("sites", ("site_positions", "tx_positions", "ap_positions"), required=False)
+_LABELS = (
+    "",
+    "id",
+    "index",
+    "name",
+    "label",
+    "cell",
+    "zone",
+    *LONGITUDE.aliases,
+    *LATITUDE.aliases,
+)
+_SITE_COLUMN = Wanted(
+    "site",
+    (
+        *("site name", "site id", "ap", "tx", "tx id", "transmitter", "station", "bs", "sector"),
+        *("name", "cell id", "pci", "cell", "id"),
+    ),
+    label=True,
+)
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NO_VALUE = ("", "nan", "na", "n/a", "null", "inf", "-inf")
+# No receiver hears anything this weak. Such a number, as -200 or -9999, stands for no signal.
+_FLOOR_DB = -200.0
+# If all else is weaker than this, a value of exactly 0 dB is a blank that was filled in.
+_BLANK_GAP_DB = -20.0
 
 
 def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
-    """``scenario.gain_map`` from a file.
+    """``scenario.gain_map`` from a file of arrays, a table, a GeoTIFF or a netCDF file.
 
-    It holds ``positions`` with ``gains``, or ``cell_centers`` with ``path_gain``, and perhaps
-    ``sites``. Or it is a table of ``x``, ``y`` and then a column of gains for each site.
+    Its gains may be in dB, and its places in any coordinate system that it states.
     """
     path = Path(path).expanduser()
     require_file(path, _KEY)
-    if _is_table(path):
-        return _read_table(path.resolve())
-    with open_arrays(path, _KEY) as file:
-        return _read_arrays(file)
+    raw = _read(path := path.resolve())
+    positions, system, converted = raw.positions, None, list[str]()
+    if raw.system:
+        flat, system, converted = in_metres(path, positions.reshape(-1, 2), raw.system)
+        positions = flat.reshape(positions.shape)
+    gains = _as_gains(path, raw)
+    if remarks := raw.remarks + converted:
+        note(f"Read {path}: {'; '.join(remarks)}.")
+    return GainMap(positions, gains, raw.sites, path, names=raw.names, system=system)
 
 
-def _is_table(path: Path) -> bool:
+def _read(path: Path) -> RawMap:
     with path.open("rb") as file:
-        head = decode(file.read(2048))
-    binary = re.search("[\0-\x08]", head) or head.startswith("MATLAB")
-    return not binary and not re.search(r"(?m)^[#%] type: ", head)
+        head = file.read(2048)
+    if head.startswith(_TIFF_MARKS):
+        return read_geotiff(path)
+    if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
+        raise DataError(f"{path} is in netCDF's classic format. Save it with format='NETCDF4'.")
+    holds_arrays = re.search(r"[\0-\x08]|\AMATLAB|^[#%] type: ", decode(head), re.MULTILINE)
+    if path.suffix.lower() in WORKBOOK_SUFFIXES or not holds_arrays:
+        return _read_table(path)
+    with open_arrays(path, _KEY) as arrays:
+        return _read_arrays(arrays)
 
 
-def _read_arrays(file: ArrayFile) -> GainMap:
-    found = find_arrays(file, _ARRAYS, None)
-    shape = found["positions"].shape
-    # Column-major writers leave the coordinates on the first axis.
-    if len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3):
-        found = {name: array.reversed() for name, array in found.items()}
-    arrays = {name: array.read() for name, array in found.items()}
-    sites = arrays.get("sites")
-    if sites is not None and sites.ndim == 2 and sites.shape[1] not in (2, 3):
-        sites = sites.T
-    return GainMap(arrays["positions"], arrays["gains"], sites, file.path.resolve())
+def _as_gains(path: Path, raw: RawMap) -> NDArray[Any]:
+    """Linear gains. A linear gain is never negative, so the sign alone can tell of decibels."""
+
+    def all_say(pattern: str) -> bool:
+        return all(re.search(pattern, " ".join(Heading.parse(c).words)) for c in raw.captions)
+
+    if all_say(r"\b(dbm|rsrp|rssi?)\b"):
+        raise DataError(
+            f"{path} gives received power ({listing(raw.captions)}), and not gains. Subtract each "
+            "site's transmit power in dBm, and name the result gain_db."
+        )
+    if (values := raw.values).dtype.kind not in "iuf":
+        return values  # GainMap says what is wrong with them.
+    known = values[np.isfinite(values)]
+    if all_say(r"loss\b|\bpl\b") and known.max(initial=0) > 1:
+        decibels, unit = -values.astype(float), "losses"
+    elif known.min(initial=0) < -1 and (known.max() <= 0 or all_say(r"\bdb\b")):
+        decibels, unit = values.astype(float), "gains"
+    else:
+        return np.where(np.isnan(values), 0, values) if raw.has_blanks else values
+    heard = decibels > _FLOOR_DB
+    if decibels[heard & (decibels != 0)].max(initial=_FLOOR_DB) < _BLANK_GAP_DB:
+        heard &= decibels != 0
+    raw.remarks.append(
+        f"taken as {unit} in dB" + f", {(~heard).sum()} with no signal" * (not heard.all())
+    )
+    return np.where(heard, 10 ** (decibels / 10), 0)
 
 
-def _read_table(path: Path) -> GainMap:
-    choices = Choices(path, None, {})
-    table = parse_table(read_text(path, _KEY), [(X, Y)], choices)
-    sheet = table.select((X, Y, Z), choices, warns=False)
-    if not (sites := [heading for heading in sheet.unused if heading.core not in _LABELS]):
-        raise DataError(f"{path} has no gains. Add a column for each site, in the sites' order.")
-    gains = {f"{site} (column {site.place + 1})": sheet.beneath(site) for site in sites}
-    sheet.columns |= gains
-    numbers = np.array(sheet.numbers(["x", "y", *gains]))
-    note(f"Read {path}: gains of {len(sites)} sites, {listing(map(str, sites))}.")
-    return GainMap(numbers[:, :2], numbers[:, 2:], path=path)
+def _read_arrays(file: ArrayFile) -> RawMap:
+    listed = any(plain(name.rpartition("/")[2]) in _POSITIONS.spellings for name in file.shapes)
+    if not listed and (vectors := find_vectors(file)):
+        found = find_arrays(file, (_GAINS, _SITES), None, lone=True)
+        raw = read_grid(file, found["gains"].names[0], *vectors)
+    else:
+        found = find_arrays(file, (_GAINS, _POSITIONS, _SITES), None)
+        shape = found["positions"].shape
+        # Column-major writers leave the coordinates on the first axis.
+        if len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3):
+            found = {name: array.reversed() for name, array in found.items()}
+        raw = RawMap(found["positions"].read(), found["gains"].read(), [str(found["gains"])])
+    if "sites" in found and not raw.system:
+        sites = found["sites"].read()
+        raw.sites = sites.T if sites.ndim == 2 and sites.shape[1] not in (2, 3) else sites
+    return raw
+
+
+def _read_table(path: Path) -> RawMap:
+    # Longitude comes first, since beside it "East" and "North" are the names of sites.
+    choices, forms = Choices(path, None, {}), ((LONGITUDE, LATITUDE, Z), (X, Y, Z))
+    table = read_table(choices, _KEY, forms)
+    sheet = table.select(table.first_of(forms, choices), choices, warns=False)
+    positions = np.array(sheet.numbers("xy"))
+    if not sheet.in_degrees:
+        require_metres(path, positions)
+    measures = [one for one in sheet.unused if all(map(GAIN_WORDS.fullmatch, one.words or " "))]
+    site = _SITE_COLUMN.among(sheet.unused)
+    if site and len(measures) == 1 and len(np.unique(positions, axis=0)) < len(positions):
+        sheet.columns["site"] = sheet.beneath(site[0])
+        raw = _pivoted(sheet, positions, measures[0])
+    elif columns := [heading for heading in sheet.unused if heading.core not in _LABELS]:
+        names = list(map(str, columns))
+        raw = RawMap(positions, _values(sheet, columns), names, names, has_blanks=True)
+    else:
+        raise DataError(f"{path} has no gains. Add a column for each site.")
+    raw.remarks.insert(0, f"gains of {raw.values.shape[1]} sites, {listing(raw.names or [])}")
+    raw.system = DEGREES if sheet.in_degrees else None
+    return raw
+
+
+def _values(sheet: Sheet, headings: list[Heading]) -> NDArray[Any]:
+    """The numbers beneath ``headings``, with NaN for a cell that gives none."""
+    columns = {f"{one} (column {one.place + 1})": sheet.beneath(one) for one in headings}
+    blank = np.isin(np.char.lower(list(columns.values())), _NO_VALUE)
+    sheet.columns |= zip(
+        columns, np.where(blank, "0", list(columns.values())).tolist(), strict=True
+    )
+    return np.where(blank.T, np.nan, np.array(sheet.numbers(["x", "y", *columns]))[:, 2:])
+
+
+def _pivoted(sheet: Sheet, positions: NDArray[Any], measure: Heading) -> RawMap:
+    """A table with a row for each cell and site. A pair with no row has no signal."""
+    labels = sheet.labels("site")
+    names = list({label.casefold(): label for label in labels}.values())
+    if all(name.isdecimal() for name in names):
+        names.sort(key=int)
+    columns = {name.casefold(): column for column, name in enumerate(names)}
+    cells, rows = np.unique(positions[:, ::-1], axis=0, return_inverse=True)
+    owners = np.array([columns[label.casefold()] for label in labels])
+    pairs = rows.ravel() * len(names) + owners
+    if len(again := np.flatnonzero(np.bincount(pairs)[pairs] > 1)):
+        raise DataError(
+            f"{sheet.path}, {sheet.lines[again[0]]}: {labels[again[0]]} has another row at this "
+            "place. Keep one height, and average repeated measurements."
+        )
+    values = np.full((len(cells), len(names)), np.nan)
+    values.flat[pairs] = _values(sheet, [measure])[:, 0]
+    remark = f"{measure} from a row for each cell and site"
+    return RawMap(cells[:, ::-1], values, [measure.text], names, remarks=[remark], has_blanks=True)

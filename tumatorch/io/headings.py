@@ -7,6 +7,21 @@ from dataclasses import dataclass
 
 from tumatorch.io.matching import Wanted
 
+X = Wanted("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
+Y = Wanted("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
+Z = Wanted(
+    "z",
+    (
+        *("height", "heights", "h", "ht", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
+        *("agl", "altitude agl", "alt agl", "elevation agl"),
+    ),
+    hints=("elevation", "elev", "altitude", "alt", "amsl", "asl", "msl", "hauteur", "altura"),
+    required=False,
+)
+LONGITUDE = Wanted("x", ("lon", "long", "lng", "longitude"))
+LATITUDE = Wanted("y", ("lat", "latitude"))
+# Words that say what a map's column measures, and not whose it is.
+GAIN_WORDS = re.compile("(path)?(gain|gains|loss)?(db)?|pl|dbm|rsrp|rssi?|linear|value")
 METRES = frozenset({"m", "metre", "metres", "meter", "meters"})
 OTHER_UNITS = {
     **dict.fromkeys(("km", "kilometres", "kilometers"), "kilometres"),
@@ -17,7 +32,8 @@ OTHER_UNITS = {
 # Words that qualify a column without changing what it is, as in `pos_x` or `antenna height`.
 _FILLERS = re.compile(
     "pos|position|point|coord|coords|coordinate|koordinate|koord|loc|location|local|utm|proj|"
-    "site|ap|bs|station|antenna|ant|antennen|mast|tower|pole|mounting|rx|vertex|corner|agl|in|of"
+    "site|ap|bs|station|antenna|ant|antennen|mast|tower|pole|mounting|rx|vertex|corner|agl|in|of|"
+    "wgs84|wgs|84|gps|dd"
 )
 _GLUED = re.compile(f"(?:{_FILLERS.pattern})?([xyz]|height|hohe|name|id)(?:{_FILLERS.pattern}|m)?")
 
@@ -35,7 +51,7 @@ class Heading:
     @classmethod
     def parse(cls, text: str, place: int = 0) -> "Heading":
         plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text[:80]))
-        plain = re.sub("(?<=[a-z])(?=[A-Z])", " ", plain).casefold()
+        plain = re.sub("(?<=[a-z])(?=[A-Z])", " ", plain.replace("dB", "db")).casefold()
         plain = re.sub(r"above.?ground(.?level)?|a\.g\.l", "agl", plain)
         words = re.findall(r"[^\W_]+|°", plain)
         units = [word for word in words[1:] if word in METRES or word in OTHER_UNITS]

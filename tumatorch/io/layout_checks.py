@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from tumatorch.errors import DataError, warn
 from tumatorch.io.notes import listing
-from tumatorch.system.scenario_checks import UNITS_MEND
 from tumatorch.system.topology import Points
 
 # Points that all lie within this many metres are in other units.
@@ -20,10 +20,23 @@ _TALLEST_MAST = 100.0
 _SLIVER = 0.01
 
 
-def require_metres(path: Path, points: Sequence[tuple[float, ...]]) -> None:
+def require_metres(path: Path, points: ArrayLike) -> None:
     extent = np.ptp(np.array(points)[:, :2], axis=0).max()
     if 0 < extent < _LEAST_EXTENT:
-        raise DataError(f"The coordinates in {path} span only {extent:.3g}. {UNITS_MEND}")
+        raise DataError(
+            f"The coordinates in {path} span only {extent:.3g}. They look like degrees or "
+            "kilometres. Head degrees with lon and lat, or convert them to metres."
+        )
+
+
+def look_like_degrees(points: np.ndarray) -> bool:
+    """Whether a geometry that states no system is in degrees, as GeoJSON's standard has it.
+
+    Layouts in metres come that way too. They are wider, or are one point in whole millimetres.
+    """
+    extent = np.ptp(points, axis=0).max()
+    narrow = extent < _LEAST_EXTENT and (extent > 0 or (points != points.round(3)).any())
+    return bool(narrow and (abs(points) <= (180, 90)).all())
 
 
 def check_sites(path: Path, sites: Points, rows: Sequence[str]) -> None:

@@ -1,90 +1,75 @@
-"""Users' access points and zones, from tables and GeoJSON in metres."""
+"""Users' access points and zones, from tables, workbooks and GIS layers."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from tumatorch.errors import DataError, warn
-from tumatorch.io.geojson import parse_geojson
-from tumatorch.io.layout_checks import check_sites, check_zones
+from tumatorch.io.features import LAYER_SUFFIXES, parse_geojson, read_layer
+from tumatorch.io.files import require_file
+from tumatorch.io.geography import DEGREES, in_metres
+from tumatorch.io.headings import LATITUDE, LONGITUDE, X, Y, Z
+from tumatorch.io.layout_checks import check_sites, check_zones, look_like_degrees
 from tumatorch.io.matching import LEAVE_OUT, Choices, Wanted
 from tumatorch.io.notes import note
-from tumatorch.io.spreadsheets import Sheet, parse_table
+from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, Sheet, read_table
 from tumatorch.io.text import read_text
+from tumatorch.system.layout import Places
 from tumatorch.system.topology import Points
 
-X = Wanted("x", ("easting", "eastings", "east", "e", "x easting", "easting x", "rechtswert"))
-Y = Wanted("y", ("northing", "northings", "north", "n", "y northing", "northing y", "hochwert"))
-Z = Wanted(
-    "z",
-    (
-        *("height", "heights", "h", "ht", "hgt", "z height", "height z", "up", "hohe", "hoehe"),
-        *("agl", "altitude agl", "alt agl", "elevation agl"),
-    ),
-    hints=("elevation", "elev", "altitude", "alt", "amsl", "asl", "msl", "hauteur", "altura"),
-    required=False,
-)
 _GEOMETRY = Wanted("geometry", ("wkt", "geom", "the geom", "wkt geom", "shape wkt"), label=True)
-_SITE_NAMES = ("label", "site", "ap", "station", "id")
+_SRID = re.compile(r"^SRID=([1-9]\d*);", re.IGNORECASE)
+_SITE_NAMES = ("label", "site", "ap", "station", "id", "sector", "cell id", "cell")
 _ZONE_NAMES = ("zone name", "zone id", "zone no", "name", "label", "region", "polygon", "id")
 _NAME = Wanted("name", _SITE_NAMES, required=False, label=True)
-# A table lists coordinates, or else has a geometry in each row.
-_SITE_FORMS = ((X, Y, Z, _NAME), (_GEOMETRY, Z, _NAME))
+_ZONE = Wanted("zone", _ZONE_NAMES, label=True)
+# A table lists coordinates, or has a geometry in each row, or lists degrees.
+_SITE_FORMS = ((X, Y, Z, _NAME), (_GEOMETRY, Z, _NAME), (LONGITUDE, LATITUDE, Z, _NAME))
 _ZONE_FORMS = (
-    (Wanted("zone", _ZONE_NAMES, label=True), X, Y),
+    (_ZONE, X, Y),
     (_GEOMETRY, Wanted("zone", _ZONE_NAMES, required=False, label=True)),
+    (_ZONE, LONGITUDE, LATITUDE),
 )
 
 
-@dataclass(frozen=True)
-class Named:
-    """Sites or zones as a scenario takes them, and their names if the file gives any."""
+def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None = None) -> Places:
+    """``scenario.sites`` in metres, from a layer of points or a table of ``x``, ``y`` and ``z``.
 
-    places: tuple[Any, ...]
-    names: list[str] | None
-
-
-def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None = None) -> Points:
-    """``scenario.sites`` from points in GeoJSON, or a table of ``x``, ``y`` and optionally ``z``.
-
-    ``columns`` names headings that are not recognised, as in ``{"z": "mounting"}``.
+    ``columns`` names what is not recognised, as in ``{"z": "mounting", "crs": "EPSG:2263"}``.
     """
-    return read_named_sites(Path(path), columns or {}).places
-
-
-def read_zones(
-    path: str | os.PathLike[str], columns: Mapping[str, str] | None = None
-) -> tuple[Points, ...]:
-    """``scenario.zones`` from polygons in GeoJSON or WKT, or corners under ``zone``, ``x``, ``y``.
-
-    Zones named by whole numbers are sorted by them; others keep the order they first appear in.
-    ``columns`` names headings that are not recognised, as in ``{"zone": "district"}``.
-    """
-    return read_named_zones(Path(path), columns or {}).places
-
-
-def read_named_sites(path: Path, columns: Mapping[str, str]) -> Named:
+    path, columns = Path(path), columns or {}
     sheet = _read_sheet(path, "sites", _SITE_FORMS, columns)
     if "geometry" in sheet.columns:
-        sites, owners = _points(sheet, flat=columns.get("z") == LEAVE_OUT)
+        points, owners = _points(sheet, flat=columns.get("z") == LEAVE_OUT)
     else:
-        sites = tuple(sheet.numbers([name for name in "xyz" if name in sheet.columns]))
-        owners = list(range(len(sites)))
+        points = np.array(sheet.numbers([name for name in "xyz" if name in sheet.columns]))
+        owners = list(range(len(points)))
+    points[:, :2], system, remarks = _on_the_ground(sheet, points, columns)
+    if remarks:
+        remarks.append("heights in metres" if points.shape[1] == 3 else "no heights")
     labels = [sheet.columns["name"][row] for row in owners] if "name" in sheet.columns else None
     rows = [sheet.lines[row] for row in owners]
     if labels:
         rows = [f"{row} ({name})" if name else row for row, name in zip(rows, labels, strict=True)]
+    sites = Places(map(tuple, points.tolist()), labels and _filled(labels), system)
     check_sites(path, sites, rows)
-    _note_reading(sheet, f"{len(sites)} sites")
-    return Named(sites, labels and _filled(labels))
+    _note_reading(sheet, f"{len(sites)} sites", remarks)
+    return sites
 
 
-def read_named_zones(path: Path, columns: Mapping[str, str]) -> Named:
+def read_zones(path: str | os.PathLike[str], columns: Mapping[str, str] | None = None) -> Places:
+    """``scenario.zones`` in metres, from polygons, or from corners under ``zone``, ``x``, ``y``.
+
+    Zones named by whole numbers are sorted by them; others keep the order they first appear in.
+    ``columns`` names what is not recognised, as in ``{"zone": "district"}``.
+    """
+    path, columns = Path(path), columns or {}
     sheet = _read_sheet(path, "zones", _ZONE_FORMS, columns)
     if "geometry" in sheet.columns:
         outlines = [_outline(sheet, line, shape) for line, shape in _shapes(sheet)]
@@ -95,40 +80,56 @@ def read_named_zones(path: Path, columns: Mapping[str, str]) -> Named:
             corners.setdefault(label.casefold(), (label, []))[1].append(corner)
         names = [label for label, _ in corners.values()]
         outlines = [tuple(z[:-1] if z[1:] and z[0] == z[-1] else z) for _, z in corners.values()]
+    points, system, remarks = _on_the_ground(sheet, np.concatenate(outlines), columns)
+    parts = np.split(points, np.cumsum([len(outline) for outline in outlines]))
     order = listed = list(range(len(names)))
     if all(name.isdecimal() for name in names):
         order = sorted(listed, key=lambda index: int(names[index]))
-    names, outlines = [names[i] for i in order], [outlines[i] for i in order]
+    names, outlines = (
+        [names[i] for i in order],
+        [tuple(map(tuple, parts[i].tolist())) for i in order],
+    )
     check_zones(path, outlines, names)
-    _note_reading(sheet, f"{len(names)} zones" + ", sorted by number" * (order != listed))
-    return Named(tuple(outlines), names if "zone" in sheet.columns else None)
+    _note_reading(sheet, f"{len(names)} zones", remarks + ["sorted by number"] * (order != listed))
+    return Places(outlines, names if "zone" in sheet.columns else None, system)
 
 
 def _read_sheet(
     path: Path, kind: str, forms: Sequence[Sequence[Wanted]], chosen: Mapping[str, str]
 ) -> Sheet:
-    if path.suffix.lower() in (".shp", ".gpkg", ".kml", ".kmz", ".dbf") and path.is_file():
-        raise DataError(
-            f"{path} is in a format that tumatorch does not read. Export the layer as GeoJSON, in "
-            "a projected system in metres."
-        )
-    text, choices = read_text(path, f"scenario.{kind}"), Choices(path, f"columns.{kind}", chosen)
-    if text.lstrip().startswith("{"):
+    key, choices = f"scenario.{kind}", Choices(path, f"columns.{kind}", chosen)
+    require_file(path, key)
+    if (suffix := path.suffix.lower()) in LAYER_SUFFIXES:
+        return read_layer(choices, kind).select(forms[1], choices)
+    if suffix not in WORKBOOK_SUFFIXES and (text := read_text(path, key)).lstrip().startswith("{"):
         return parse_geojson(path, text).select(forms[1], choices)
-    table = parse_table(text, forms, choices)
-    coordinates = not table.lacks(forms[0], choices) or "x" in chosen or "y" in chosen
-    # Beside an outline, x and y are only its centre.
-    if kind == "zones" and not table.lacks(forms[1], choices) and "POLYGON" in text.upper():
-        coordinates = False
-    return table.select(forms[0] if coordinates else forms[1], choices)
+    table = read_table(choices, key, forms)
+    if kind == "zones" and any("POLYGON" in cell.upper() for cell in table.rows[0][1]):
+        forms = (forms[1], *forms)  # Beside an outline, x and y are only its centre.
+    elif "x" in chosen or "y" in chosen:
+        forms = (forms[0], forms[2])
+    return table.select(table.first_of(forms, choices), choices)
 
 
-def _note_reading(sheet: Sheet, what: str) -> None:
-    remarks = sheet.remarks()
-    if "geometry" in sheet.columns:
-        remarks = [remark for remark in remarks if not remark.startswith("geometry from")]
-        remarks.insert(0, "their geometry, taken as metres")
-    if remarks or "sorted" in what:
+def _on_the_ground(
+    sheet: Sheet, points: NDArray[Any], chosen: Mapping[str, str]
+) -> tuple[NDArray[Any], str | None, list[str]]:
+    """What :func:`in_metres` gives, for the system that the user or else the file states."""
+    with_heights, points = "z" not in sheet.columns and bool(points[:, 2:].any()), points[:, :2]
+    system = chosen.get("crs") or sheet.table.system
+    if "geometry" not in sheet.columns:
+        return in_metres(sheet.path, points, system or (DEGREES if sheet.in_degrees else None))
+    stated = {code for cell in sheet.columns["geometry"] for code in _SRID.findall(cell)}
+    if not system and len(stated) > 1:
+        raise DataError(f"{sheet.path} mixes coordinate systems (SRID). Export it in one.")
+    system = system or next(iter(stated), DEGREES if look_like_degrees(points) else None)
+    points, system, remarks = in_metres(sheet.path, points, system, with_heights=with_heights)
+    return points, system, remarks or ["their geometry, taken as metres"]
+
+
+def _note_reading(sheet: Sheet, what: str, remarks: list[str]) -> None:
+    remarks = [remark for remark in sheet.remarks() if "geometry from" not in remark] + remarks
+    if remarks:
         note(f"Read {sheet.path}: {'; '.join([what, *remarks])}.")
 
 
@@ -149,7 +150,7 @@ def _shapes(sheet: Sheet) -> list[tuple[str, shapely.Geometry]]:
     return shapes
 
 
-def _points(sheet: Sheet, *, flat: bool) -> tuple[Points, list[int]]:
+def _points(sheet: Sheet, *, flat: bool) -> tuple[NDArray[Any], list[int]]:
     """Each point and the row that it came from. A column of heights outranks the points' own."""
     shapes = _shapes(sheet)
     for line, shape in shapes:
@@ -172,7 +173,7 @@ def _points(sheet: Sheet, *, flat: bool) -> tuple[Points, list[int]]:
     elif np.isnan(own).any():
         line = sheet.lines[rows[np.isnan(own).argmax()]]
         raise DataError(f"{sheet.path}, {line} has no height, and others have. Give it one.")
-    return tuple(map(tuple, points.tolist())), rows.tolist()
+    return points, rows.tolist()
 
 
 def _outline(sheet: Sheet, line: str, shape: shapely.Geometry) -> Points:

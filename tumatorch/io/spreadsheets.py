@@ -4,33 +4,44 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from tumatorch.errors import DataError
-from tumatorch.io.headings import METRES, OTHER_UNITS, Heading, candidates
-from tumatorch.io.matching import Choices, Wanted
+from tumatorch.io.geography import library
+from tumatorch.io.headings import LATITUDE, LONGITUDE, METRES, OTHER_UNITS, Heading, candidates
+from tumatorch.io.matching import Choices, Wanted, plain
 from tumatorch.io.notes import listing
+from tumatorch.io.text import read_text
 
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_GEOGRAPHIC = {"lat", "latitude", "lon", "long", "lng", "longitude"}
 _TOTALS = re.compile(r"(grand |sub)?(total|totals|sum|summe|summa|average|mean):?", re.IGNORECASE)
-_NUMERIC = re.compile(r"[-+−]?\d[\d.,]*")
+_NUMERIC = re.compile(r"[-+−]?\d[\d.,]*([eE][-+]?\d+)?")
 Rows = list[tuple[int, list[str]]]
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
 @dataclass(frozen=True)
 class Table:
-    """A header and the rows beneath it, as text. Each row is numbered, as a line or a feature."""
+    """A header and the rows beneath it, as text. Each row is numbered, as a line or a feature.
+
+    Attributes:
+        system: The coordinate system that the file states.
+        layer: Which sheet or layer of the file it is, if there was a choice.
+    """
 
     path: Path
     header: list[str]
     rows: Rows
     delimiter: str = ","
     row_word: str = "line"
+    system: str | None = None
+    layer: str | None = None
 
     @cached_property
     def headings(self) -> list[Heading]:
@@ -41,8 +52,12 @@ class Table:
         needed = (one for one in wanted if one.required)
         return [c for c in needed if not candidates(self.headings, c, choices.chosen.get(c.name))]
 
+    def first_of(self, forms: Sequence[Sequence[Wanted]], choices: Choices) -> Sequence[Wanted]:
+        """The first of ``forms`` whose required columns it has."""
+        return next((form for form in forms if not self.lacks(form, choices)), forms[0])
+
     def select(self, wanted: Sequence[Wanted], choices: Choices, *, warns: bool = True) -> "Sheet":
-        """The ``wanted`` columns, in metres.
+        """The ``wanted`` columns, in metres unless they are longitude and latitude.
 
         It ``warns`` of other columns that look like them, unless the caller reads those too.
         """
@@ -67,7 +82,10 @@ class Table:
         if len(rows) > 1 and set(beneath.values()) & {*METRES, *OTHER_UNITS}:
             units, rows = {name: units[name] or beneath[name] for name in lengths}, rows[1:]
         for name, unit in units.items():
-            if unit in OTHER_UNITS:
+            if (
+                unit in OTHER_UNITS
+                and lengths[name].core not in LONGITUDE.aliases + LATITUDE.aliases
+            ):
                 raise DataError(
                     f"{self.path} gives {name} in {OTHER_UNITS[unit]}. Convert it to metres."
                 )
@@ -90,10 +108,23 @@ class Sheet:
     def beneath(self, heading: Heading) -> list[str]:
         return [cells[heading.place] for _, cells in self.table.rows]
 
+    @property
+    def in_degrees(self) -> bool:
+        """Whether ``x`` and ``y`` are longitude and latitude."""
+        x, y = self.sources["x"], self.sources["y"]
+        degrees = x.core in LONGITUDE.aliases and y.core in LATITUDE.aliases
+        if not degrees and {x.core, y.core} & {*LONGITUDE.aliases, *LATITUDE.aliases}:
+            raise DataError(
+                f"{self.path} has x from {x} and y from {y}. Give both in metres, or longitude "
+                "as x and latitude as y."
+            )
+        return degrees
+
     def remarks(self) -> list[str]:
         """What was not read word for word."""
         renamed = [f"{name} from {h}" for name, h in self.sources.items() if h.words != (name,)]
-        return renamed + [f"not {listing(map(str, self.unused))}"] * bool(self.unused)
+        layer = [f"layer {self.table.layer}"] * bool(self.table.layer)
+        return layer + renamed + [f"not {listing(map(str, self.unused))}"] * bool(self.unused)
 
     def labels(self, name: str) -> list[str]:
         for line, cell in zip(self.lines, self.columns[name], strict=True):
@@ -137,7 +168,7 @@ class Sheet:
             whole = re.sub("[.,' ’]", "", whole)
         text = whole + "." * len(found) + fraction
         if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE]([+]?\d{1,2}|-\d{1,3}))?", text):
-            unit = " in metres" if name in self.sources else ""
+            unit = " in metres or decimal degrees" if name in self.sources else ""
             raise DataError(f"{self.path}, {line}: {name} is {cell[:40]!r}. Give a number{unit}.")
         return float(text)
 
@@ -147,13 +178,74 @@ def _tidy(cell: str) -> str:
     return re.sub(r"\s*m$", "", cell.replace("−", "-").replace("–", "-"))
 
 
-def parse_table(text: str, forms: Sequence[Sequence[Wanted]], choices: Choices) -> Table:
-    """The rows beneath the first line that names the required columns of one of ``forms``."""
+def as_cell(value: Any) -> str:
+    """A typed value as a table's text. A name that was stored as ``7.0`` is ``7``."""
+    if value is None or value != value:
+        return ""
+    return str(value).strip().removesuffix(".0" if isinstance(value, float) else "")
+
+
+def choose_layer(tables: Mapping[str, Table], choices: Choices, kind: str) -> Table:
+    """The sheet or layer that the user named, or the only one, or the one called ``kind``."""
+    given = choices.chosen.get("layer")
+    if len(tables) == 1 and not given:
+        return next(iter(tables.values()))
+    for name, table in tables.items():
+        if plain(name) == plain(given or kind):
+            return replace(table, layer=name)
+    mend = f"Name one with {choices.key}.layer=NAME" if choices.key else "Keep one"
+    raise DataError(f"{choices.path} has these that may be the {kind}: {listing(tables)}. {mend}.")
+
+
+def read_table(choices: Choices, key: str, forms: Sequence[Sequence[Wanted]]) -> Table:
+    """The table in the workbook or the text file that ``key`` names."""
+    path = choices.path
+    if path.suffix.lower() not in WORKBOOK_SUFFIXES:
+        text = read_text(path, key)
+        return _find_table(((d, _rows(path, text, d)) for d in _DELIMITERS), forms, choices)
+    tables, faults = {}, []
+    for name, rows in _worksheets(path).items():
+        try:
+            tables[name] = replace(_find_table([(",", rows)], forms, choices), row_word="row")
+        except _NoHeaderError as fault:
+            faults.append(fault)
+    if not tables:
+        raise faults[0]
+    return choose_layer(tables, choices, key.removeprefix("scenario."))
+
+
+def _worksheets(path: Path) -> dict[str, Rows]:
+    openpyxl = library("openpyxl", f"Reading {path}")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # It warns of styles that it passes over.
+            book = openpyxl.load_workbook(path, data_only=True)
+    except Exception as error:  # A broken archive, its XML and openpyxl each have their own.
+        raise DataError(f"{path} is no whole workbook ({error}). Save it again.") from None
+    sheets = {s.title: [list(map(as_cell, row)) for row in s.values] for s in book.worksheets}
+    return {
+        name: [(n, r) for n, r in enumerate(rows, 1) if any(r)] for name, rows in sheets.items()
+    }
+
+
+class _NoHeaderError(DataError):
+    """No row names the columns that are needed."""
+
+
+def _find_table(
+    readings: Iterable[tuple[str, Rows]], forms: Sequence[Sequence[Wanted]], choices: Choices
+) -> Table:
+    """The rows beneath the first line that names the required columns of one of ``forms``.
+
+    ``readings`` has the file's rows as each delimiter would part them.
+    """
     path, seen, likeliest = choices.path, set[str](), list[str]()
-    for delimiter in _DELIMITERS:
-        rows = _rows(path, text, delimiter)
+    for delimiter, rows in readings:
         for position, (_, cells) in enumerate(rows[:100]):
-            table, below = Table(path, cells, []), rows[position + 1 :]
+            below = rows[position + 1 :]
+            # NumPy's savetxt puts a comment sign before the header, which heads no column.
+            if delimiter == " " and cells[0] in "#%" and below and len(below[0][1]) < len(cells):
+                cells = cells[1:]
+            table = Table(path, cells, [])
             seen.update(heading.core for heading in table.headings)
             is_header = not all(table.lacks(form, choices) for form in forms)
             if is_header and not _is_title(cells, below):
@@ -162,17 +254,15 @@ def parse_table(text: str, forms: Sequence[Sequence[Wanted]], choices: Choices) 
             if not likeliest and worded and below and len(below[0][1]) == len(cells) > 1:
                 likeliest = cells
     needed = [column.name for column in forms[0] if column.required]
-    if seen & _GEOGRAPHIC and not seen & set(needed[-1:]):
-        raise DataError(
-            f"{path} gives latitude and longitude in degrees. Project them to x and y in metres."
-        )
     problem = f"{path} has no header row with the columns "
     problem += ", ".join(choices.chosen.get(name, name) for name in needed)
     if likeliest:
         advice = choices.advice(*Table(path, likeliest, []).lacks(forms[0], choices))
-        raise DataError(f"{problem}. It has: {listing(likeliest)}. {advice}.")
+        raise _NoHeaderError(f"{problem}. It has: {listing(likeliest)}. {advice}.")
     hint = " It looks transposed." if set(needed) <= seen else ""
-    raise DataError(f"{problem}.{hint} Name them in one row, with one point in each row beneath.")
+    raise _NoHeaderError(
+        f"{problem}.{hint} Name them in one row, with one point in each row beneath."
+    )
 
 
 def _is_title(cells: list[str], below: Rows) -> bool:

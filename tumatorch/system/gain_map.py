@@ -1,7 +1,10 @@
 """Large-scale gains from a ray tracer or a survey."""
 
+import copy
 import math
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +14,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
-from tumatorch.errors import ConfigError, DataError
+from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.system import files
 from tumatorch.system.topology import Points
 
 # Metres by which two coordinates may differ and still be the same.
 _SAME = 0.01
+# Shadowing and a street's corner part a cell from its neighbours by less than this factor, 30 dB.
+_LEAP = 1e3
+# A map of fewer cells is drawn by hand or is coarse, so round numbers and leaps mean nothing.
+_MANY = 50
+# A stored map gives the file's columns that it took, if not all in order, before its digest.
+_COLUMNS = re.compile(r"#([\d,]+)(?=#[0-9a-f]{16}$)")
 
 
 class GainMap:
@@ -30,23 +39,39 @@ class GainMap:
         gains: ``(n, B)``, or ``(B, y, x)`` as Sionna RT gives them.
         sites: ``(B, 2 or 3)``, the access points in the order of the gains.
         path: The file that the map came from.
+        names: Those of the sites, by which a scenario matches the gains to sites from a file.
+        system: The coordinate system of the positions, such as ``EPSG:32632``.
     """
 
     def __init__(
-        self, positions: Any, gains: Any, sites: Any = None, path: Path | None = None
+        self,
+        positions: Any,
+        gains: Any,
+        sites: Any = None,
+        path: Path | None = None,
+        *,
+        names: list[str] | None = None,
+        system: str | None = None,
     ) -> None:
         from scipy.spatial import KDTree
 
         self.path, self.name = path, "scenario.gain_map" + (f"={path}" if path else "")
+        self.names, self.system, self._columns = names, system, list[int]()
         self.positions, self.gains = self._as_rows(
             self._numbers("positions", positions), self._numbers("gains", gains)
         )
         self._check_values()
+        self._set_gains(self.gains)
         self.sites = None if sites is None else self._as_sites(self._numbers("sites", sites))
-        self.covered = self.gains.max(-1) > 0
         self._tree = KDTree(self.positions)
         self._reach = self._half_widths()
-        self.digest = files.digest(self.positions.tobytes() + self.gains.tobytes())
+        if len(self.gains) >= _MANY:
+            self._check_rounding()
+            self._check_outliers()
+
+    def _set_gains(self, gains: NDArray[Any]) -> None:
+        self.gains, self.covered = gains, gains.max(-1) > 0
+        self.digest = files.digest(self.positions.tobytes() + gains.tobytes())
 
     @classmethod
     def of(cls, source: Any) -> "GainMap":
@@ -55,12 +80,28 @@ class GainMap:
             return source
         if not isinstance(source, str | os.PathLike):
             raise ConfigError("scenario.gain_map must be a file or a GainMap.")
-        found: GainMap = files.load("gain_map", "map", source)
+        listed = _COLUMNS.search(text := os.fspath(source))
+        columns = [int(column) for column in listed[1].split(",")] if listed else []
+
+        def prepare(read: GainMap) -> GainMap:
+            return read.of_sites(columns) if columns and max(columns) < len(read.gains.T) else read
+
+        found: GainMap = files.load("gain_map", "map", _COLUMNS.sub("", text), prepare)
         return found
+
+    def of_sites(self, columns: Sequence[int]) -> "GainMap":
+        """The map of some of its sites, in the order of ``columns``."""
+        chosen = copy.copy(self)
+        chosen._set_gains(self.gains.take(columns, 1))
+        chosen._columns = [self._columns[i] if self._columns else i for i in columns]
+        chosen.names = self.names and [self.names[i] for i in columns]
+        chosen.sites = self.sites and tuple(self.sites[i] for i in columns)
+        return chosen
 
     def stored(self) -> str:
         """Its path, and a digest of its content."""
-        return f"{self.path or ''}#{self.digest}"
+        columns = f"#{','.join(map(str, self._columns))}" if self._columns else ""
+        return f"{self.path or ''}{columns}#{self.digest}"
 
     def __repr__(self) -> str:
         return f"GainMap({self.stored()})"
@@ -101,6 +142,51 @@ class GainMap:
                     f"Site {apart.argmax()} of scenario.sites is {apart.max():.3g} m from that of "
                     f"{self.name}. Leave scenario.sites unset, and the map's own are used."
                 )
+
+    def check_centres(self, centres: Tensor) -> None:
+        """Warn of a zone's central cell that is unlike its neighbours, since it sets the noise."""
+        if len(self.gains) < _MANY:
+            return
+        for zone, cells in enumerate(self._tree.query(centres.numpy(), 9)[1]):
+            own, *around = self.gains[cells[self.covered[cells]]].max(-1)
+            if around and not 1 / _LEAP < (ratio := own / np.median(around)) < _LEAP:
+                warn(
+                    f"{self.name}: {self._cell(cells[0])} is {10 * math.log10(ratio):+.0f} dB from "
+                    f"those around it. It is the centre of zone {zone}, so it sets the noise for "
+                    "scenario.snr_db. Correct it, or set its gains to 0."
+                )
+
+    def _cell(self, index: int) -> str:
+        x, y = self.positions[index]
+        return f"the cell at ({x:.10g}, {y:.10g}), with gain {self.gains[index].max():.3g},"
+
+    def _check_outliers(self) -> None:
+        """Object to a few cells far above all the rest. A gain above 1 among them is refused."""
+        strongest = self.gains.max(-1)
+        top = np.argsort(-strongest)[: 1 + self.covered.sum() // _MANY]
+        if len(leaps := np.flatnonzero(strongest[top[:-1]] > 10 * _LEAP * strongest[top[1:]])):
+            more = f" like {leaps[-1]} more," if leaps[-1] else ""
+            _object(
+                f"{self.name}: {self._cell(top[0])}{more} stands far above the rest, which reach "
+                f"{strongest[top[leaps[-1] + 1]]:.3g}. Correct it, or set its gains to 0.",
+                refuse=strongest[top[0]] > 1,
+            )
+
+    def _check_rounding(self) -> None:
+        """Object to zeros beside gains that are all whole multiples of one decimal place."""
+        mend = "Save it with an exponent, as by fmt='%.6e', or in dB."
+        if not len(heard := self.gains[self.gains > 0]):
+            raise DataError(f"{self.name} has only zeros, perhaps from rounding. {mend}")
+        decimals = math.ceil(-math.log10(heard.min()) - 1e-6)
+        if len(heard) == self.gains.size or not 3 <= decimals <= 15:
+            return
+        steps = heard * 10.0**decimals
+        if np.allclose(steps, steps.round(), rtol=1e-6) and steps.min() < 1.5:
+            _object(
+                f"{self.name} seems rounded to {decimals} decimals, which makes weaker gains zero: "
+                f"{self.covered.sum()} of {len(self.gains)} cells are covered. {mend}",
+                refuse=self.covered.mean() < 0.5,
+            )
 
     def _check_order(
         self, places: NDArray[Any], sites: NDArray[Any], slack: float, heard: NDArray[Any]
@@ -173,3 +259,9 @@ class GainMap:
         if np.isfinite(steps).all() and steps.min() > 0.9 * np.median(neighbours[:, 1]):
             return np.broadcast_to(steps / 2 + _SAME, self.positions.shape)
         return neighbours[:, -1:].repeat(2, 1)
+
+
+def _object(message: str, *, refuse: bool) -> None:
+    if refuse:
+        raise DataError(message)
+    warn(message)

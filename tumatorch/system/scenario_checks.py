@@ -14,8 +14,8 @@ from tumatorch.system import files, ofdm, topology
 from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.fading import CHANNELS
 from tumatorch.system.gain_map import GainMap
-from tumatorch.system.layout import Layout
-from tumatorch.system.placement import covered_cells
+from tumatorch.system.layout import Layout, Places
+from tumatorch.system.placement import central_cells, covered_cells
 
 MAX_ZONES = 4096
 MAX_MESSAGES = 2**24
@@ -26,9 +26,6 @@ CODE_KEYS = ("path_loss", "channel", "traffic")
 CUSTOM = "custom:"
 # A codebook's file sets these keys, unless they are stated.
 SIZE_KEYS = ("blocklength", "messages")
-UNITS_MEND = (
-    "They look like degrees or kilometres. Convert them to metres, from the centre of the zones."
-)
 
 _INTEGER_RANGES = {
     "rows": (1, MAX_ZONES),
@@ -116,9 +113,13 @@ def normalise_fields(scenario: Layout) -> None:
     if scenario.gain_map is not None:
         store("gain_map", gain_map := GainMap.of(scenario.gain_map))
         store("sites", gain_map.sites if scenario.sites is None else scenario.sites)
-    if scenario.sites is not None:
+    parts = {key: getattr(scenario, key) for key in ("sites", "zones", "gain_map")}
+    if any(isinstance(part, Places) for part in parts.values()):
+        for key, part in zip(parts, files.READERS["layout"](*parts.values()), strict=True):
+            store(key, part)
+    if not isinstance(scenario.sites, Places | None):
         store("sites", topology.as_points("scenario.sites", scenario.sites, [2, 3]))
-    if scenario.zones is not None:
+    if not isinstance(scenario.zones, Places | None):
         store("zones", scenario.zone_outlines)
 
 
@@ -144,6 +145,7 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     if scenario.gain_map is not None:
         scenario.gain_map.check_sites(scenario.site_positions)
         covered_cells(scenario.gain_map, scenario.zone_outlines, scenario.margin)
+        scenario.gain_map.check_centres(central_cells(scenario.gain_map, scenario.zone_outlines))
 
 
 def _frame_fault(scenario: Layout) -> str | None:
@@ -152,11 +154,15 @@ def _frame_fault(scenario: Layout) -> str | None:
     low, high = corners.min(0), corners.max(0)
     size, extent = (high - low).max(), np.ptp(sites, axis=0).max()
     if 0 < extent < size / 20:
-        return f"scenario.sites span {extent:.3g}, and the zones {size:.3g} m. {UNITS_MEND}"
+        return (
+            f"scenario.sites span {extent:.3g}, and the zones {size:.3g} m. They look like degrees "
+            "or kilometres. Convert them to metres, from the centre of the zones."
+        )
     if (nearest := np.linalg.norm(sites - sites.clip(low, high), axis=1).min()) > 3 * size:
         return (
             f"The nearest of scenario.sites is {nearest:.0f} m outside zones that span {size:.0f} "
-            "m. Give both in metres from one origin; a grid of zones is centred on (0, 0)."
+            "m. Give both in metres from one origin, or both with a coordinate system. A grid of "
+            "zones is centred on (0, 0)."
         )
     return None
 

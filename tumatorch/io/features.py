@@ -1,0 +1,85 @@
+"""A GIS layer as a table: a row for each feature, with its properties and its geometry as WKT."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+import shapely.geometry
+
+from tumatorch.errors import DataError
+from tumatorch.io.geography import library
+from tumatorch.io.matching import Choices
+from tumatorch.io.spreadsheets import Table, as_cell, choose_layer
+
+LAYER_SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".zip", ".fgb")
+# GDAL lists these settings of a KML placemark's display among its properties.
+_KML_DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
+
+
+def parse_geojson(path: Path, text: str) -> Table:
+    """GeoJSON needs no GDAL, so that a layout in metres needs no extra."""
+    try:
+        content = json.loads(text)
+        declared = (content.get("crs") or {}).get("properties", {})
+        features = _features(content)
+        shapes = [
+            shapely.geometry.shape(one["geometry"]) if one["geometry"] else None for one in features
+        ]
+        properties = [feature.get("properties") or {} for feature in features]
+        header = dict.fromkeys(name for row in properties for name in row)
+        columns = {name: [row.get(name) for row in properties] for name in header}
+        system = as_cell(declared.get("name") or declared.get("code"))
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        shapely.errors.ShapelyError,
+    ) as error:
+        raise DataError(f"{path} is not valid GeoJSON ({error}). Export it again.") from None
+    if not features:
+        raise DataError(f"{path} has no features. Add one for each site or zone.")
+    return _table(path, shapes, columns, system)
+
+
+def read_layer(choices: Choices, kind: str) -> Table:
+    """The points of a file if ``kind`` is ``sites``, or else its polygons."""
+    path, tables = choices.path, {}
+    pyogrio = library("pyogrio", f"Reading {path}")
+    try:
+        for layer, geometry_type in pyogrio.list_layers(path):
+            if geometry_type is None:
+                continue
+            about, _, geometry, values = pyogrio.raw.read(path, layer=layer)
+            shapes = shapely.from_wkb(geometry)
+            # A feature with no geometry is kept, so that it is reported and not lost.
+            dimensions = shapely.get_dimensions(shapes)
+            wanted = dimensions == (0 if kind == "sites" else 2)
+            if wanted.any():
+                kept = wanted | (dimensions < 0)
+                named = zip(about["fields"], values, strict=True)
+                columns = {name: cells[kept] for name, cells in named if name not in _KML_DISPLAY}
+                tables[layer] = _table(path, shapes[kept], columns, about["crs"])
+    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise DataError(f"{path} cannot be read ({error}). Export it again.") from None
+    if not tables:
+        shape = "points" if kind == "sites" else "polygons"
+        raise DataError(f"{path} has no {shape}. Export the layer of the {kind}.")
+    return choose_layer(tables, choices, kind)
+
+
+def _features(content: dict[str, Any]) -> list[dict[str, Any]]:
+    if "features" in content or "geometry" in content:
+        return list(content.get("features", [content]))
+    return [{"geometry": geometry} for geometry in content.get("geometries", [content])]
+
+
+def _table(path: Path, shapes: Any, columns: Mapping[str, Any], system: str | None) -> Table:
+    outlines = shapely.to_wkt(np.array(shapes, object), rounding_precision=-1)
+    rows = [list(map(as_cell, row)) for row in zip(outlines, *columns.values(), strict=True)]
+    header = ["geometry", *columns]
+    return Table(path, header, list(enumerate(rows, 1)), row_word="feature", system=system)

@@ -1,0 +1,87 @@
+"""Coordinate systems: from degrees, feet or Web Mercator to metres on the ground."""
+
+import importlib
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tumatorch.errors import DataError, warn
+
+DEGREES = "EPSG:4326"
+_INSTALL = "Install the extra: pip install 'tumatorch[gis]'."
+# The UTM zones on WGS 84, ETRS89 and NAD83 are known to be in metres without asking pyproj.
+_UTM = re.compile(r"EPSG:(32[67]([0-5]\d|60)|258(2[89]|3[0-7])|269([01]\d|2[0-3]))")
+_NEVER_METRES = re.compile(r"CRS:?84|:(4\d{3}|3857|3395|900913|102100)$")
+# UTM and national grids keep lengths within about 0.3 %. Web Mercator is nowhere within this.
+_MOST_STRETCH = 0.005
+
+
+def library(name: str, purpose: str) -> Any:
+    """A module of the ``gis`` extra, which ``purpose`` needs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DataError(f"{purpose} needs {name.partition('.')[0]}. {_INSTALL}") from None
+
+
+def in_metres(
+    path: Path, points: NDArray[Any], system: str | None, *, with_heights: bool = False
+) -> tuple[NDArray[Any], str | None, list[str]]:
+    """``(n, 2)`` points of ``system`` in true metres, the system of those, and remarks for a note.
+
+    A projection in true metres is kept. Any other gives way to the UTM zone of the points.
+    ``with_heights`` says that the geometry has a third coordinate, which is used as it is.
+    """
+    if not system:
+        return points, None, []
+    system = re.sub(r"(?i)^(?:\S*epsg[:/]\S*?)?(\d+)$", r"EPSG:\1", system.strip())
+    if _UTM.fullmatch(system):
+        return points, system, [f"metres in {system}"]
+    try:
+        pyproj = library("pyproj", f"Converting {path} from {system[:40]} to metres")
+    except DataError:
+        if _NEVER_METRES.search(system) or "[" in system:
+            raise
+        warn(f"{path} is in {system}, which is taken as metres without a check. {_INSTALL}")
+        return points, system, []
+    try:
+        own = pyproj.CRS(system)
+    except pyproj.exceptions.CRSError:
+        warn(f"{path} is in {system[:40]!r}, an unknown system, so it is taken as metres.")
+        return points, None, []
+    if with_heights and re.search("foot|yard", unit := own.axis_info[-1].unit_name):
+        warn(
+            f"{path} is measured by the {unit}, yet its points' heights are taken as metres. Give "
+            "them a column of heights in metres."
+        )
+    if not (own.is_projected or own.is_geographic):
+        axis = own.axis_info[0]
+        return points * axis.unit_conversion_factor, None, [f"lengths by the {axis.unit_name}"]
+    # A step along each axis shows both the unit and the stretch of the projection.
+    steps = np.median(points, axis=0) + np.array([(0, 0), (1, 0), (0, 1)]) * own.is_projected
+    middle, *ends = convert(str(path), steps, system, DEGREES)
+    lengths = np.array([pyproj.Geod(ellps="WGS84").inv(*middle, *end)[2] for end in ends])
+    if abs(lengths - 1).max() < _MOST_STRETCH:
+        return points, system, [f"metres in {own.name}"]
+    zone = f"EPSG:{(32601 if middle[1] >= 0 else 32701) + int((middle[0] + 180) % 360 // 6)}"
+    remark = f"converted from {own.name} to metres in {pyproj.CRS(zone).name}"
+    return convert(str(path), points, system, zone), zone, [remark]
+
+
+def convert(what: str, points: NDArray[Any], source: str, target: str) -> NDArray[Any]:
+    """``(n, 2)`` points in another system. In both, east or longitude comes first."""
+    pyproj = library("pyproj", f"Converting {what} from {source[:40]} to {target[:40]}")
+    try:
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+        moved = np.stack(transformer.transform(*points.T), -1)
+    except pyproj.exceptions.ProjError as error:
+        raise DataError(f"{what} cannot be converted ({error}). Export it in UTM.") from None
+    if not np.isfinite(moved).all() or (target == DEGREES and abs(moved[:, 1]).max() > 90):
+        raise DataError(
+            f"{what} has coordinates that are nowhere in {pyproj.CRS(source).name}. Correct its "
+            "coordinate system, or the order of its longitude and latitude."
+        )
+    return moved

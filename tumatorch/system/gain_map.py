@@ -68,6 +68,7 @@ class GainMap:
         if len(self.gains) >= _MANY:
             self._check_rounding()
             self._check_outliers()
+            self._check_resolution()
 
     def _set_gains(self, gains: NDArray[Any]) -> None:
         self.gains, self.covered = gains, gains.max(-1) > 0
@@ -170,6 +171,15 @@ class GainMap:
                 f"{self.name}: {self._cell(top[0])}{more} stands far above the rest, which reach "
                 f"{strongest[top[leaps[-1] + 1]]:.3g}. Correct it, or set its gains to 0.",
                 refuse=strongest[top[0]] > 1,
+            )
+
+    def _check_resolution(self) -> None:
+        step = np.spacing(abs(self.positions).max().astype(np.float32))
+        if step / 2 >= np.median(self._reach) - 2 * _SAME:
+            warn(
+                f"{self.name} lies so far from its origin that float32 holds places only to "
+                f"{step:g} m, which puts users in the wrong cells. Decode with precision=64, or "
+                "use larger cells."
             )
 
     def _check_rounding(self) -> None:

@@ -10,6 +10,7 @@ nav:
       - Sweep on a cluster: how-to/cluster.md
       - Decode my capture: how-to/capture.md
       - Use my city: how-to/city.md
+      - Use Sionna's channel: how-to/sionna.md
       - Write my prior: how-to/prior.md
       - Write my layer: how-to/layer.md
       - Run on a GPU: gpus.md

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
+from tumatorch.decoders.offsets import suspicion, without_offsets
 from tumatorch.errors import DataError
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
@@ -13,12 +14,17 @@ from tumatorch.system.scenario import Scenario
 def checked_signals(
     received: Any, codebook: Any, scenario: Scenario, uplink: str, like: Tensor
 ) -> tuple[Tensor, Codebook]:
-    """Both with their trial axis. Arrays become tensors of the device and precision of ``like``."""
+    """Both with their trial axis, and ``received`` with no DC offset.
+
+    Arrays become tensors of the device and precision of ``like``.
+    """
     received = _checked_matrix("received", received, like)
     if not isinstance(codebook, Codebook):
         codebook = MatrixCodebook(_checked_matrix("codebook", codebook, like))
-    elif isinstance(codebook, MatrixCodebook):
-        _checked_matrix("codebook", codebook.matrix, like, examine=not codebook.well_behaved)
+    if isinstance(codebook, MatrixCodebook):
+        _checked_matrix("codebook", codebook.matrix, like)
+        if not codebook.well_behaved:
+            _require_finite("codebook", codebook.matrix)
     received = received[None] if received.ndim == 2 else received
     check_signal_shapes(scenario, uplink, received.shape, codebook.shape)
     _, rows, columns = codebook.shape
@@ -28,7 +34,14 @@ def checked_signals(
             f"and {scenario.zone_count} zones of {scenario.messages} messages. Set "
             "scenario.blocklength, scenario.messages, or scenario.rows and scenario.cols."
         )
-    return received.resolve_conj().contiguous(), codebook
+    received = received.resolve_conj().contiguous()
+    if received.is_meta:
+        return received, codebook
+    # One wait for the device serves both checks.
+    suspected = suspicion(received, scenario.subcarriers)
+    if not suspected.isfinite().all():
+        _require_finite("received", received)
+    return without_offsets(received, codebook, scenario, suspected), codebook
 
 
 def checked_log_odds(log_odds: Any, trials: int, scenario: Scenario, like: Tensor) -> Tensor:
@@ -50,7 +63,7 @@ def checked_log_odds(log_odds: Any, trials: int, scenario: Scenario, like: Tenso
     return values.to(like.dtype).expand(shape)
 
 
-def _checked_matrix(name: str, given: Any, like: Tensor, *, examine: bool = True) -> Tensor:
+def _checked_matrix(name: str, given: Any, like: Tensor) -> Tensor:
     wanted = like.dtype.to_complex()
     values = as_tensor(name, given, like.device, wanted)
     if values.ndim not in (2, 3) or not values.numel():
@@ -63,10 +76,13 @@ def _checked_matrix(name: str, given: Any, like: Tensor, *, examine: bool = True
             f"{name} is {values.dtype} on {values.device}, but the decoder takes {wanted} on "
             f"{like.device}. Convert {name}, or the decoder, with .to()."
         )
-    # One NaN or infinity spoils the sum, which is far quicker to test than every entry.
-    if examine and not values.is_meta and not values.detach().sum().isfinite():
-        raise DataError(f"{name} holds NaN or infinity. Replace or drop those trials.")
     return values
+
+
+def _require_finite(name: str, values: Tensor) -> None:
+    # One NaN or infinity spoils the sum, which is far quicker to test than every entry.
+    if not values.is_meta and not values.detach().sum().isfinite():
+        raise DataError(f"{name} holds NaN or infinity. Replace or drop those trials.")
 
 
 def check_signal_shapes(

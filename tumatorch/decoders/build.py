@@ -84,9 +84,7 @@ def _multisource(
 ) -> Decoder:
     known, estimated = scenario.as_known(config.use_map), config.counts == "estimated"
     largest = config.max_multiplicity or default_max_multiplicity(known, estimated)
-    memory.require_room_for_samples(
-        known, config.samples + (config.fine_samples or 0), largest, dtype
-    )
+    memory.require_room_for_samples(known, config.samples, config.fine_samples or 0, largest, dtype)
     decision = _decision(known, config)
     sources = {name: kind for name, kind in _LEARNABLE.items() if name in config.trainable}
     sources |= {name: own for name in PARTS if (own := getattr(config, name)) is not None}

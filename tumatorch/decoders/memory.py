@@ -7,6 +7,7 @@ from tumatorch.kernels.outer_products import LARGEST_TABLE
 from tumatorch.nn import JointDecision, NeuralLikelihood, RefinedLikelihood
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.sizes import keys_to_lower
 
 # Freed memory that is not handed back, and compiled kernels.
 _ALLOCATOR_SLACK = 2**27
@@ -21,10 +22,12 @@ _CPU_CHUNKS = 6 * 2**22
 
 
 def require_room_for_samples(
-    scenario: Scenario, samples: int, largest: int, dtype: torch.dtype
+    scenario: Scenario, samples: int, fine_samples: int, largest: int, dtype: torch.dtype
 ) -> None:
-    gains = scenario.zone_count * samples * largest * (scenario.site_count + 4)
-    keys = "decoder.samples, decoder.fine_samples, decoder.max_multiplicity"
+    gains = scenario.zone_count * (samples + fine_samples) * largest * (scenario.site_count + 4)
+    keys = keys_to_lower(
+        scenario, samples=samples, fine_samples=fine_samples, max_multiplicity=largest
+    )
     require_memory(_WHILE_DRAWING * dtype.itemsize * gains, torch.device("cpu"), keys)
 
 

@@ -24,6 +24,7 @@ from tumatorch.runs.trial_table import Row
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS
 from tumatorch.system.simulator import Simulator
+from tumatorch.system.sizes import keys_to_lower
 
 
 @dataclass(frozen=True)
@@ -141,14 +142,15 @@ def evaluate(
     device, dtype, uplink = like.device, like.dtype.to_real(), held[0].uplink if held else "fading"
     simulator = Simulator(scenario, codebook=codebook, uplink=uplink, device=device, dtype=dtype)
     planned = held[0] if held else OwnDecoder(scenario, nn.Identity(), dtype)
-    batch = fitting_batch(batch_bytes(scenario, dtype, device, planned, codebook is None), device)
+    need = batch_bytes(scenario, dtype, device, planned, codebook is None)
+    batch = fitting_batch(need, device, keys := keys_to_lower(scenario))
     with contextlib.ExitStack() as undo, torch.no_grad():
         for module in decoder.modules():
             undo.callback(setattr, module, "training", module.training)
         for one in held:
             undo.enter_context(one.told(scenario))
         work = functools.partial(run_batch, simulator, decoder.eval(), seed=seed)
-        rows = [row for scored in in_batches(work, range(trials), batch) for row in scored]
+        rows = [row for scored in in_batches(work, range(trials), batch, keys) for row in scored]
     result = Evaluation(rows, summarise(rows), blocks=_deciding(simulator, seed))
     if target_tv is None:
         return result

@@ -20,6 +20,8 @@ from tumatorch.runs.spool import Spool
 from tumatorch.runs.trial_table import Row
 
 _INTERVAL_LEVEL = 0.9
+# A DC offset may show only in what several blocks share.
+_BLOCKS_TO_COMPARE = 8
 _STORED_FIELDS = ("type", "multiplicities", "posterior", "users", "active_messages")
 
 
@@ -56,7 +58,7 @@ def write_capture(
 
     with claim, Spool(folder, "simulate") as spool:
         if not zipfile.is_zipfile(path):
-            spool.fill(simulated, trials, size, progress)
+            spool.fill(simulated, trials, size, setup.keys_to_lower, progress)
             spool.write_npz(path, whole)
     return path
 
@@ -73,7 +75,7 @@ def decode_capture(
 ) -> dict[str, Any]:
     """Decode the first ``trials`` into ``estimate.npz``, and score them if there is truth."""
     require_integer("trials", trials, 1)
-    size, trials = setup.plan_batch(), min(trials, capture.trials)
+    size, trials = setup.plan_batch(least=_BLOCKS_TO_COMPARE), min(trials, capture.trials)
     config = setup.config() | {"input": capture.fingerprint(), "trials": trials}
     claim = folders.claim(folder, "decode", config)
     decoder = setup.build_decoder(capture.sample_positions())
@@ -94,7 +96,7 @@ def decode_capture(
                 return earlier | {"resumed_trials": trials}
             setup.fit(decoder, folder, progress=progress)
             resumed, started = spool.trials, time.perf_counter()
-            spool.fill(decoded, trials, size, progress)
+            spool.fill(decoded, trials, size, setup.keys_to_lower, progress)
             seconds, computed = time.perf_counter() - started, trials - resumed
             version = {"format_version": folders.FORMAT_VERSION}
             results = {

@@ -23,6 +23,7 @@ from tumatorch.runs import folders
 from tumatorch.system.devices import CPU, require_memory
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.sizes import keys_to_lower
 from tumatorch.system.streams import Stream, make_generator, stream_seed
 from tumatorch.system.traffic import Traffic
 
@@ -58,7 +59,7 @@ def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) 
     require_memory(
         64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages,
         CPU,
-        "trials, scenario.messages",
+        keys_to_lower(scenario, trials=trials),
     )
     config = setup.config() | {"device": "cpu", "trials": trials}
     claim = folders.claim(folder, "predict", config)

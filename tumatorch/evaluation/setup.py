@@ -21,11 +21,11 @@ from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import CheckpointError, warn
-from tumatorch.runs.batches import KEYS_TO_LOWER
 from tumatorch.runs.folders import FITTED_FILE, write_record
 from tumatorch.system.devices import CPU, GIB, available_memory, require_memory
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator, signal_bytes
+from tumatorch.system.sizes import keys_to_lower
 from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 
 # Past this a CPU's batch has left the cache, and gains nothing.
@@ -133,9 +133,15 @@ class Setup:
         decoder = self._planned if decoding else None
         return batch_bytes(self.scenario, self.dtype, self.device, decoder)
 
-    def plan_batch(self, *, decoding: bool = True) -> int:
-        """Trials to take at once. Raises if not even the least batch fits."""
-        limits = (self.device, self.batch_size, self.memory_budget)
+    @property
+    def keys_to_lower(self) -> str:
+        """Those most to blame if one trial does not fit in memory."""
+        sizes = ("samples", "fine_samples", "max_multiplicity")
+        return keys_to_lower(self.scenario, **{key: getattr(self.decoder, key) for key in sizes})
+
+    def plan_batch(self, *, decoding: bool = True, least: int = 1) -> int:
+        """Trials to take at once, and ``least`` if there is room. Raises if not even one fits."""
+        limits = (self.device, self.keys_to_lower, self.batch_size, self.memory_budget, least)
         batch = fitting_batch(self.memory(decoding=False), *limits)  # Before anything is built.
         return fitting_batch(self.memory(), *limits) if decoding else batch
 
@@ -164,10 +170,16 @@ def batch_bytes(
 
 
 def fitting_batch(
-    need: tuple[int, int], device: torch.device, asked: int | None = None, budget: float = math.inf
+    need: tuple[int, int],
+    device: torch.device,
+    keys: str,
+    asked: int | None = None,
+    budget: float = math.inf,
+    least: int = 1,
 ) -> int:
-    (fixed, each), keys = need, ("batch_size, " if asked else "") + KEYS_TO_LOWER
-    require_memory(fixed + (asked or 1) * each, device, keys, budget)
+    fixed, each = need
+    require_memory(fixed + each, device, keys, budget)
+    require_memory(fixed + (asked or 1) * each, device, f"batch_size ({asked})", budget)
     room = (min(available_memory(device), budget) - fixed) / 2
-    room = min(room, _CPU_BATCH_BYTES) if device.type == "cpu" else room
+    room = min(room, max(_CPU_BATCH_BYTES, least * each)) if device.type == "cpu" else room
     return asked or int(min(max(room // each, 1), _LARGEST_BATCH))

@@ -95,7 +95,8 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
             setup.fit(decoder, folder, progress=progress)
         started, computed = time.perf_counter(), 0
         work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
-        for scored in in_batches(work, waiting, batch, resumed=len(done), progress=progress):
+        keys = setup.keys_to_lower
+        for scored in in_batches(work, waiting, batch, keys, resumed=len(done), progress=progress):
             kept, computed = len(rows), computed + len(scored)
             for row in scored:
                 # Checked after each trial, so that the batch size does not move the stop.

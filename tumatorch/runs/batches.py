@@ -10,10 +10,6 @@ from tqdm import tqdm
 from tumatorch.errors import ResourceError, warn
 from tumatorch.system.devices import ran_out
 
-KEYS_TO_LOWER = (
-    "scenario.messages, scenario.blocklength, scenario.antennas, decoder.samples, "
-    "decoder.max_multiplicity, precision"
-)
 Result = TypeVar("Result")
 
 
@@ -21,13 +17,15 @@ def in_batches(
     work: Callable[[list[int]], Result],
     trials: Sequence[int],
     size: int,
+    keys: str,
     *,
     resumed: int = 0,
     progress: bool = False,
 ) -> Iterator[Result]:
     """``work`` on each batch in turn. It must leave no trace of a batch that fails.
 
-    The progress bar starts at the ``resumed`` trials that an earlier run has done.
+    The progress bar starts at the ``resumed`` trials that an earlier run has done. If even one
+    trial does not fit, the error names ``keys``.
     """
     done, total = 0, resumed + len(trials)
     with tqdm(total=total, initial=resumed, unit="trial", disable=not progress, leave=False) as bar:
@@ -45,6 +43,6 @@ def in_batches(
             gc.collect()
             torch.cuda.empty_cache()
             if len(batch) == 1:
-                raise ResourceError(f"One trial ran out of memory. Lower one of: {KEYS_TO_LOWER}.")
+                raise ResourceError(f"One trial ran out of memory. Lower one of: {keys}.")
             size = -(-len(batch) // 2)
             warn(f"Memory ran out, so trials are now taken {size} at a time.")

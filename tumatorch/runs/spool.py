@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import tumatorch
-from tumatorch.errors import DataError
+from tumatorch.errors import DataError, ResourceError
 from tumatorch.io.files import naming, read_json, replacing, write_json
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.folders import SPOOLS
+from tumatorch.system.devices import GIB
 
 _MATLAB_ARRAY_BYTES = 2**31
 _INDEX, _INDEX_VERSION = "index.json", 1
@@ -55,7 +56,12 @@ class Spool:
             shutil.rmtree(self._folder, ignore_errors=True)
 
     def fill(
-        self, work: Callable[[list[int]], dict[str, Tensor]], trials: int, size: int, progress: bool
+        self,
+        work: Callable[[list[int]], dict[str, Tensor]],
+        trials: int,
+        size: int,
+        keys: str,
+        progress: bool,
     ) -> None:
         """Append what ``work`` gives for those of the first ``trials`` that are missing."""
 
@@ -63,7 +69,9 @@ class Spool:
             return {name: array.cpu() for name, array in work(batch).items()}
 
         waiting, done = range(self.trials, trials), self.trials
-        for arrays in in_batches(on_the_host, waiting, size, resumed=done, progress=progress):
+        for arrays in in_batches(on_the_host, waiting, size, keys, resumed=done, progress=progress):
+            if self.trials == done:
+                self._require_disk(sum(array[0].nbytes for array in arrays.values()), trials)
             self.append(**arrays)
             del arrays  # The next batch needs their memory.
 
@@ -128,6 +136,16 @@ class Spool:
     @property
     def _written(self) -> list[str]:
         return [name for name in self._rows if not name.startswith("_")]
+
+    def _require_disk(self, each: int, trials: int) -> None:
+        """For the trials that are missing, of ``each`` bytes, and then the archive of them all."""
+        need, run = each * (2 * trials - self.trials), self._folder.parent
+        if need > (free := shutil.disk_usage(run).free):
+            raise ResourceError(
+                f"trials={trials} needs about {need / GIB:.3g} GiB of disk while it is written, "
+                f"and {run} has {free / GIB:.3g} GiB free. Lower trials to "
+                f"{(free // each + self.trials) // 2} or less, or set out= to another disk."
+            )
 
     def _resume(self) -> None:
         index = read_json(self._folder / _INDEX, _INDEX_VERSION)

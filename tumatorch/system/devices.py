@@ -95,9 +95,10 @@ def _cgroup_limit() -> float:
 
 def require_memory(need: float, device: torch.device, keys: str, budget: float = math.inf) -> None:
     """Refuse a job of ``need`` bytes that does not fit, naming the ``keys`` that shrink it."""
-    have = min(available_memory(device), budget)
-    if need > have:
+    free = available_memory(device)
+    if need > (have := min(free, budget)):
+        mend = "Raise memory_gib, or lower" if need <= free else "Lower"
         raise ResourceError(
             f"This needs about {need / GIB:.3g} GiB of memory on {device}, and "
-            f"{have / GIB:.3g} GiB is at hand. Lower one of: {keys}."
+            f"{have / GIB:.3g} GiB is at hand. {mend} one of: {keys}."
         )

@@ -23,6 +23,7 @@ from tumatorch.system.devices import require_memory, resolve_device
 from tumatorch.system.fading import Source, fading_model, gaussian
 from tumatorch.system.metrics import message_type
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.sizes import keys_to_lower
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.system.traffic import OwnTraffic, Traffic, draw_each
 from tumatorch.system.users import Users, as_trials, seated
@@ -290,7 +291,7 @@ def transmit(
     )
     trials = as_trials(positions, messages)
     need = len(trials) * signal_bytes(scenario, dtype, fresh_codebook=codebook is None)
-    require_memory(need, like.device, "trials, scenario.messages, scenario.blocklength")
+    require_memory(need, like.device, keys_to_lower(scenario, trials=len(trials)))
     return simulator.send(seated(scenario, trials, like.device), [generator] * len(trials))
 
 
@@ -324,6 +325,6 @@ def simulate(
     if not indices or min(indices[0], indices[-1]) < 0:
         raise ConfigError("trials must list at least one trial, numbered from 0.")
     need = len(indices) * signal_bytes(scenario, dtype, fresh_codebook=codebook is None)
-    require_memory(need, resolve_device(device), "trials, scenario.messages, scenario.blocklength")
+    require_memory(need, resolve_device(device), keys_to_lower(scenario, trials=len(indices)))
     simulator = Simulator(scenario, codebook=codebook, uplink=uplink, device=device, dtype=dtype)
     return simulator(indices, seed)

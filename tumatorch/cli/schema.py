@@ -31,6 +31,8 @@ class Arrays:
     codebook: Any = None
     multiplicities: Any = None
     sample_positions: Any = None
+    axes: Any = None
+    codebook_axes: Any = None
     trials_axis: str | None = None
     reversed: bool | None = None
 

@@ -69,7 +69,7 @@ class Job:
             )
             layout = self._layout(self._scenario_values(capture))[1]
             columns = layout.site_count * layout.antennas if self._uplink == "fading" else 1
-            capture.fit(columns, layout.zone_count)
+            capture.fit(columns, layout.zone_count, layout.antennas, layout.subcarriers)
             on_error.pop_all()
         return capture
 
@@ -113,7 +113,8 @@ class Job:
     @cached_property
     def _codebook(self) -> CodebookFile | None:
         path = self._files.get("scenario.codebook")
-        return None if path is None else read_codebook_file(Path(path), self._arrays)
+        subcarriers = self.config["scenario"]["subcarriers"]
+        return None if path is None else read_codebook_file(Path(path), self._arrays, subcarriers)
 
     @cached_property
     def _files(self) -> dict[str, str]:
@@ -207,6 +208,8 @@ class Job:
             if isinstance(values[key], dict):
                 values[key] = _instantiate(f"scenario.{key}", values[key])
         bare = {"users": 1, "active_messages": 1, "codebook": "gaussian"}
+        if (subcarriers := values["subcarriers"] or 0) > 0:
+            bare["blocklength"] = subcarriers  # Any whole grid will do until N is known.
         try:  # Nobody may be watching a command's warnings, so it refuses what Python warns of.
             with warnings.catch_warnings(action="error", category=FrameWarning):
                 layout = Scenario.from_dict(values | bare)

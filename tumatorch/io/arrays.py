@@ -10,6 +10,7 @@ from tumatorch.errors import DataError
 from tumatorch.io.files import require_file
 from tumatorch.io.formats.base import SAVE_AGAIN, ArrayFile, reporting_damage
 from tumatorch.io.formats.npy import NumpyFile, SparseFile
+from tumatorch.io.formats.recordings import RAW_SUFFIXES, SigmfFile, is_sigmf, undescribed
 from tumatorch.io.formats.tensors import SafetensorsFile, TorchFile
 from tumatorch.io.text import decode
 
@@ -25,7 +26,9 @@ def open_arrays(path: Path, key: str) -> ArrayFile:
     with path.open("rb") as file:
         head = file.read(2048)
     with reporting_damage(path):
-        if head.startswith(b"PK"):
+        if is_sigmf(path):
+            return SigmfFile(path)
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return _open_archive(path)
         if head.startswith(np.lib.format.MAGIC_PREFIX):
             return NumpyFile(path, archive=False)
@@ -40,7 +43,7 @@ def open_arrays(path: Path, key: str) -> ArrayFile:
             return MatlabFile(path)
         if head.startswith(_OLD_TORCH_MARK):
             return TorchFile(path, path.stat().st_size, archive=False)
-        if head[8:9] == b"{":
+        if head[4:9] == b"\0\0\0\0{":
             return SafetensorsFile(path)
         return _open_text(path, key, head)
 
@@ -63,6 +66,9 @@ def _open_text(path: Path, key: str, head: bytes) -> ArrayFile:
     text = decode(head)
     if _OCTAVE_TEXT.search(text):
         return OctaveFile(path)
+    is_binary = not "".join(text.split()).isprintable()
+    if key == "input" and path.suffix.lower() in RAW_SUFFIXES and is_binary:
+        raise undescribed(path)
     if _MATRIX_TEXT.match(text):
         return MatrixFile(path, key)
     if head.startswith(b"\x80"):

@@ -1,7 +1,6 @@
 """Captures: received blocks with their codebook, and optionally the truth and the scenario."""
 
 import json
-import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,17 +14,17 @@ from torch import Tensor
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError, warn
 from tumatorch.io.arrays import open_arrays
-from tumatorch.io.capture_axes import Reading, choose_reading, with_trials
+from tumatorch.io.capture_axes import choose_reading, is_about_one, lone_codebook, with_trials
 from tumatorch.io.files import fingerprint, require_version
 from tumatorch.io.finding import Stored, find_arrays, unused
 from tumatorch.io.formats.base import ALL
 from tumatorch.io.matching import Wanted
+from tumatorch.io.named_axes import KEYS, System, refusal
 from tumatorch.io.notes import listing, note
 from tumatorch.system.codebooks import Codebook, CodebookFile, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 FORMAT_VERSION = 2
-_AXES = {"received": "(trials, N, F) or (N, F)", "codebook": "(trials, N, U·M) or (N, U·M)"}
 _RECEIVED = Wanted(
     "received", ("Y", "rx", "Y_rx", "rx_signal", "rx_sig", "received_signal", "received_signals")
 )
@@ -53,7 +52,7 @@ class Capture:
         path: str | os.PathLike[str],
         codebook: Tensor | None = None,
         chosen: Mapping[str, Any] | None = None,
-        system: tuple[int, int] | None = None,
+        system: System | None = None,
     ) -> None:
         """
         Args:
@@ -70,7 +69,7 @@ class Capture:
             self.scenario = self._read_scenario()
             self.names: dict[str, list[str]] = self._read_json("names") or {}
             self._found = self._find()
-            self._arrange(system)
+            self._arrange(system or System())
         except BaseException:
             self._file.close()
             raise
@@ -90,11 +89,22 @@ class Capture:
         return "multiplicities" in self.shapes
 
     def fingerprint(self) -> str:
-        return fingerprint(self.path)
+        return "".join(map(fingerprint, self._file.sources))
 
-    def fit(self, columns: int, zones: int) -> None:
-        """Settle the axes by the scenario's ``F`` and ``U``, and say how the file is read."""
-        remarks, reversal = self._arrange((columns, zones)), self._chosen.get("reversed")
+    def fit(
+        self, columns: int, zones: int, antennas: int | None = None, subcarriers: int | None = None
+    ) -> None:
+        """Settle the axes by the scenario's sizes, and say how the file is read."""
+        grid = subcarriers if self.scenario is None else None  # `simulate` writes no grids.
+        remarks = self._arrange(System(columns, zones, antennas, grid))
+        reversal, blocklength = self._chosen.get("reversed"), self.shapes["codebook"][1]
+        if breaks := [start for start in self._file.breaks if start % blocklength]:
+            raise DataError(
+                f"A capture segment of {self.path} starts at sample {breaks[0]}, inside a block of "
+                f"{blocklength}. Cut each segment to whole blocks."
+            )
+        if subcarriers is None and self.scenario is None:
+            self._warn_of_a_grid()
         if self._codebook is not None and self._names.keys() & {"codebook", "c"}:
             remarks.append("scenario.codebook in place of its own codebook")
         elif self._codebook is None and reversal and not self._file.may_be_reversed:
@@ -157,8 +167,23 @@ class Capture:
         if name == "codebook" and self._codebook is not None:
             values = self._codebook.numpy()
         else:
-            values = self._arrays[name].read(ALL if count == 1 else trials)
+            # In a stream, each block takes several entries of the first axis.
+            some, step = range(count)[trials], self._arrays[name].shape[0] // count
+            entries = ALL if count == 1 else slice(some.start * step, some.stop * step)
+            values = self._arrays[name].read(entries)
         return _as_tensor(values.reshape(-1, *block), f"{name} in {self.path}", dtype)
+
+    def _warn_of_a_grid(self) -> None:
+        """A grid's symbols pass for trials, but its codewords have unit energy only over all."""
+        count, rows, size = self.shapes["codebook"]
+        if count > 1:
+            energy = float(self._trials("codebook", slice(1), torch.complex128).norm()) ** 2 / size
+            if is_about_one(count * energy):
+                warn(
+                    f"{self.path} is read as {count} flat blocks of {rows} rows, but its codewords "
+                    "have unit energy over all of them. If it is a resource grid, set "
+                    "scenario.subcarriers."
+                )
 
     def _check_version(self) -> None:
         if "format_version" in self._names:
@@ -195,19 +220,16 @@ class Capture:
         wanted = [_RECEIVED, _TRUTH, _SAMPLES]
         return find_arrays(self._file, wanted, self._chosen, lone=True)
 
-    def _arrange(self, system: tuple[int, int] | None) -> list[str]:
+    def _arrange(self, system: System) -> list[str]:
         """Set the arrays' axes and shapes. Returns what was unusual about them."""
         self._system = system
         given = None if self._codebook is None else tuple(self._codebook.shape)
-        signals = {name: self._found[name] for name in _AXES if name in self._found}
-        reading = choose_reading(signals, self._chosen, given, system[0] if system else None)
+        signals = {name: self._found[name] for name in KEYS if name in self._found}
+        for name, array in signals.items():
+            if len(array.shape) < 2 or min(array.shape) < 1:
+                raise refusal(name, array, system)
+        reading = choose_reading(signals, self._chosen, given, system)
         self._arrays, self.shapes = self._found | reading.arrays, reading.shapes
-        for name, shape in self.shapes.items():
-            if len(shape) != 3 or min(shape) < 1:
-                raise DataError(
-                    f"{name} in {self.path} has shape {signals[name].shape}. Save it as "
-                    f"{_AXES[name]}, or name another array with arrays.{name}=NAME."
-                )
         if given is not None:
             self.shapes["codebook"] = with_trials(given)
         self.trials, remarks = self.shapes["received"][0], reading.remarks()
@@ -216,7 +238,7 @@ class Capture:
         if (truth := self._found.get("multiplicities")) is None:
             return remarks
         self.shapes["multiplicities"], size = with_trials(truth.shape), self.shapes["codebook"][2]
-        if system is None or size % (zones := system[1]):
+        if not (zones := system.zones) or size % zones:
             return remarks
         if view := reading.truth(truth, self.trials, zones, size):
             self._arrays["multiplicities"] = view
@@ -233,44 +255,32 @@ class Capture:
         return remarks
 
 
-def read_codebook(path: Path, chosen: Mapping[str, Any] | None = None) -> Tensor:
+def read_codebook(
+    path: Path, chosen: Mapping[str, Any] | None = None, subcarriers: int | None = None
+) -> Tensor:
     """``(N, U * M)``: a file's codebook, found as a capture's is, or its only matrix."""
     chosen = chosen or {}
     with open_arrays(path, "scenario.codebook") as file:
         array = find_arrays(file, [_CODEBOOK], chosen, lone=True)["codebook"]
-        stored, reverse = array.shape, file.may_be_reversed and chosen.get("reversed")
-        if reverse is None:
-            reverse = _has_unit_rows(array)
-        array = array.reversed() if reverse else array
-        if len(stored) > 2 and array.shape[-1] == 2 and array.is_real:
-            array = array.joined_along(-1)
-        shape = array.shape
-        if len(shape) < 2 or shape[:-2] not in ((), (1,)) or min(shape) < 1:
-            raise DataError(f"codebook in {path} has shape {stored}. Save one (N, U·M) matrix.")
-        reading = Reading({"codebook": array}, bool(reverse), trials_last=False)
+        reading = lone_codebook(array, chosen, subcarriers)
         _note_reading(reading.arrays, reading.remarks())
-        return _as_tensor(array.read(), f"codebook in {path}", torch.complex128).reshape(shape[-2:])
+        values = reading.arrays["codebook"].read().reshape(reading.shapes["codebook"][1:])
+        return _as_tensor(values, f"codebook in {path}", torch.complex128)
 
 
-def read_codebook_file(path: Path, chosen: Mapping[str, Any] | None = None) -> CodebookFile:
+def read_codebook_file(
+    path: Path, chosen: Mapping[str, Any] | None = None, subcarriers: int | None = None
+) -> CodebookFile:
     """``scenario.codebook`` from a file. ``chosen`` has the keys under ``arrays`` that are set."""
-    return CodebookFile.holding(path.expanduser(), read_codebook(path.expanduser(), chosen))
-
-
-def _has_unit_rows(array: Stored) -> bool:
-    """Whether the stored rows, and not the columns, have a codeword's unit energy."""
-    if len(array.shape) != 2 or 0 in array.shape or (values := array.read()).dtype.kind not in "fc":
-        return False
-    energy = np.abs(values) ** 2
-    by_column, by_row = (float(np.abs(energy.sum(axis) - 1).mean()) for axis in (0, 1))
-    return by_row < 1 / math.sqrt(array.shape[1]) and by_row < by_column / 2 - 1e-4
+    path = path.expanduser()
+    return CodebookFile.holding(path, read_codebook(path, chosen, subcarriers))
 
 
 def _note_reading(arrays: Mapping[str, Stored], remarks: list[str]) -> None:
     file = next(iter(arrays.values())).file
     renamed = [f"{name} from {a}" for name, a in arrays.items() if str(a) not in (name, "array")]
     left = [f"not {listing(names)}"] if (names := unused(file, arrays)) else []
-    if said := renamed + remarks + left:
+    if said := file.remarks + renamed + remarks + left:
         note(f"Read {file.path}: {'; '.join(said)}.")
 
 

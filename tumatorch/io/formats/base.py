@@ -33,12 +33,17 @@ class ArrayFile:
         shapes: By name. A slash parts a struct, a group or a dict from its members.
         others: What else the file holds, with a word for each.
         may_be_reversed: Whether the file leaves open that its writer saw the axes in reverse.
+        sources: The files that its content comes from.
+        remarks: What a user should be told of how its numbers are read.
+        breaks: The samples at which a recording begins, or begins anew.
     """
 
     may_be_reversed = False
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.sources = path, [path]
+        self.remarks: list[str] = []
+        self.breaks: list[int] = []
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.others: dict[str, str] = {}
         self._values: dict[str, Any] = {}
@@ -96,7 +101,7 @@ class ArrayFile:
         return max(math.prod(self.shapes[name]), declared)
 
     def _require_size(self, name: str, unpacked: int) -> None:
-        packed = self.path.stat().st_size
+        packed = sum(source.stat().st_size for source in self.sources)
         if unpacked > min(MAX_ARRAY_BYTES, max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed)):
             raise DataError(
                 f"{name} in {self.path} unpacks to {unpacked / GIB:.3g} GiB from a file of "

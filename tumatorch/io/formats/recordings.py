@@ -1,0 +1,108 @@
+"""SigMF recordings, and what to say of raw samples that nothing describes."""
+
+import tarfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tumatorch.errors import DataError
+from tumatorch.io.formats.base import ALL, ArrayFile
+
+_META, _ARCHIVES = ".sigmf-meta", (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+# The SigMF datatype that each suffix of a raw file usually stands for.
+RAW_SUFFIXES = {
+    **dict.fromkeys((".bin", ".dat", ".iq", ".raw", ".cfile", ".cf32", ".fc32"), "cf32_le"),
+    **dict.fromkeys((".cs16", ".sc16", ".ci16"), "ci16_le"),
+    **dict.fromkeys((".cs8", ".sc8", ".ci8"), "ci8"),
+    ".cu8": "cu8",
+    ".cf64": "cf64_le",
+}
+
+
+def is_sigmf(path: Path) -> bool:
+    """By name, since samples have no mark. A raw file counts once it has metadata beside it."""
+    described = path.suffix.lower() in RAW_SUFFIXES and path.with_suffix(_META).is_file()
+    return described or path.name.lower().endswith(
+        (_META, ".sigmf-data", ".sigmf-collection", *_ARCHIVES)
+    )
+
+
+def undescribed(path: Path) -> DataError:
+    """The error for samples with no metadata, which holds the metadata to write."""
+    datatype = RAW_SUFFIXES.get(path.suffix.lower(), "cf32_le")
+    return DataError(
+        f"{path} looks like raw IQ samples, which do not state their type or their number of "
+        f"antennas. Describe them in {path.with_suffix(_META)}, with your own datatype (such as "
+        "cf32_le, ci16_le or cu8) and F interleaved channels, and add scenario.codebook=FILE:\n"
+        f'{{"global": {{"core:dataset": "{path.name}", "core:datatype": "{datatype}", '
+        '"core:num_channels": F, "core:version": "1.2.0"}, "captures": [], "annotations": []}'
+    )
+
+
+class SigmfFile(ArrayFile):
+    """One recording, as the array ``(samples, channels)``."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._recording = recording = self._open()
+        datatype, segments = recording.get_global_field("core:datatype"), recording.get_captures()
+        if not datatype.startswith("c"):
+            raise DataError(f"{path} holds real samples ({datatype}). Record complex baseband.")
+        if any(segment.get("core:header_bytes") for segment in segments[1:]):
+            raise DataError(f"{path} has headers among its samples. Save the samples alone.")
+        self.shapes["array"] = (len(recording), recording.get_global_field("core:num_channels", 1))
+        self.remarks = [f"SigMF {datatype}" + ", with full scale as 1" * (datatype[1] != "f")]
+        starts = [segment["core:sample_start"] for segment in segments]
+        # The standard counts samples from `core:offset`, and many writers from the file's start.
+        offset = recording.get_global_field("core:offset", 0)
+        self.breaks = [start - offset * (starts[0] >= offset) for start in starts]
+
+    def _open(self) -> Any:
+        try:
+            from sigmf import sigmffile
+        except ImportError:
+            raise DataError(
+                f"{self.path} is SigMF, which needs the package sigmf. Install it with "
+                "pip install 'tumatorch[sigmf]'."
+            ) from None
+        if self.path.name.lower().endswith(_ARCHIVES):
+            self._check_archive()
+            return sigmffile.fromarchive(self.path)
+        if self.path.suffix.lower() == ".sigmf-collection":
+            raise self._several()
+        if not (meta := self.path.with_suffix(_META)).is_file():
+            raise undescribed(self.path)
+        recording = sigmffile.fromfile(meta)
+        data = recording.data_file
+        if data is None or data.parent != meta.parent or self.path not in (meta, data):
+            raise DataError(
+                f"The samples of {meta} are missing or in another file. Put its .sigmf-data "
+                "beside it, or name a file of that folder in its core:dataset."
+            )
+        self.sources = [meta, data]
+        return recording
+
+    def _check_archive(self) -> None:
+        """The package would unpack any size, and mix up the files of several recordings."""
+        if self.path.suffix.lower() == ".zip":
+            with zipfile.ZipFile(self.path) as zipped:
+                sizes = {member.filename: member.file_size for member in zipped.infolist()}
+        else:
+            with tarfile.open(self.path) as archive:
+                sizes = {member.name: member.size for member in archive}
+        self._require_size("the recording", sum(sizes.values()))
+        if sum(name.endswith(_META) for name in sizes) > 1:
+            raise self._several()
+
+    def _several(self) -> DataError:
+        return DataError(
+            f"{self.path} holds several recordings. Give one, with a channel for each antenna of "
+            "each AP."
+        )
+
+    def _read(self, name: str, index: tuple[slice, ...]) -> NDArray[Any]:
+        rows, columns = (*index, ALL)[:2]
+        return np.array(self._recording[rows]).reshape(-1, self.shapes[name][1])[:, columns]

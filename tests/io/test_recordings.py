@@ -150,7 +150,9 @@ def test_sigmf_that_cannot_be_read_right_is_refused(tmp_path, monkeypatch):
             archive.add(record(tmp_path), f"{folder}/{folder}.sigmf-meta")
     with pytest.raises(DataError, match="several recordings"):
         read(tmp_path / "two.sigmf", torch.tensor(C))
-    (tmp_path / "rec.sigmf-data").unlink()
+    with pytest.raises(DataError, match="not valid SigMF"):
+        read(record(tmp_path, "complex64"), torch.tensor(C))
+    record(tmp_path).with_suffix(".sigmf-data").unlink()
     with pytest.raises(DataError, match="are missing"):
         read(tmp_path / "rec.sigmf-meta", torch.tensor(C))
     monkeypatch.setitem(sys.modules, "sigmf", None)

@@ -149,8 +149,8 @@ def _fit(block: Tensor, codebook: Codebook, scenario: Scenario, subcarrier: int 
     chosen = scores.topk(count).indices
 
     # Not every accelerator has this precision.
-    likeliest = (words[:, chosen] * energies[chosen].rsqrt()).cpu().cdouble()
-    targets = torch.cat([marked[:, None], block], 1).cpu().cdouble()
+    likeliest = (words[:, chosen] * energies[chosen].rsqrt()).cpu().to(torch.complex128)
+    targets = torch.cat([marked[:, None], block], 1).cpu().to(torch.complex128)
     gram = likeliest.mH @ likeliest + _ROUNDING * torch.eye(count, device="cpu")
     left = targets - likeliest @ torch.linalg.solve(gram, likeliest.mH @ targets)
     length = torch.linalg.vector_norm(left[:, 0])

@@ -38,8 +38,8 @@ class Reading:
         if not self.named:
             return {name: with_trials(array.shape) for name, array in self.arrays.items()}
         trials, rows, columns = self.named[0].shape
-        first = {self.named[0].role: (trials * self.blocks, rows // self.blocks, columns)}
-        return {one.role: one.shape for one in self.named} | first
+        first = (trials * self.blocks, rows // self.blocks, columns)
+        return {self.named[0].role: first, **{one.role: one.shape for one in self.named[1:]}}
 
     def remarks(self) -> list[str]:
         if self.named:

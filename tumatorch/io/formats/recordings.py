@@ -63,6 +63,7 @@ class SigmfFile(ArrayFile):
     def _open(self) -> Any:
         try:
             from sigmf import sigmffile
+            from sigmf.error import SigMFError
         except ImportError:
             raise DataError(
                 f"{self.path} is SigMF, which needs the package sigmf. Install it with "
@@ -75,7 +76,13 @@ class SigmfFile(ArrayFile):
             raise self._several()
         if not (meta := self.path.with_suffix(_META)).is_file():
             raise undescribed(self.path)
-        recording = sigmffile.fromfile(meta)
+        try:
+            recording = sigmffile.fromfile(meta)
+        except (SigMFError, ValueError, TypeError, KeyError) as error:
+            raise DataError(
+                f"{meta} is not valid SigMF, or does not fit its samples ({error}). It must be "
+                "plain JSON, with a core:datatype such as cf32_le and a whole core:num_channels."
+            ) from error
         data = recording.data_file
         if data is None or data.parent != meta.parent or self.path not in (meta, data):
             raise DataError(

@@ -4,6 +4,7 @@ import json
 import pickle
 import sys
 import tarfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,7 +142,7 @@ def test_sigmf_gives_its_samples_with_full_scale_as_one(tmp_path, name, datatype
 def test_sigmf_that_cannot_be_read_right_is_refused(tmp_path, monkeypatch):
     for keys, message in [
         ({"starts": (0, 30)}, "inside a block"),
-        ({"datatype": "rf64_le"}, "real"),
+        ({"datatype": "rf64_le"}, "complex samples"),
     ]:
         with pytest.raises(DataError, match=message):
             read(record(tmp_path, **keys), torch.tensor(C))
@@ -150,8 +151,11 @@ def test_sigmf_that_cannot_be_read_right_is_refused(tmp_path, monkeypatch):
             archive.add(record(tmp_path), f"{folder}/{folder}.sigmf-meta")
     with pytest.raises(DataError, match="several recordings"):
         read(tmp_path / "two.sigmf", torch.tensor(C))
-    with pytest.raises(DataError, match="not valid SigMF"):
+    with pytest.raises(DataError, match="SigMF's name"):
         read(record(tmp_path, "complex64"), torch.tensor(C))
+    record(tmp_path).write_text("{,}")
+    with pytest.raises(DataError, match="not valid SigMF"):
+        read(tmp_path / "rec.sigmf-meta", torch.tensor(C))
     record(tmp_path).with_suffix(".sigmf-data").unlink()
     with pytest.raises(DataError, match="are missing"):
         read(tmp_path / "rec.sigmf-meta", torch.tensor(C))
@@ -188,7 +192,8 @@ def test_a_grid_with_an_offset_decodes_as_its_plain_blocks(cli):
     np.save("grid.npy", grid), np.save("C.npy", codebook.reshape(7, 12, -1))
     keys = [key for key in QUICK if "blocklength" not in key and "snr" not in key]
     keys += ["scenario.subcarriers=12", "scenario.snr_db=0"]
-    cli("decode", "input=plain.npz", *keys, "out=a")
+    Path("own.yaml").write_text("defaults: [published]\nantennas: 2")
+    assert "ignored" not in cli("decode", "input=plain.npz", "scenario=own.yaml", *keys, "out=a")
     said = cli("decode", "input=grid.npy", "scenario.codebook=C.npy", *keys, "out=b")
     assert "as subcarriers x symbols x antennas x trials" in said
     assert "DC offset on subcarrier 6" in said

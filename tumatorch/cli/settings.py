@@ -225,7 +225,9 @@ class Job:
             shapes = capture.shapes
             check_signal_shapes(layout, self._uplink, shapes["received"], shapes["codebook"])
             for key, size in capture.sizes(layout).items():
-                if f"scenario.{key}" in self.given and values[key] != size:
+                # A file that extends a preset sets the default too, which nobody asked for.
+                unasked = getattr(Scenario, key)
+                if f"scenario.{key}" in self.given and values[key] not in (size, unasked):
                     warn(
                         f"scenario.{key}={values[key]} is ignored: the capture's arrays give "
                         f"{size}."

@@ -1,5 +1,6 @@
 """SigMF recordings, and what to say of raw samples that nothing describes."""
 
+import re
 import tarfile
 import zipfile
 from pathlib import Path
@@ -12,6 +13,8 @@ from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ALL, ArrayFile
 
 _META, _ARCHIVES = ".sigmf-meta", (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+# The package guesses at other names, such as `complex64`, and misreads them.
+_COMPLEX = re.compile(r"c(f32|f64|[iu](8|16|32))(_[lb]e)?")
 # The SigMF datatype that each suffix of a raw file usually stands for.
 RAW_SUFFIXES = {
     **dict.fromkeys((".bin", ".dat", ".iq", ".raw", ".cfile", ".cf32", ".fc32"), "cf32_le"),
@@ -49,8 +52,11 @@ class SigmfFile(ArrayFile):
         super().__init__(path)
         self._recording = recording = self._open()
         datatype, segments = recording.get_global_field("core:datatype"), recording.get_captures()
-        if not datatype.startswith("c"):
-            raise DataError(f"{path} holds real samples ({datatype}). Record complex baseband.")
+        if not _COMPLEX.fullmatch(datatype):
+            raise DataError(
+                f"{path} has core:datatype {datatype}. Give complex samples under SigMF's name for "
+                "them, such as cf32_le, ci16_le or cu8."
+            )
         if any(segment.get("core:header_bytes") for segment in segments[1:]):
             raise DataError(f"{path} has headers among its samples. Save the samples alone.")
         self.shapes["array"] = (len(recording), recording.get_global_field("core:num_channels", 1))

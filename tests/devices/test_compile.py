@@ -48,7 +48,7 @@ def test_one_graph_serves_every_layer_and_call(name, settings, monkeypatch):
         graphs.append(graph)
         return lambda *tensors: runs.append(1) or graph(*tensors)
 
-    monkeypatch.setattr(StaticRoute, "strayed", lambda route: errors.append(route.error()))
+    monkeypatch.setattr(StaticRoute, "strayed", lambda route: errors.append(route.errors()))
     decoder, eager = built(name, **settings), built(name, kernels="static", **settings)
     decoder.compile(backend=backend)
     for seed, trials in enumerate([2, 2, 1]):

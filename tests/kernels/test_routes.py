@@ -9,6 +9,7 @@ from support import ROOT, relative_error, small
 
 from tumatorch import Scenario, build_decoder, simulate
 from tumatorch.kernels.static import StaticRoute
+from tumatorch.nn import UnrolledAMP
 
 pytestmark = pytest.mark.filterwarnings("ignore:AMP diverged", "ignore:The signal contra")
 BUSY = small(blocklength=512, messages=256, users=20, active_messages=13)
@@ -19,7 +20,7 @@ def fallbacks(monkeypatch):
     """Whether each call's first route was given up."""
     verdicts, strayed = [], StaticRoute.strayed
     monkeypatch.setattr(
-        StaticRoute, "strayed", lambda r: verdicts.append(strayed(r)) or verdicts[-1]
+        StaticRoute, "strayed", lambda r: verdicts.append(bool(strayed(r))) or strayed(r)
     )
     return verdicts
 
@@ -59,6 +60,28 @@ def test_an_overloaded_system_is_decoded_plainly(group_size, fallbacks):
     scenario = BUSY.replace(blocklength=4, messages=64, antennas=8, snr_db=10)
     assert_within_tolerance(scenario, "centralized", samples=30, group_size=group_size)
     assert fallbacks == [True, True]
+
+
+@pytest.mark.parametrize("settings", [{}, {"tolerance": 0.05}])
+def test_only_the_trials_that_stray_are_decoded_again(settings, monkeypatch):
+    scenario, sizes, forward = small(), [], UnrolledAMP.forward
+    blocks = simulate(scenario, 4)
+    odds = torch.rand(blocks.multiplicities.shape, generator=torch.Generator().manual_seed(0))
+    static, plain = (
+        build_decoder(scenario, samples=30, kernels=kernels, **settings)
+        for kernels in ("static", "plain")
+    )
+    kept = static(blocks.received, blocks.codebook, odds)
+    again = plain(blocks[[1, 3]].received, blocks[[1, 3]].codebook, odds[[1, 3]])
+    monkeypatch.setattr(StaticRoute, "errors", lambda _: [0, 1, 0, torch.nan])
+    monkeypatch.setattr(
+        UnrolledAMP, "forward", lambda n, y, *a, **k: sizes.append(len(y)) or forward(n, y, *a, **k)
+    )
+    mended = static(blocks.received, blocks.codebook, odds, trace=True)
+    assert sizes == [4, 2]
+    assert torch.equal(mended.channels[::2], kept.channels[::2])
+    assert torch.equal(mended.channels[1::2], again.channels)
+    assert torch.equal(mended.layers[-1].channels, mended.channels)
 
 
 def test_no_covariance_is_left_out_before_a_quantiser():

@@ -44,12 +44,12 @@ def tally(decoder, trials):
 
 @pytest.mark.parametrize(
     ("name", "gigaflop", "gigabytes", "kernels"),
-    [("centralized", 190, 12, 1600), ("joint", 75, 4.8, 2370), ("distributed", 123, 6.1, 2968)],
+    [("centralized", 130, 8, 1800), ("joint", 75, 4.8, 2370), ("distributed", 123, 6.1, 2968)],
 )
 def test_a_published_trial_stays_within_its_budget(name, gigaflop, gigabytes, kernels):
     decoder = tt.build_decoder(tt.Scenario(), name).to("meta")
     counted = tally(decoder, 16)
-    products = decoder.depth * 16 * 1024 * 2304 * 160
+    products = decoder.depth * 12 * 1024 * 2304 * 160
     assert products <= counted.operations / 16 <= gigaflop * 1e9
     assert counted.moved / 16 <= gigabytes * 1e9
     assert counted.kernels <= kernels

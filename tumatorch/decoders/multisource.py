@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
-from tumatorch._records import joined
+from tumatorch._records import Record, joined
 from tumatorch.compat import weights as old_weights
 from tumatorch.decoders import flags, fronthaul, memory, parts, transfer
 from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace
@@ -17,7 +17,7 @@ from tumatorch.decoders.estimate import Estimate, concatenate
 from tumatorch.decoders.mismatch import ModelCheck
 from tumatorch.decoders.pieces import Piece, pieces
 from tumatorch.errors import ConfigError, warn
-from tumatorch.kernels import accelerated
+from tumatorch.kernels import accelerated, plainly
 from tumatorch.nn import (
     AMPState,
     Atoms,
@@ -37,7 +37,7 @@ from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 
-Result = TypeVar("Result")
+Result = TypeVar("Result", bound=Record)
 PART_NAMES = ("prior", "network", "fusion", "decision")
 
 
@@ -133,7 +133,7 @@ class MultisourceDecoder(Decoder):
         self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
     ) -> Estimate:
         run = functools.partial(self._decode_piece, trace=trace)
-        return concatenate(self._on_pieces(run, (received, codebook), log_odds))
+        return self._on_pieces(run, concatenate, (received, codebook), log_odds)
 
     def _decode_piece(
         self, piece: Piece, codebook: Codebook, atoms: Atoms, trace: Trace
@@ -226,7 +226,7 @@ class MultisourceDecoder(Decoder):
         def run(piece: Piece, codebook: Codebook, atoms: Atoms) -> Observation:
             return self._observation(piece, self._run_layers(piece, codebook, atoms))
 
-        return joined(self._on_pieces(run, self._checked(received, codebook), None))
+        return self._on_pieces(run, joined, self._checked(received, codebook), None)
 
     def log_likelihood(self, observation: Observation, atoms: Atoms) -> Tensor:
         """What the centre makes of an observation, ``(trials, U, M, K + 1)``."""
@@ -250,20 +250,28 @@ class MultisourceDecoder(Decoder):
     def _on_pieces(
         self,
         run: Callable[[Piece, Codebook, Atoms], Result],
+        join: Callable[[list[Result]], Result],
         signals: tuple[Tensor, Codebook],
         log_odds: Tensor | None,
-    ) -> list[Result]:
-        # A user's module sees the whole batch, as it would on a GPU.
-        cut = self.kernels != "static" and is_known(self.network, self.fusion, self.decision)
-        atoms, results = self.prior(), []
-        for piece in pieces(self, signals, log_odds, examine=self.conditioning == "auto", cut=cut):
-            compute, tilted_atoms = functools.partial(run, piece), atoms.tilted(piece.log_odds)
-            results.append(
-                accelerated(
-                    compute, piece.codebook, tilted_atoms, parts=self, signal=piece.received
-                )
-            )
-        return results
+    ) -> Result:
+        # A user's module sees the whole batch, on any device and route.
+        known, atoms = is_known(self.network, self.fusion, self.decision), self.prior()
+
+        def task(piece: Piece) -> tuple[Callable[[Codebook, Atoms], Result], Codebook, Atoms]:
+            return functools.partial(run, piece), piece.codebook, atoms.tilted(piece.log_odds)
+
+        def mended(piece: Piece, result: Result, trials: list[int]) -> Result:
+            order = torch.arange(size := len(piece.received))
+            order[trials] = size + torch.arange(len(trials))
+            both = join([result, plainly(*task(piece.select(trials)))])
+            return both.map(lambda values: values[order])
+
+        def decoded(piece: Piece) -> Result:
+            mend = functools.partial(mended, piece) if known else None
+            return accelerated(*task(piece), parts=self, signal=piece.received, mend=mend)
+
+        cut, examine = known and self.kernels != "static", self.conditioning == "auto"
+        return join([*map(decoded, pieces(self, signals, log_odds, examine=examine, cut=cut))])
 
     def _warn(self, estimate: Estimate) -> None:
         if (classifier := self.classifier) is not None:

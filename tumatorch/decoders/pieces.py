@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -20,7 +20,6 @@ from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 
 # A CPU gains nothing from a batch once a trial's codebook, or the batch's scores, are this large.
-# Small pieces also keep a trial that needs the plain route from taking many others with it.
 _LARGE_CODEBOOK, _MANY_SCORES = 2**18, 2**20
 
 
@@ -48,6 +47,11 @@ class Piece:
             self.treatment,
         )
         return variance * treatment.noise_gain if treatment else variance
+
+    def select(self, trials: list[int]) -> "Piece":
+        odds = None if self.log_odds is None else self.log_odds[trials]
+        received, codebook = self.received[trials], self.codebook.select(trials)
+        return replace(self, received=received, codebook=codebook, log_odds=odds)
 
     def observation(self, state: AMPState, *, by_row: bool) -> Observation:
         """With ``by_row``, a row's noise follows its codeword's energy, as a matched filter's does.

@@ -4,6 +4,6 @@ A route is made for one call of a decoder. It hands the modules its own codebook
 remember what the shortcuts need, and says afterwards whether its errors may have grown too large.
 """
 
-from tumatorch.kernels.choice import accelerated
+from tumatorch.kernels.choice import accelerated, plainly
 
-__all__ = ["accelerated"]
+__all__ = ["accelerated", "plainly"]

@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 from tumatorch.kernels.cpu import CpuRoute, is_incremental
 from tumatorch.kernels.outer_products import TabledCodebook
+from tumatorch.kernels.products import LONG_BLOCK, PlanarCodebook
 from tumatorch.kernels.route import Route
 from tumatorch.kernels.sparse_backward import SparseBackwardRoute
 from tumatorch.kernels.static import StaticRoute, UncheckedRoute
 from tumatorch.kernels.tiled import SparseCodebook
 from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
 from tumatorch.nn.base import is_known
+from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 Result = TypeVar("Result")
@@ -36,17 +38,26 @@ def accelerated(
     *,
     parts: Parts,
     signal: Tensor,
+    mend: Callable[[Result, list[int]], Result] | None = None,
 ) -> Result:
     """``compute(codebook, atoms)`` for ``signal``, on the fastest route that keeps the tolerances.
 
-    With no layers to run, ``codebook`` is None.
+    With no layers to run, ``codebook`` is None. If only some trials stray, ``mend`` is given the
+    result and their numbers, and computes them again :func:`plainly`.
     """
     route = first_choice(parts, signal, codebook, atoms)
     result = compute(*route.adopt(codebook, atoms))
-    if route.strayed():
-        del result, route
-        result = compute(*Route().adopt(codebook, atoms))
-    return result
+    if not (strays := route.strayed()):
+        return result
+    del route
+    if mend and len(strays) < len(signal):
+        return mend(result, strays)
+    del result
+    return plainly(compute, codebook, atoms)
+
+
+def plainly(compute: Callable[[Any, Atoms], Result], codebook: Any, atoms: Atoms) -> Result:
+    return compute(*Route().adopt(codebook, atoms))
 
 
 def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> Route:
@@ -80,6 +91,8 @@ def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> R
             route = CpuRoute(scenario, incremental=incremental, quantised=quantised)
         elif incremental and pooled and not network.recompute and not learns_codebook:
             route = SparseBackwardRoute(scenario, incremental=True, quantised=quantised)
+    elif isinstance(codebook, MatrixCodebook) and not learns and codebook.shape[1] >= LONG_BLOCK:
+        route.operator = PlanarCodebook.of
     if not pooled and type(prior) is Prior and is_known(parts.fusion):
         route.shorten(atoms, prior.samples.log_gain_span, merge=not prior.estimate_counts)
     return route

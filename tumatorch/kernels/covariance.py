@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from tumatorch._tensors import take_rows
+from tumatorch._tensors import scale, take_rows
 
 # A CPU takes covariances so many array elements at a time, to stay in its cache.
 _CPU_ELEMENTS = 2**19
@@ -51,11 +51,9 @@ def of_pairs(rows: Tensor, weights: Tensor, mean: Tensor, shares: Tensor, pairs:
     covariance = torch.addcmul(second, means.gather(-1, site[..., None]), means, value=-1)
     # A term whose two access points are both paired is met from both sides.
     count = mean.new_ones(mean.shape).flatten(-2).scatter_(-1, pairs, 0.5).view(mean.shape)
-    parts = torch.view_as_real(rows).flatten(-2)
-    right = take_rows(parts.flatten(-2), row).unflatten(-1, (sites, -1))
-    right = (right * (take_rows(count, row) * covariance)[..., None]).flatten(-2)
-    left = take_rows(parts.flatten(-3, -2), pairs)
-    half = _as_complex(_outer_sums(left, right, site, sites)).flatten(-3, -2)
+    right = take_rows(rows.flatten(-2), row).unflatten(-1, (sites, -1))
+    right = scale(right, (take_rows(count, row) * covariance)[..., None]).flatten(-2)
+    half = _outer_sums(take_rows(rows.flatten(-3, -2), pairs), right, site, sites).flatten(-3, -2)
     return half + half.mT.conj_physical()
 
 
@@ -110,20 +108,23 @@ def of_rows(
 
 
 def _outer_sums(left: Tensor, right: Tensor, site: Tensor, sites: int) -> Tensor:
-    """``(..., B, a, c)``: each site's sum of ``left`` ``(..., U, P, a)`` times ``right``."""
-    batch, width = site.shape[:-2], left.shape[-1]
+    """``(..., B, a, c)``: each site's sum of ``conj(left)`` ``(..., U, P, a)`` times ``right``."""
+    batch = site.shape[:-2]
     if not left.is_cpu or right.requires_grad:
-        terms = (left[..., None] * right[..., None, :]).flatten(-2).flatten(-3, -2)
+        terms = torch.view_as_real(left.conj_physical()[..., None] * right[..., None, :])
+        terms = terms.reshape(*batch, -1, terms.shape[-3:].numel())
         index = site.flatten(-2)[..., None].expand_as(terms)
-        sums = left.new_zeros(*batch, sites, terms.shape[-1]).scatter_add_(-2, index, terms)
-        return sums.unflatten(-1, (width, -1))
+        sums = torch.zeros(*batch, sites, terms.shape[-1], dtype=terms.dtype, device=terms.device)
+        sums.scatter_add_(-2, index, terms)
+        return torch.view_as_complex(sums.unflatten(-1, (left.shape[-1], -1, 2)))
     # A CPU can sum weighted rows without ever writing the terms.
-    bags, left, right = math.prod(batch) * sites, left.flatten(0, -2), right.flatten(0, -2)
+    left, right = (torch.view_as_real(x).flatten(-2).flatten(0, -2) for x in (left, right))
+    bags, width = math.prod(batch) * sites, left.shape[-1]
     bag = (site + torch.arange(0, bags, sites, device="cpu").view(*batch, 1, 1)).flatten()
     order, sizes = bag.argsort(), bag.bincount(minlength=bags).repeat(width)
     factors, starts = left.index_select(0, order).mT.flatten(), sizes.cumsum(0) - sizes
     sums = embedding_bag(order.repeat(width), right, starts, mode="sum", per_sample_weights=factors)
-    return sums.view(width, *batch, sites, -1).movedim(0, -2)
+    return _as_complex(sums.view(width, *batch, sites, -1).movedim(0, -2))
 
 
 def _as_complex(products: Tensor) -> Tensor:

@@ -11,15 +11,13 @@ from tumatorch.kernels.covariance import of_rows
 from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
 from tumatorch.kernels.incremental import IncrementalCodebook
 from tumatorch.kernels.reuse import FARTHEST, KeptMoments
-from tumatorch.kernels.static import StaticRoute
+from tumatorch.kernels.static import StaticRoute, is_light
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
-# With fewer active codewords a channel use than this, on blocks at least this long, AMP forgets
-# errors and may be allowed more.
-_LIGHT_LOAD, _SHORTEST_LIGHT, _LIGHT_ALLOWANCE = 0.35, 128, 1e-5
+_LIGHT_ALLOWANCE = 1e-5
 # In allowances: the errors from covariances that are left out, and from moments that are kept.
 _OMITTED_PAIRS, _OMITTED_ROWS, _STALE = 3.0, 0.4, 3.0
 # Atoms enter a row's covariance down to this weight, in units of N allowances.
@@ -46,9 +44,7 @@ class CpuRoute(StaticRoute):
 
     def __init__(self, scenario: Scenario, *, incremental: bool, quantised: bool) -> None:
         super().__init__(scenario)
-        load = sum(scenario.active_by_zone) / scenario.blocklength
-        self._light = load < _LIGHT_LOAD and scenario.blocklength >= _SHORTEST_LIGHT
-        self._incremental = incremental
+        self._light, self._incremental = is_light(scenario), incremental
         if self._light and not quantised:
             self.allowance = _LIGHT_ALLOWANCE
         self.kept: KeptMoments | None = None

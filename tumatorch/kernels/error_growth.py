@@ -22,14 +22,14 @@ _MARGIN = 1.5
 _UNSTEADY_RISE, _GROWTH_BY_RISE = 0.02, 50.0
 
 
-def final_error(
+def final_errors(
     noises: Tensor, products: Tensor, blocklength: int, antennas: int, allowance: float
-) -> float:
-    """The largest error of the last effective observation, in standard deviations of its noise.
+) -> list[float]:
+    """Each trial's largest error in the last effective observation, in deviations of its noise.
 
     Args:
-        noises: ``(layers, ..., B)``.
-        products: ``(layers, ..., 3 B, 3 B)``, as in :class:`kernels.denoiser.Moments`.
+        noises: ``(layers, trials, ..., B)``.
+        products: ``(layers, trials, ..., 3 B, 3 B)``, as in :class:`kernels.denoiser.Moments`.
         blocklength: ``N``.
         antennas: ``A``.
         allowance: The error that rounding and the other shortcuts add in every layer.
@@ -45,4 +45,4 @@ def final_error(
         inherited = torch.maximum(power / noise, relative * (rise > _UNSTEADY_RISE))
         relative = inherited * (1 + _GROWTH_BY_RISE * rise) + allowance**2
         power = noise * ((matrix @ relative[..., None])[..., 0] + added) / (blocklength * antennas)
-    return float(relative.max().sqrt())
+    return relative.flatten(1).amax(1).sqrt().tolist()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tumatorch._tensors import column_powers
+from tumatorch.kernels.products import product
 from tumatorch.nn.layer import mix_antennas
 from tumatorch.system.codebooks import MatrixCodebook
 
@@ -87,7 +88,8 @@ class IncrementalCodebook(MatrixCodebook):
         for rows in [moved] if isinstance(moved, slice) else moved.split(step):
             held = _take(self._superposed, rows)
             change = (_take(self._latest, rows) - held)[:, columns]
-            self._sum[:, columns] += _take(self.codewords, rows).mT @ change
+            some = self.matrix[0] if isinstance(rows, slice) else _take(self.codewords, rows).mT
+            self._sum[:, columns] += product(some, change)
             held[:, columns] += change
             self._superposed[rows] = held
         self._used[moved] = True
@@ -103,7 +105,7 @@ class IncrementalCodebook(MatrixCodebook):
         self._gram, self._gram_rows = self._matched[:, :0], self._used.nonzero()[:, 0]
 
     def _product(self, signal: Tensor) -> Tensor:
-        return (self.codewords @ signal.conj_physical()).conj_physical_()
+        return product(self.codewords, signal.conj_physical()).conj_physical_()
 
     def _unsettled_columns(self, residual: Tensor) -> Tensor | slice | None:
         moved = column_powers(residual - self._signal)
@@ -123,8 +125,9 @@ class IncrementalCodebook(MatrixCodebook):
         if len(new):
             self._gram = torch.cat([self._gram, self._product(self.codewords[new].mT)], 1)
             self._gram_rows = torch.cat([self._gram_rows, new])
-        correlation = mix_antennas(self._correlation[None], mixing)[0].add_(self._matched)
-        return correlation.addmm_(self._gram, self._superposed[self._gram_rows], alpha=-1)
+        by_group = self._correlation.unflatten(-1, (mixing.shape[1], -1)).transpose(0, 1)
+        correlation = product(by_group, mixing[0]).transpose(0, 1).flatten(-2).add_(self._matched)
+        return correlation.sub_(product(self._gram, self._superposed[self._gram_rows]))
 
 
 def _selection(wanted: Tensor) -> Tensor | slice | None:

@@ -25,9 +25,9 @@ class Route:
         fine = atoms.fine and RoutedAtoms(**vars(atoms.fine), route=self)
         return codebook, RoutedAtoms(**vars(atoms.replace(fine=fine)), route=self)
 
-    def strayed(self) -> bool:
-        """Whether the result may be outside the tolerances, and must be computed plainly."""
-        return False
+    def strayed(self) -> list[int]:
+        """The trials that may be outside the tolerances, and must be computed plainly."""
+        return []
 
     def shortened(self, grouped: Atoms) -> Atoms:
         """Fewer atoms that give the same, where there are such."""

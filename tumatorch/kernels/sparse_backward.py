@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 from tumatorch._tensors import take_rows, true_first
 from tumatorch.kernels.cpu import CpuRoute
 from tumatorch.kernels.incremental import IncrementalCodebook
+from tumatorch.kernels.products import product
 from tumatorch.kernels.route import Route
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
@@ -95,7 +96,7 @@ class _SparseBackwardCodebook(MatrixCodebook):
         def backward(inputs: Tensors, gradient: Tensor) -> None:
             sizes = torch.view_as_real(gradient.resolve_conj()).flatten(-2).abs()
             index = _telling(sizes)[0].nonzero()[:, 0]
-            inputs[0].grad = codewords.index_select(0, index).mT @ gradient.index_select(1, index)
+            inputs[0].grad = product(codewords[index].mT, gradient[0, index])[None]
 
         return _attached(self._inner.correlate(signal.detach()), backward, signal)
 
@@ -103,7 +104,7 @@ class _SparseBackwardCodebook(MatrixCodebook):
         codewords, index = self._inner.codewords, self.telling
 
         def backward(inputs: Tensors, gradient: Tensor) -> None:
-            some = MatrixCodebook(codewords.index_select(0, index).mT).correlate(gradient)
+            some = product(codewords[index], gradient[0].conj()).conj_physical()[None]
             inputs[0].grad = torch.zeros_like(inputs[0]).index_copy_(1, index, some)
 
         return _attached(self._inner.superpose(channels.detach()), backward, channels)

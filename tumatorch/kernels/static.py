@@ -1,6 +1,7 @@
 """The route of accelerators and of training: fixed shapes, and no waiting for the host."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,20 +9,35 @@ from torch import Tensor
 from tumatorch.kernels import quadrature
 from tumatorch.kernels.covariance import of_pairs
 from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
-from tumatorch.kernels.error_growth import final_error
+from tumatorch.kernels.error_growth import final_errors
 from tumatorch.kernels.route import Route
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
 # The error of an effective observation, in standard deviations of its noise, up to which the
 # channels stay within 1e-4 of float64's and the posterior within 1e-3.
 _TOLERABLE = 9e-5
 _ROUNDING = 1e-6
-# Pairs of a row and an access point whose covariances a zone gets, for each active message.
-_PAIRS_EACH = 32
+# With fewer active codewords a channel use than this, on blocks at least this long, AMP forgets
+# errors and may be allowed more.
+_LIGHT_LOAD, _SHORTEST_LIGHT = 0.35, 128
+# Pairs of a row and an access point whose covariances a zone gets, for each active message. Few
+# serve under a light load, from the SNR at which most rows are no longer in doubt.
+_PAIRS_EACH, _FEW_PAIRS_EACH, _CLEAR_DB = 32, 18, -33
 _ELEMENTS_A_TRIAL = 2**25
+
+Operator = Callable[[Tensor], Codebook]
+
+
+def is_light(scenario: Scenario) -> bool:
+    load = sum(scenario.active_by_zone) / scenario.blocklength
+    return load < _LIGHT_LOAD and scenario.blocklength >= _SHORTEST_LIGHT
+
+
+def pairs_for_each_message(scenario: Scenario) -> int:
+    return _FEW_PAIRS_EACH if is_light(scenario) and scenario.snr_db >= _CLEAR_DB else _PAIRS_EACH
 
 
 class StaticRoute(Route):
@@ -29,18 +45,27 @@ class StaticRoute(Route):
 
     Attributes:
         allowance: What each layer may add to the error, in standard deviations of the noise.
+        operator: Stands for the codebook, and is made from its matrix.
         gives_slopes: Whether some layer may read each row's slopes. The paper's does not.
     """
 
+    operator: Operator | None = None
     gives_slopes = False
 
-    def __init__(self, scenario: Scenario, pairs_each: int = _PAIRS_EACH) -> None:
+    def __init__(self, scenario: Scenario, pairs_each: int | None = None) -> None:
         self.scenario, self.allowance = scenario, _ROUNDING
-        self._pairs = pairs_each * max(scenario.active_by_zone)
+        self._pairs = (pairs_each or pairs_for_each_message(scenario)) * max(
+            scenario.active_by_zone
+        )
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
         self._merged: Atoms | None = None
         self._source: Tensor | None = None
+
+    def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
+        if self.operator and codebook is not None:
+            codebook = self.operator(codebook.matrix)
+        return super().adopt(codebook, atoms)
 
     def shorten(self, atoms: Atoms, log_gain_span: float, *, merge: bool) -> None:
         """Give lone access points a Gauss rule. ``merge`` if no layer's posterior is read."""
@@ -50,17 +75,17 @@ class StaticRoute(Route):
             self._short = quadrature.compress(atoms, nodes, merge=False)
             self._merged = quadrature.compress(atoms, nodes, merge=True) if merge else None
 
-    def strayed(self) -> bool:
-        return not self.error() <= _TOLERABLE
+    def strayed(self) -> list[int]:
+        return [trial for trial, error in enumerate(self.errors()) if not error <= _TOLERABLE]
 
-    def error(self) -> float:
-        """The estimated error so far. This is the route's one synchronisation with the host."""
+    def errors(self) -> list[float]:
+        """Each trial's estimated error so far. This is the route's one wait for the host."""
         if not self.layers or self.layers[0][0].is_meta:
-            return 0
+            return []
         if len({noise.shape for noise, _ in self.layers}) > 1:  # A user's layer did something else.
-            return math.inf
+            return [math.inf]
         noises, products = map(torch.stack, zip(*self.layers, strict=True))
-        return final_error(
+        return final_errors(
             noises, products, self.scenario.blocklength, self.scenario.antennas, self.allowance
         )
 
@@ -119,22 +144,13 @@ class StaticRoute(Route):
 
 
 class UncheckedRoute(StaticRoute):
-    """For layers that read no covariances between APs, so nothing is left out.
-
-    Args:
-        operator: Stands for the codebook, and is made from its matrix.
-    """
+    """For layers that read no covariances between APs, so nothing is left out."""
 
     gives_slopes = True
 
-    def __init__(self, scenario: Scenario, operator: type[MatrixCodebook] | None = None) -> None:
+    def __init__(self, scenario: Scenario, operator: Operator | None = None) -> None:
         super().__init__(scenario)
-        self._operator = operator
+        self.operator = operator
 
-    def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
-        if self._operator and codebook is not None:
-            codebook = self._operator(codebook.matrix)
-        return super().adopt(codebook, atoms)
-
-    def strayed(self) -> bool:
-        return False
+    def strayed(self) -> list[int]:
+        return []

@@ -84,10 +84,10 @@ class MatrixCodebook(Codebook):
 
     def correlate(self, signal: Tensor) -> Tensor:
         # Conjugating the thin factors spares the codebook a copy or a lazy conjugate.
-        return _product(self.matrix.mT, signal.conj().resolve_conj()).conj().resolve_conj()
+        return by_trial(self.matrix.mT, signal.conj().resolve_conj()).conj().resolve_conj()
 
     def superpose(self, channels: Tensor) -> Tensor:
-        return _product(self.matrix, channels)
+        return by_trial(self.matrix, channels)
 
     def columns(self, index: Tensor) -> Tensor:
         trial = torch.arange(len(self.matrix), device=index.device)[:, None]
@@ -99,7 +99,8 @@ class MatrixCodebook(Codebook):
         return MatrixCodebook(self.matrix[trials], well_behaved=self.well_behaved)
 
 
-def _product(matrix: Tensor, operand: Tensor) -> Tensor:
+def by_trial(matrix: Tensor, operand: Tensor) -> Tensor:
+    """``matrix @ operand``, where all trials may share one matrix."""
     if len(matrix) == len(operand):
         # On a CPU, a batch of single columns is up to ten times slower than one of single rows.
         return (operand.mT @ matrix.mT).mT if operand.shape[-1] == 1 else matrix @ operand

@@ -1,6 +1,8 @@
 """A GIS layer as a table: a row for each feature, with its properties and its geometry as WKT."""
 
 import json
+import re
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,8 @@ from tumatorch.io.geography import library
 from tumatorch.io.matching import Choices
 from tumatorch.io.spreadsheets import Table, as_cell, choose_layer
 
-LAYER_SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".zip", ".fgb")
+_MARKS = {".shp": rb"\0\0\x27\n", ".gpkg": b"SQLite", ".fgb": b"fgb", ".kml": rb"(?s).*<(\w+:)?kml"}
+LAYER_SUFFIXES = (*_MARKS, ".kmz", ".zip")
 # GDAL lists these settings of a KML placemark's display among its properties.
 _KML_DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
 
@@ -50,6 +53,7 @@ def read_layer(choices: Choices, kind: str) -> Table:
     """The points of a file if ``kind`` is ``sites``, or else its polygons."""
     path, tables = choices.path, {}
     pyogrio = library("pyogrio", f"Reading {path}")
+    _require_layer_format(path)
     try:
         for layer, geometry_type in pyogrio.list_layers(path):
             if geometry_type is None:
@@ -70,6 +74,26 @@ def read_layer(choices: Choices, kind: str) -> Table:
         shape = "points" if kind == "sites" else "polygons"
         raise DataError(f"{path} has no {shape}. Export the layer of the {kind}.")
     return choose_layer(tables, choices, kind)
+
+
+def _require_layer_format(path: Path) -> None:
+    """GDAL goes by the content, and some of its other formats name files or hosts to open."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            heads = {name: archive.open(name).read(4096) for name in archive.namelist()}
+    else:
+        with path.open("rb") as file:
+            heads = {path.name: file.read(4096)}
+    marked = [
+        re.match(_MARKS[suffix], head) or head.startswith((b"\xff\xfe<", b"\xfe\xff\0<"))
+        for name, head in heads.items()
+        if (suffix := Path(name).suffix.lower()) in _MARKS
+    ]
+    if not any(marked) or any(b"<OGR" in head for head in heads.values()):
+        raise DataError(
+            f"{path} cannot be read, since it holds no shapefile, GeoPackage, KML or FlatGeobuf. "
+            "Export it again."
+        )
 
 
 def _features(content: dict[str, Any]) -> list[dict[str, Any]]:

@@ -218,6 +218,6 @@ def _cause_of_misfit(scenario: Scenario) -> str:
     if scenario.channel != "rayleigh":
         return "The likely cause is scenario.channel, since the model has Rayleigh fading."
     return (
-        "The users' gains are not those of the scenario. Check the order of the sites, the scale "
-        "and the path loss or map; if those are right, it is shadowing or correlated fading."
+        "Either the fading is correlated or the gains are other than the scenario's, as under "
+        "shadowing. First check the order of the sites, the scale, and the path loss or map."
     )

@@ -171,3 +171,24 @@ def test_a_bad_tile_is_refused(tile):
 def test_a_tile_needs_a_grid():
     with pytest.raises(tt.ConfigError, match=r"scenario\.subcarriers"):
         tt.build_decoder(FLAT, tile=[12, 3])
+
+
+def on_off(density):
+    world = tt.Scenario.named(
+        "as_written",
+        **{"rows": 1, "cols": 2, "antennas": 2, "users": 3, "active_messages": 2, "messages": 32},
+        **{"blocklength": 168, "subcarriers": 12, "delay_spread_ns": 300, "snr_db": 0},
+    )
+    chances = torch.rand(168, 64, generator=torch.Generator().manual_seed(0))
+    blocks = tt.simulate(world, 24, codebook=(chances < density).cfloat())
+    return decoded(tt.build_decoder(world, samples=100), blocks)
+
+
+def test_whitening_does_not_blow_up_what_varies_inside_a_tile():
+    _, tv, said = on_off(0.5)
+    assert tv < 0.05
+    assert "in one tile" not in said
+
+
+def test_codewords_too_sparse_for_the_tiles_draw_a_warning():
+    assert "in one tile" in on_off(0.05)[2]

@@ -89,20 +89,25 @@ def _treat(matrix: Tensor, ridge: float, tiling: Tiling | None) -> Treatment | N
         raise DataError("codebook is all zero. Give the codebook that the users sent from.")
     energies = energies.clamp(min=_LEAST_ENERGY * mean)
     coloured = _is_coloured(matrix.detach(), energies.detach())
-    if not coloured and not _is_unequal(energies.detach(), len(matrix)):
+    uneven = tiling is not None and _is_uneven(matrix.detach(), energies.detach(), tiling)
+    if not coloured and not uneven and not _is_unequal(energies.detach(), len(matrix)):
         return None
 
     unit, whitener = scale(matrix, energies.rsqrt()), None
     notice = "The codewords do not all have unit norm, so each is decoded at its own energy."
     if coloured:
-        noise = ridge / mean
-        whitener = _tile_whitener(unit, noise, tiling) if tiling else _whitener(unit, noise)
+        whitener = _tile_whitener(unit, tiling) if tiling else _whitener(unit, ridge / mean)
         unit = whitener @ unit
         kept = squared_norm(unit.mT).clamp(min=_LEAST_ENERGY)
         unit, energies = scale(unit, kept.rsqrt()), energies * kept
         notice = (
             "The codewords are correlated, which makes AMP diverge, so the signal and the "
             f"codebook were whitened (rank {int(whitener.any(1).sum())} of N = {len(matrix)})."
+        )
+    if uneven:
+        notice += (
+            " Some codewords have far less energy in one tile than in another, on which AMP can "
+            "fail unflagged. Set a larger decoder.tile, or use denser codewords."
         )
     return Treatment(
         MatrixCodebook(unit.mT.contiguous().mT, well_behaved=True),
@@ -118,6 +123,12 @@ def _is_unequal(energies: Tensor, blocklength: int) -> bool:
     mean = float(energies.mean())
     spread = float((energies / mean).log().abs().max()) > 7 / math.sqrt(blocklength)
     return spread or abs(math.log(mean)) > 0.02 + 6 / math.sqrt(blocklength * len(energies))
+
+
+def _is_uneven(matrix: Tensor, energies: Tensor, tiling: Tiling) -> bool:
+    shares = squared_norm(tiling.cut(matrix[None]).mT) / energies
+    shares = shares[:, shares.any(0)]
+    return _is_unequal(shares.flatten() / shares.mean(), tiling.rows.shape[1] // 2)
 
 
 def _probes(matrix: Tensor) -> Tensor:
@@ -156,9 +167,12 @@ def _whitener(unit: Tensor, ridge: Tensor) -> Tensor:
     return whitener.to(unit.dtype).to(unit.device)
 
 
-def _tile_whitener(unit: Tensor, ridge: Tensor, tiling: Tiling) -> Tensor:
-    """``(N, N)``. It mixes no rows of different tiles."""
-    whitener = unit.new_zeros(len(unit), len(unit))
+def _tile_whitener(unit: Tensor, tiling: Tiling) -> Tensor:
+    """``(N, N)``. It mixes no rows of different tiles.
+
+    What varies inside a tile is noise at any SNR, so the ridge is the largest that is allowed.
+    """
+    whitener, ridge = unit.new_zeros(len(unit), len(unit)), torch.tensor(math.inf)
     for rows in torch.from_numpy(tiling.rows).to(unit.device):
         own = _whitener(unit[rows], ridge) / math.sqrt(tiling.shortening)
         whitener[rows[: len(own), None], rows] = own

@@ -8,7 +8,7 @@ trials: 20
 seed: 1
 trace_trials: 0
 scenario:
-  snr_db: -10
+  snr_db: -20
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -35,9 +35,10 @@ def test_shards_merge_to_the_whole(cli):
     assert table("split/table.csv") == table("whole/table.csv")
 
 
-def test_a_sweep_says_that_a_shard_is_left_out(cli):
+@pytest.mark.parametrize("given", ["shard=1,2", "shard=0,1"])
+def test_a_sweep_says_that_a_shard_is_left_out(cli, given):
     words = ["evaluate", "-m", *QUICK, "trials=3", "shards=3", "out=split"]
-    assert "lacks 1 of its first 3 trials" in cli(*words, "shard=1,2")
+    assert "lacks 1 of its first 3 trials" in cli(*words, given)
     assert "lacks" not in cli(*words, "shard=range(3)")
 
 

@@ -77,6 +77,15 @@ def test_a_job_takes_the_gpu_that_is_free(monkeypatch, tmp_path):
         assert later == "cuda:0"
 
 
+@pytest.mark.parametrize("variable", ["SLURM_JOB_GPUS", "SLURM_STEP_GPUS"])
+def test_a_granted_gpu_that_torch_cannot_use_is_named(monkeypatch, variable):
+    mock_cuda(monkeypatch, listed=0, usable=False)
+    monkeypatch.setattr(torch.version, "cuda", None)
+    monkeypatch.setenv(variable, "0")
+    with pytest.warns(tt.TumaWarning, match="on the CPU.*granted.*built without CUDA"):
+        assert resolve_device("auto").type == "cpu"
+
+
 @pytest.mark.parametrize(("launcher", "seen"), [("LocalLauncher", "2,3"), ("SlurmLauncher", "")])
 def test_local_jobs_see_the_gpus_that_submitit_hides(monkeypatch, launcher, seen):
     config = {"hydra": {"launcher": {"_target_": launcher}}, "device": "cpu"}

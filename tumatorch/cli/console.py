@@ -21,6 +21,10 @@ from tumatorch.errors import TumaError, TumaWarning
 from tumatorch.io.notes import LOGGER
 from tumatorch.runs.folders import flatten
 
+OUT_OF_TIME = (
+    "ran out of time. Repeat the command to resume, and raise hydra.launcher.timeout_min, or on "
+    "Slurm hydra.launcher.max_num_timeout."
+)
 _EXTRAS = {
     "hydra/launcher/joblib": "joblib",
     "hydra/launcher/submitit_local": "slurm",
@@ -93,11 +97,9 @@ def explain(error: BaseException) -> str:
         )
         reason = error.strerror or " ".join(map(str, error.args))
         return f"{error.filename or 'A file'}: {reason}. {mend}"
-    if type(error).__name__ == "UncompletedJobError":  # submitit's, which may not be installed.
-        return (
-            f"{str(error).strip().splitlines()[0]} Repeat the command to resume. If time ran out, "
-            "raise hydra.launcher.timeout_min, or on Slurm hydra.launcher.max_num_timeout."
-        )
+    # submitit, which may not be installed, raises this inside a job that it will not requeue.
+    if type(error).__name__ == "UncompletedJobError":
+        return f"The job {OUT_OF_TIME}"
     mend = _own_line(error) or "Repeat with --traceback to see where."
     return f"{type(error).__name__}: {error}\n{mend}"
 

@@ -12,10 +12,10 @@ from typing import Any, cast
 import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from tumatorch._checks import require_integer
-from tumatorch.cli import console, gpus, summaries, sweeps, tuning
+from tumatorch.cli import cluster, console, gpus, summaries, sweeps, tuning
 from tumatorch.cli.commands import COMMANDS
 from tumatorch.cli.overrides import Grid, job_name, key_of
 from tumatorch.cli.schema import CONFIG_MODULE
@@ -74,7 +74,7 @@ class Launch:
         if fixed is not None:
             tuning.begin(folder, config)
 
-        def name(number: int, overrides: ListConfig) -> str:
+        def name(number: int, overrides: Sequence[str]) -> str:
             return names[number] if names else job_name(_searched(fixed or (), overrides))
 
         OmegaConf.register_new_resolver("job_name", name, replace=True)
@@ -82,7 +82,11 @@ class Launch:
         threads = sweeps.thread_share(config, len(names) or config.hydra.sweeper.get("n_jobs", 1))
         trouble = ""
         try:
-            with naming(folder), gpus.pool_for(config) as pool:
+            with (
+                naming(folder),
+                gpus.pool_for(config) as pool,
+                cluster.supervised(config, lambda *job: folder / name(*job)),
+            ):
                 shared = replace(self, threads=threads, pool=pool, fixed=fixed)
                 _call_hydra(shared._run_sweep_job, ["--multirun", *arguments, subfolder])
         except ConfigError:
@@ -104,7 +108,7 @@ class Launch:
                 score = self._run_job(folder, config)
         except Exception as error:
             with naming(note):
-                note.write_text(console.explain(error) + "\n", encoding="utf-8")
+                sweeps.note_failure(folder, console.explain(error))
             return math.inf
         if self.fixed is None:
             return None
@@ -133,7 +137,7 @@ class Launch:
 
 def _searched(fixed: Collection[str], overrides: Any) -> list[str]:
     """The overrides that a sweeper chose for a job."""
-    texts = map(str, OmegaConf.to_container(overrides) or ())
+    texts = map(str, OmegaConf.to_container(OmegaConf.create(overrides)) or ())
     return [text for text in texts if key_of(text) not in fixed]
 
 

@@ -64,6 +64,12 @@ def begin(folder: Path, command: str, grid: Grid, naming: set[str], *, listed: b
     return names
 
 
+def note_failure(folder: Path, cause: str) -> None:
+    """Leave the cause of a job's failure in its folder, for :func:`require_success`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / FAILURE_FILE).write_text(cause + "\n", encoding="utf-8")
+
+
 def require_success(folder: Path, command: str, names: Sequence[str], trouble: str) -> None:
     """Raise if a job failed or the launcher had ``trouble``."""
     failures = []
@@ -79,7 +85,5 @@ def require_success(folder: Path, command: str, names: Sequence[str], trouble: s
         count = f"{len(failures)} of {len(names)} jobs failed; the others' results are in {folder}."
         lines = [count, *failures] if failures else []
         if trouble:
-            lines.append(
-                f"{trouble}\nA cluster may still be running jobs. Repeat the command to finish."
-            )
+            lines.append(f"{trouble}\nRepeat the command to finish.")
         raise SweepError("\n".join(lines))

@@ -41,6 +41,8 @@ class Point:
     rows: dict[int, Row] = field(default_factory=dict)
     summarised: Mean | None = None
     targets: list[Target] = field(default_factory=list)
+    # The point has at least this many trials when whole, since every shard has one.
+    shards: int = 0
 
     @property
     def tv(self) -> dict[int, float]:

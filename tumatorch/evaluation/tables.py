@@ -83,12 +83,12 @@ class Results:
         ]
 
     def missing_shards(self, folder: Path) -> list[str]:
-        """A line for each point whose trials have holes."""
+        """A line for each point whose trials have holes, or are fewer than its shards."""
         return [
-            f"{describe(label) or folder} lacks {missing} of its first "
-            f"{max(point.tv) + 1} trials. Run its other shards."
+            f"{describe(label) or folder} lacks {due - len(point.rows)} of its first {due} trials. "
+            "Run its other shards."
             for label, point in self.labelled()
-            if (missing := max(point.tv, default=-1) + 1 - len(point.tv))
+            if (due := max(max(point.rows, default=-1) + 1, point.shards)) > len(point.rows)
         ]
 
     def write(self, folder: Path) -> list[Path]:
@@ -139,6 +139,7 @@ def collect(folder: Path) -> Results:
             point = Point(comparable(claims["evaluate"]) | {"command": "evaluate"}, run)
             point = points.setdefault(point.identity, point)
             point.rows |= {int(row["trial"]): row for row in rows}
+            point.shards = max(point.shards, claims["evaluate"].get("shards", 1))
             point.targets += [Target(**search["target"])] if search else []
     found = list(points.values())
     ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))

@@ -1,6 +1,7 @@
 """Choosing a device, and refusing what does not fit in its memory."""
 
 import math
+import os
 import warnings
 from pathlib import Path
 
@@ -19,6 +20,9 @@ def resolve_device(name: torch.device | str) -> torch.device:
     if name == "auto":
         usable, trouble = cuda_status()
         name = "cuda" if usable else "cpu"
+        granted = os.environ.get("SLURM_JOB_GPUS") or os.environ.get("SLURM_STEP_GPUS")
+        if granted and not (usable or torch.version.cuda):
+            trouble = f"Slurm granted this job a GPU. {without_cuda()}"
         if trouble:
             warn(f"device=auto runs on the CPU. {trouble}")
     try:
@@ -35,6 +39,14 @@ def resolve_device(name: torch.device | str) -> torch.device:
             "devices. Set device=cpu, or install a build of torch for your accelerator."
         )
     return device
+
+
+def without_cuda() -> str:
+    """What to tell someone who has a GPU and a build of torch that cannot use one."""
+    return (
+        f"torch {torch.__version__} is built without CUDA. Install a CUDA build of torch, or ask "
+        "for no GPU."
+    )
 
 
 def cuda_status() -> tuple[bool, str | None]:

@@ -1,0 +1,140 @@
+"""Sweeps under submitit: on a pretend Slurm that runs its jobs in this process, and locally."""
+
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pytest
+import submitit
+import torch
+from submitit.core.utils import cloudpickle_dump
+from submitit.slurm.slurm import SlurmExecutor, SlurmJob
+from support import QUICK, table
+
+from tumatorch.cli import cluster
+
+SWEEP = ["evaluate", "-m", *QUICK, "trace_trials=0", "out=sweep"]
+SLURM = [*SWEEP, "trials=2", "hydra/launcher=submitit_slurm"]
+
+
+@pytest.fixture
+def slurm(monkeypatch):
+    """A job runs only once it is waited for, unless ``fates`` has a state or an interrupt."""
+    pretend = SimpleNamespace(fates={}, log="", submitted=0)
+
+    class Job(SlurmJob):
+        state = "PENDING"
+
+        def __init__(self, folder, work):
+            super().__init__(folder, f"7_{pretend.submitted}")
+            self.work, self.fate = work, pretend.fates.get(pretend.submitted, "COMPLETED")
+            pretend.submitted += 1
+
+        def wait(self):
+            if self.fate is KeyboardInterrupt:
+                raise KeyboardInterrupt
+            self.paths.folder.mkdir(parents=True, exist_ok=True)
+            self.paths.stderr.write_text(pretend.log)
+            if self.state == "PENDING" and self.fate == "COMPLETED":
+                cloudpickle_dump(("success", self.work.result()), self.paths.result_pickle)
+            self.state = self.fate
+
+    def submit(executor, works):
+        return [Job(executor.folder, work) for work in works]
+
+    monkeypatch.setattr(SlurmExecutor, "affinity", classmethod(lambda _: 2))
+    monkeypatch.setattr(SlurmExecutor, "_internal_process_submissions", submit)
+    monkeypatch.setattr(submitit, "JobEnvironment", lambda: SimpleNamespace(job_id="7"))
+    monkeypatch.setattr(cluster, "_LATE_SECONDS", 0)
+    return pretend
+
+
+@pytest.mark.parametrize(
+    ("state", "cause"),
+    [
+        ("CANCELLED by 1000", "was cancelled"),
+        ("OUT_OF_MEMORY", "ran out of memory"),
+        ("TIMEOUT", "ran out of time"),
+        ("FAILED", "ends: srun: task 0: Killed"),
+    ],
+)
+def test_only_the_dead_job_is_named_with_its_cause(cli, slurm, state, cause):
+    slurm.fates, slurm.log = {0: state}, "starting\nsrun: task 0: Killed\n"
+    message = cli(*SLURM, "seed=0,1,2", fails=True)
+    count, named = message.partition("error: ")[2].splitlines()
+    assert count.startswith("1 of 3 jobs failed")
+    assert named.startswith("  seed=0: Job 7_0")
+    assert cause in named
+    assert ("timeout_min" in message) == (state == "TIMEOUT")
+    assert [row["seed"] for row in table("sweep/table.csv")] == ["1", "2"]
+    cli(*SLURM, "seed=0,1,2")
+    assert len(table("sweep/table.csv")) == 3
+
+
+def test_a_search_goes_on_past_a_dead_job(cli, slurm):
+    slurm.fates = {0: "NODE_FAIL"}
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
+    message = cli(*SLURM, *search, "scenario.snr_db=interval(-20,0)", fails=True)
+    assert "1 of 3 jobs failed" in message
+    assert "lost its node" in message
+    assert len(table("sweep/table.csv")) == 2
+
+
+@pytest.mark.parametrize(("status", "said"), [(0, "Cancelled Slurm job 7"), (1, "run: scancel 7")])
+def test_an_interrupt_cancels_the_array_or_says_how_to(cli, slurm, monkeypatch, status, said):
+    Path("scancel").write_text(f'#!/bin/sh\necho "$@" > cancelled\nexit {status}\n')
+    Path("scancel").chmod(0o755)
+    monkeypatch.setenv("PATH", str(Path.cwd()))
+    slurm.fates = {0: KeyboardInterrupt}
+    assert said in cli(*SLURM, "seed=0,1", fails=True)
+    assert Path("cancelled").read_text() == "7\n"
+
+
+def test_a_warning_in_the_logs_is_shown_once(cli, slurm):
+    slurm.log = "50%\r   \rwarning: Take care.\n"
+    printed = cli(*SLURM, "seed=0,1")
+    assert "warning: seed=0 and 1 more: Take care." in printed
+    assert printed.count("Take care") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "cuda", "warned"),
+    [
+        (["hydra.launcher.gpus_per_node=1"], None, True),
+        (["hydra.launcher.gres=gpu:1"], None, True),
+        (["hydra.launcher.gpus_per_node=1"], "13.0", False),
+        (["hydra.launcher.gpus_per_node=1", "device=cpu"], None, False),
+        ([], None, False),
+    ],
+)
+def test_gpus_for_a_torch_without_cuda_are_warned_of_at_once(
+    cli, slurm, monkeypatch, words, cuda, warned
+):
+    monkeypatch.setattr(torch.version, "cuda", cuda)
+    slurm.fates = {0: "CANCELLED"}
+    before_submitting = cli(*SLURM, "device=auto", *words, fails=True).partition("Submitted")[0]
+    assert ("built without CUDA" in before_submitting) == warned
+
+
+@pytest.mark.integration
+def test_an_interrupt_ends_local_jobs(cli):
+    words = [*SWEEP, "trials=1000000", "hydra/launcher=submitit_local", "progress=false"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "tumatorch", *words],
+        # A shell's background jobs would inherit an order to ignore the interrupt.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not Path("sweep/job/run.json").exists():
+            time.sleep(0.05)
+        jobs = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(signal.SIGINT)
+    _, alive = psutil.wait_procs(jobs, timeout=20)
+    for job in alive:
+        job.kill()
+    assert process.returncode == 130
+    assert jobs
+    assert not alive

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import submitit
 import torch
-from submitit.core.utils import cloudpickle_dump
+from submitit.core.utils import FailedJobError, cloudpickle_dump
 from submitit.slurm.slurm import SlurmExecutor, SlurmJob
 from support import QUICK, table
 
@@ -59,13 +59,13 @@ def slurm(monkeypatch):
         ("CANCELLED by 1000", "was cancelled"),
         ("OUT_OF_MEMORY", "ran out of memory"),
         ("TIMEOUT", "ran out of time"),
-        ("FAILED", "ends: srun: task 0: Killed"),
+        ("FAILED", "task 0: Killed"),
     ],
 )
 def test_only_the_dead_job_is_named_with_its_cause(cli, slurm, state, cause):
-    slurm.fates, slurm.log = {0: state}, "starting\nsrun: task 0: Killed\n"
+    slurm.fates, slurm.log = {0: state}, "srun: task 0: Killed\nsrun: Force Terminated\n"
     message = cli(*SLURM, "seed=0,1,2", fails=True)
-    count, named = message.partition("error: ")[2].splitlines()
+    count, named = message.partition("error: ")[2].split("\n", 1)
     assert count.startswith("1 of 3 jobs failed")
     assert named.startswith("  seed=0: Job 7_0")
     assert cause in named
@@ -92,6 +92,16 @@ def test_an_interrupt_cancels_the_array_or_says_how_to(cli, slurm, monkeypatch, 
     slurm.fates = {0: KeyboardInterrupt}
     assert said in cli(*SLURM, "seed=0,1", fails=True)
     assert Path("cancelled").read_text() == "7\n"
+
+
+def test_jobs_that_slurm_refuses_are_not_said_to_have_failed(cli, slurm, monkeypatch):
+    def refuse(*_):
+        raise FailedJobError("sbatch: error: invalid partition")
+
+    monkeypatch.setattr(SlurmExecutor, "_internal_process_submissions", refuse)
+    message = cli(*SLURM, "seed=0,1", fails=True)
+    assert "invalid partition" in message
+    assert "jobs failed" not in message
 
 
 def test_a_warning_in_the_logs_is_shown_once(cli, slurm):

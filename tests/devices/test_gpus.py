@@ -77,11 +77,11 @@ def test_a_job_takes_the_gpu_that_is_free(monkeypatch, tmp_path):
         assert later == "cuda:0"
 
 
-@pytest.mark.parametrize("variable", ["SLURM_JOB_GPUS", "SLURM_STEP_GPUS"])
-def test_a_granted_gpu_that_torch_cannot_use_is_named(monkeypatch, variable):
+@pytest.mark.parametrize(("variable", "value"), [("JOB_GPUS", "0"), ("GPUS_ON_NODE", "1")])
+def test_a_granted_gpu_that_torch_cannot_use_is_named(monkeypatch, variable, value):
     mock_cuda(monkeypatch, listed=0, usable=False)
     monkeypatch.setattr(torch.version, "cuda", None)
-    monkeypatch.setenv(variable, "0")
+    monkeypatch.setenv(f"SLURM_{variable}", value)
     with pytest.warns(tt.TumaWarning, match="on the CPU.*granted.*built without CUDA"):
         assert resolve_device("auto").type == "cpu"
 

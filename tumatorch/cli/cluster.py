@@ -21,6 +21,7 @@ from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
 
 from tumatorch.cli import console, sweeps
+from tumatorch.errors import ConfigError
 from tumatorch.system.devices import without_cuda
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ def supervised(config: DictConfig, folder_of: Callable[[int, Any], Path]) -> Ite
         yield
         return
     import submitit
+    from submitit.core.utils import FailedJobError
 
     on_slurm = "SlurmLauncher" in launcher._target_
     gpus = any(launcher.get(key) for key in ("gpus_per_node", "gpus_per_task"))
@@ -56,7 +58,10 @@ def supervised(config: DictConfig, folder_of: Callable[[int, Any], Path]) -> Ite
         def map_array(self, fn: Any, *columns: Any) -> list[Any]:
             overrides, _, numbers, *_ = columns
             folders = list(map(folder_of, numbers, overrides))
-            jobs = super().map_array(fn, *columns)
+            try:
+                jobs = super().map_array(fn, *columns)
+            except FailedJobError as error:
+                raise ConfigError(f"Slurm did not take the jobs.\n{str(error).strip()}") from error
             _wait(jobs, on_slurm=on_slurm)
             _repeat_warnings(jobs, folders)
             return list(map(_settled, jobs, folders))
@@ -110,7 +115,8 @@ def _settled(job: "Job[Any]", folder: Path) -> Any:
     state = job.state.partition(" ")[0]  # Slurm says "CANCELLED by" and a user's number.
     cause = _CAUSES.get(state, "ended with no result.")
     if state not in _CAUSES and (log := _log(job).strip()):
-        cause += f" Its log, {job.paths.stderr}, ends: {log.splitlines()[-1]}"
+        # srun adds up to two lines of its own after the one that gives the cause.
+        cause += "\n    ".join([f" Its log, {job.paths.stderr}, ends:", *log.splitlines()[-3:]])
     sweeps.note_failure(folder, f"Job {job.job_id} {cause}")
     worst = JobReturn(status=JobStatus.COMPLETED, _return_value=math.inf)
     return SimpleNamespace(results=lambda: [worst])

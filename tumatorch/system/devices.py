@@ -12,6 +12,8 @@ from tumatorch.errors import ConfigError, ResourceError, warn
 
 CPU = torch.device("cpu")
 GIB = 2**30
+# Which of these Slurm sets for a job with GPUs depends on its version and its configuration.
+_SLURM_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
 _OUT_OF_MEMORY = ("DefaultCPUAllocator", "out of memory", "ALLOC_FAILED")
 
 
@@ -20,8 +22,7 @@ def resolve_device(name: torch.device | str) -> torch.device:
     if name == "auto":
         usable, trouble = cuda_status()
         name = "cuda" if usable else "cpu"
-        granted = os.environ.get("SLURM_JOB_GPUS") or os.environ.get("SLURM_STEP_GPUS")
-        if granted and not (usable or torch.version.cuda):
+        if any(map(os.environ.get, _SLURM_GPUS)) and not (usable or torch.version.cuda):
             trouble = f"Slurm granted this job a GPU. {without_cuda()}"
         if trouble:
             warn(f"device=auto runs on the CPU. {trouble}")

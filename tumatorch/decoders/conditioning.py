@@ -57,46 +57,65 @@ class Treatment:
         return ((self.codeword_energies.detach().log() / _ENERGY_STEP).round() * _ENERGY_STEP).exp()
 
 
-_known: WeakKeyDictionary[Codebook, tuple[Any, Tensor, Treatment | None]] = WeakKeyDictionary()
+Treatments = list[Treatment | None]
+_known: WeakKeyDictionary[Codebook, tuple[Any, Tensor, Treatments]] = WeakKeyDictionary()
 
 
-def treatment_for(
-    codebook: Codebook, ridge: float, tiling: Tiling | None = None
-) -> Treatment | None:
-    """How to mend one trial's codebook, or nothing if it behaves like a Gaussian one.
+def treatments_for(codebook: Codebook, ridge: float, tiling: Tiling | None = None) -> Treatments:
+    """How to mend each trial's codebook, or nothing where it behaves like a Gaussian one.
 
     Args:
-        codebook: Of one trial. The answer is remembered while this object lives unchanged.
+        codebook: If all trials share it, the answer is remembered while it lives unchanged.
         ridge: The noise variance over the mean power of one entry of ``X``. Directions of the
             codebook that are weaker than this hold mostly noise, and are not lifted fully.
         tiling: Each of these tiles is whitened alone, since their channels differ.
     """
-    matrix = codebook.matrix[0]
-    if matrix.requires_grad and torch.is_grad_enabled():
-        return _treat(matrix, ridge, tiling)
+    matrices = codebook.matrix
+    if len(matrices) > 1 or (matrices.requires_grad and torch.is_grad_enabled()):
+        return _examined(matrices, ridge, tiling)
     with torch.inference_mode(False), torch.no_grad():
-        fingerprint = _probes(matrix).mT @ matrix
+        fingerprint, asked = _probes(matrices).mT @ matrices[0], (ridge, tiling)
         known = _known.get(codebook)
-        if known is None or known[0] != (ridge, tiling) or not torch.equal(known[1], fingerprint):
-            known = _known[codebook] = (ridge, tiling), fingerprint, _treat(matrix, ridge, tiling)
+        if known is None or known[0] != asked or not torch.equal(known[1], fingerprint):
+            known = _known[codebook] = asked, fingerprint, _examined(matrices, ridge, tiling)
     return known[2]
 
 
-def _treat(matrix: Tensor, ridge: float, tiling: Tiling | None) -> Treatment | None:
-    energies = squared_norm(matrix.mT)
-    mean = energies.mean()
-    if mean == 0:
+def _examined(matrices: Tensor, ridge: float, tiling: Tiling | None) -> Treatments:
+    """All trials are tested together, so that the host waits for the device once."""
+    values = matrices.detach()
+    energies = _energies(values)
+    tests = [
+        is_zero := energies.sum(-1) == 0,
+        _is_coloured(values, energies),
+        _is_unequal(energies, values.shape[1]),
+        _is_uneven(values, energies, tiling) if tiling else torch.zeros_like(is_zero),
+    ]
+    zero, coloured, unequal, uneven = torch.stack(tests).tolist()
+    if any(zero):
         raise DataError("codebook is all zero. Give the codebook that the users sent from.")
-    energies = energies.clamp(min=_LEAST_ENERGY * mean)
-    coloured = _is_coloured(matrix.detach(), energies.detach())
-    uneven = tiling is not None and _is_uneven(matrix.detach(), energies.detach(), tiling)
-    if not coloured and not uneven and not _is_unequal(energies.detach(), len(matrix)):
-        return None
+    return [
+        _treat(matrix, ridge, tiling, coloured=coloured[t], uneven=uneven[t])
+        if coloured[t] or unequal[t] or uneven[t]
+        else None
+        for t, matrix in enumerate(matrices)
+    ]
 
+
+def _energies(matrices: Tensor) -> Tensor:
+    energies = squared_norm(matrices.mT)
+    return energies.clamp(min=_LEAST_ENERGY * energies.mean(-1, keepdim=True))
+
+
+def _treat(
+    matrix: Tensor, ridge: float, tiling: Tiling | None, *, coloured: bool, uneven: bool
+) -> Treatment:
+    energies = _energies(matrix)
     unit, whitener = scale(matrix, energies.rsqrt()), None
     notice = "The codewords do not all have unit norm, so each is decoded at its own energy."
     if coloured:
-        whitener = _tile_whitener(unit, tiling) if tiling else _whitener(unit, ridge / mean)
+        noise = ridge / energies.mean()
+        whitener = _tile_whitener(unit, tiling) if tiling else _whitener(unit, noise)
         unit = whitener @ unit
         kept = squared_norm(unit.mT).clamp(min=_LEAST_ENERGY)
         unit, energies = scale(unit, kept.rsqrt()), energies * kept
@@ -118,36 +137,39 @@ def _treat(matrix: Tensor, ridge: float, tiling: Tiling | None) -> Treatment | N
     )
 
 
-def _is_unequal(energies: Tensor, blocklength: int) -> bool:
+def _is_unequal(energies: Tensor, blocklength: int) -> Tensor:
     """A Gaussian codeword's log-energy has deviation 1 / sqrt(N), or sqrt(2 / N) if it is real."""
-    mean = float(energies.mean())
-    spread = float((energies / mean).log().abs().max()) > 7 / math.sqrt(blocklength)
-    return spread or abs(math.log(mean)) > 0.02 + 6 / math.sqrt(blocklength * len(energies))
+    mean = energies.mean(-1)
+    spread = (energies / mean[:, None]).log().abs().amax(-1) > 7 / math.sqrt(blocklength)
+    return spread | (mean.log().abs() > 0.02 + 6 / math.sqrt(blocklength * energies.shape[-1]))
 
 
-def _is_uneven(matrix: Tensor, energies: Tensor, tiling: Tiling) -> bool:
-    shares = squared_norm(tiling.cut(matrix[None]).mT) / energies
-    shares = shares[:, shares.any(0)]
-    return _is_unequal(shares.flatten() / shares.mean(), tiling.rows.shape[1] // 2)
+def _is_uneven(matrices: Tensor, energies: Tensor, tiling: Tiling) -> Tensor:
+    """Whether a codeword's energy differs from tile to tile. One that is all zero is left out."""
+    by_tile = squared_norm(tiling.cut(matrices).mT).unflatten(0, (len(matrices), -1))
+    shares = (by_tile / energies[:, None]).where(by_tile.any(1, keepdim=True), math.nan).flatten(1)
+    relative = (shares / shares.nanmean(1, keepdim=True)).nan_to_num(1)
+    return _is_unequal(relative, tiling.rows.shape[1] // 2)
 
 
-def _probes(matrix: Tensor) -> Tensor:
+def _probes(matrices: Tensor) -> Tensor:
     """``(N, 4)``, random but always the same."""
-    generator = torch.Generator().manual_seed(0)
-    probes = torch.randn(len(matrix), 4, dtype=matrix.dtype, generator=generator, device="cpu")
-    return probes.to(matrix.device)
+    generator, rows = torch.Generator().manual_seed(0), matrices.shape[1]
+    probes = torch.randn(rows, 4, dtype=matrices.dtype, generator=generator, device="cpu")
+    return probes.to(matrices.device)
 
 
-def _is_coloured(matrix: Tensor, energies: Tensor) -> bool:
+def _is_coloured(matrices: Tensor, energies: Tensor) -> Tensor:
     """Whether, with unit codewords, the top eigenvalue lies past the Marchenko-Pastur edge."""
-    blocklength, size = matrix.shape
-    probes, operator = _probes(matrix)[None], MatrixCodebook(matrix)
+    trials, blocklength, size = matrices.shape
+    probes, operator = _probes(matrices).expand(trials, -1, -1), MatrixCodebook(matrices)
     for _ in range(_POWER_STEPS):
         probes = probes / torch.linalg.vector_norm(probes, dim=1, keepdim=True).clamp(min=1e-30)
-        probes = operator.superpose(operator.correlate(probes) / energies[:, None])
+        probes = operator.superpose(operator.correlate(probes) / energies[..., None])
     edge = (1 + math.sqrt(size / blocklength)) ** 2
     slack = 1.02 + 2 * min(blocklength, size) ** (-2 / 3)
-    return float(torch.linalg.vector_norm(probes, dim=1).max()) > slack * edge
+    top: Tensor = torch.linalg.vector_norm(probes, dim=1).amax(-1)
+    return top > slack * edge
 
 
 def _whitener(unit: Tensor, ridge: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tumatorch._tensors import scale, squared_norm
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.conditioning import Treatment, treatment_for
+from tumatorch.decoders.conditioning import Treatment, treatments_for
 from tumatorch.decoders.flags import warn_of_scale
 from tumatorch.errors import warn
 from tumatorch.nn.layer import AMPState
@@ -97,10 +97,7 @@ def pieces(
     found: list[Treatment | None] = [None]
     if examine and not codebook.well_behaved and not received.is_meta:
         ridge = scenario.noise_variance * size / (power * blocklength)
-        found = [
-            treatment_for(codebook.select(slice(t, t + 1)), ridge, prior.tiling)
-            for t in range(trials)
-        ]
+        found = treatments_for(codebook, ridge, prior.tiling)
     treatments = found if any(found) and _may_treat(decoder.network, blocklength, size) else [None]
     scores = size * prior.samples.samples * prior.max_multiplicity
     step = len(received)

@@ -60,6 +60,7 @@ def completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:
         )
     if isinstance(result, Estimate):
         return result
+    verdict = verdict.to(received.device)  # A module that works in NumPy answers on the host.
     return Estimate(
         multiplicities=verdict.multiplicities,
         log_posterior=verdict.log_posterior,

@@ -1,7 +1,8 @@
 """Small-scale fading: ``model(positions, sites, antennas, generator)`` has unit mean power.
 
 It takes ``(n, 2)`` users and ``(B, 3)`` sites, and gives ``(n, B, A)`` complex channels. Each
-access point is a half-wavelength line array along the x axis.
+access point is a half-wavelength line array along the x axis. The positions, the sites and the
+generator are all on the simulator's device.
 """
 
 import functools
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError
+from tumatorch.system.devices import ran_out
 from tumatorch.system.scenario_keys import ScenarioKeys
 
 Source = torch.Generator | None
@@ -120,7 +122,18 @@ def _checked(
     model: Fading, positions: Tensor, sites: Tensor, antennas: int, generator: Source
 ) -> Tensor:
     kind = (sites.device, sites.dtype.to_complex())
-    channels = as_tensor("scenario.channel", model(positions, sites, antennas, generator), *kind)
+    try:
+        drawn = model(positions, sites, antennas, generator)
+    except (RuntimeError, TypeError) as error:
+        # Torch has no class for a misplaced tensor or generator, and only says so.
+        if sites.is_cpu or ran_out(error) or "device" not in str(error):
+            raise
+        raise ConfigError(
+            f"scenario.channel is given its positions, sites and generator on {sites.device}, and "
+            f"failed there: {str(error).rstrip('.')}. Make its tensors with "
+            "device=positions.device, or set device=cpu."
+        ) from error
+    channels = as_tensor("scenario.channel", drawn, *kind)
     expected = (len(positions), len(sites), antennas)
     if channels.shape != expected or not (channels.is_meta or channels.isfinite().all()):
         raise ConfigError(

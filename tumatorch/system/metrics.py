@@ -17,9 +17,10 @@ def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> 
 
 def total_variation(truth: Tensor, estimate: Tensor) -> Tensor:
     r""":math:`\frac12 \sum_m |t_m - \hat t_m|` of types ``(..., M)``; 1 if just one is all zero."""
-    device = next((t.device for t in (truth, estimate) if isinstance(t, Tensor)), CPU)
-    truth = as_tensor("truth", truth, device, widest(device))
-    estimate = as_tensor("estimate", estimate, device, widest(device))
+    devices = [t.device for t in (estimate, truth) if isinstance(t, Tensor)]
+    device = next((device for device in devices if device != CPU), CPU)
+    truth = as_tensor("truth", truth, device, widest(device)).to(device)
+    estimate = as_tensor("estimate", estimate, device, widest(device)).to(device)
     sizes = zip(truth.shape[::-1], estimate.shape[::-1], strict=False)
     clash = any(ours != theirs and 1 not in (ours, theirs) for ours, theirs in sizes)
     if clash or not truth.ndim or truth.shape[-1:] != estimate.shape[-1:]:

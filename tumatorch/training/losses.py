@@ -73,7 +73,7 @@ def cross_entropy(log_probabilities: Tensor, truth: Tensor) -> Tensor:
             f"multiplicities has shape {tuple(truth.shape)}, but the posterior is for "
             f"{tuple(shape[:-1])}. Give the (trials, U, M) of the same blocks."
         )
-    index = truth.long().clamp(max=shape[-1] - 1)[..., None]
+    index = truth.to(log_probabilities.device, torch.long).clamp(max=shape[-1] - 1)[..., None]
     return -log_probabilities.gather(-1, index).sum(dtype=widest(index.device)) / shape[0]
 
 

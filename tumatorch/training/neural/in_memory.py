@@ -87,4 +87,4 @@ def _checked(multiplicities: Any, decoder: Decoder, trials: int) -> Tensor:
             f"multiplicities has shape {tuple(truth.shape)}. It must hold whole numbers of users, "
             f"of shape (trials, U, M) = {expected}."
         )
-    return truth.long()
+    return truth.to(device, torch.long)

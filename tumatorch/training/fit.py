@@ -76,7 +76,9 @@ def fit(
     codebook = _own_codebook(decoder, blocks)
     training: loop.Training
     if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
-        training = Rounds(decoder, blocks, supervised=supervised, progress=progress)
+        training = Rounds(
+            decoder, blocks, supervised=supervised, progress=progress, memory_budget=memory_budget
+        )
     else:
         if needs_fit(decoder):
             ClassifierFit(decoder).fit(progress=progress)

@@ -1,6 +1,8 @@
 """Stochastic EM: decode the blocks, learn the gains of their lone users, and train on those."""
 
 import copy
+import itertools
+import math
 from dataclasses import replace
 
 import torch
@@ -8,16 +10,19 @@ from numpy.random import Generator
 from torch import Tensor
 from tqdm import tqdm
 
+from tumatorch._records import joined
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError, warn
 from tumatorch.nn.layer import noise_by_site
+from tumatorch.runs.batches import in_batches
 from tumatorch.system.known_channel import Fitting
 from tumatorch.system.metrics import tv_of
+from tumatorch.system.sizes import keys_to_lower
 from tumatorch.training.blocks import Batch, BlockSource
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.loop import Training
 from tumatorch.training.neural.classifier import ClassifierFit
-from tumatorch.training.neural.scoring import Observed, Scorer, has_the_counts
+from tumatorch.training.neural.scoring import Observed, Scorer, blocks_at_once, has_the_counts
 from tumatorch.training.neural.table import learned_table
 
 # The layers stop once they have settled this far, which moves τ by far less than training does.
@@ -43,7 +48,13 @@ class Rounds(Training):
     decoder: MultisourceDecoder
 
     def __init__(
-        self, decoder: MultisourceDecoder, source: BlockSource, *, supervised: bool, progress: bool
+        self,
+        decoder: MultisourceDecoder,
+        source: BlockSource,
+        *,
+        supervised: bool,
+        progress: bool,
+        memory_budget: float = math.inf,
     ) -> None:
         super().__init__(decoder, source)
         for key in _GRADIENT_KEYS:
@@ -61,7 +72,8 @@ class Rounds(Training):
         observer = copy.deepcopy(decoder, {id(decoder.scenario): decoder.scenario})
         observer.network.tolerance = decoder.network.tolerance or _OBSERVING_TOLERANCE
         self._observe = observer.observe
-        self._observed: dict[Batch, Observed] = {}
+        self._observed: dict[Batch, list[Observed]] = {}
+        self._at_once = blocks_at_once(decoder, memory_budget)
 
     def best_epoch(self) -> int:
         """The last round that scored no worse than the start."""
@@ -102,7 +114,7 @@ class Rounds(Training):
             table = learned_table(fitting.told_table(), seen, fitting.uplink(), rng)
             bar.unpause()  # Or the time that the table took would pass for one step's.
             fitting.refit(table, steps, rate, rng, bar.update)
-        fitting.likelihood.learned_blocks.fill_(len(blocks))
+        fitting.likelihood.learned_blocks.fill_(sum(some.trials for some in blocks))
 
     def validation_step(self, *_: int) -> None:
         """The held-out blocks are scored together, once this step is over."""
@@ -151,14 +163,13 @@ class Rounds(Training):
         found = []
         for block in blocks:
             seen, chance = block.observation, scorer.chance_of_one_user(block).cpu()
-            offset = self.fitting.likelihood.noise_offsets(seen)
-            if not offset.abs() <= 1:  # The layers failed on this one.
-                chance = torch.zeros_like(chance)
+            failed = ~(self.fitting.likelihood.noise_offsets(seen).abs() <= 1).cpu()
             alone = torch.from_numpy(rng.random(chance.shape)) < chance
-            energies, levels = seen.energies.cpu()[alone], seen.codeword_energies
-            rows = torch.stack([energies, seen.row_noise.cpu().expand_as(seen.energies)[alone]], 1)
-            rows = rows if levels is None else rows / levels.cpu()[alone][:, None, None]
-            found.append(rows.float().split(alone[0].sum(-1).tolist()))
+            alone[failed] = False
+            energies, levels = seen.energies.cpu(), seen.codeword_energies
+            rows = torch.stack([energies, seen.row_noise.cpu().expand_as(energies)], -2)
+            rows = rows if levels is None else rows / levels.cpu()[..., None, None]
+            found.append([rows[:, zone][alone[:, zone]].float() for zone in range(alone.shape[1])])
         by_zone = map(torch.cat, zip(*found, strict=True))
         return [(rows[:, 0], rows[:, 1]) for rows in by_zone]
 
@@ -173,8 +184,8 @@ class Rounds(Training):
             verdict = scorer.verdict(block)
             losses.append(scorer.losses(block, verdict).flatten().nan_to_num(0).cpu().double())
             if block.truth is not None:
-                tv.append(float(tv_of(block.truth, verdict.multiplicities)))
-        row = {"val_loss": float(torch.cat(losses).sum()) / len(blocks)}
+                tv += tv_of(block.truth, verdict.multiplicities).tolist()
+        row = {"val_loss": float(torch.cat(losses).sum()) / len(self.source.held_out.trials)}
         return torch.cat(losses), row | ({"val_tv": sum(tv) / len(tv)} if tv else {})
 
     def _pool(self, epoch: int) -> list[Observed]:
@@ -185,14 +196,27 @@ class Rounds(Training):
         )
 
     def _observations(self, batch: Batch) -> list[Observed]:
-        new = [one for one in batch.split(1) if one not in self._observed]
-        with self._bar(len(new), "Running the layers", "block") as bar:
-            for one in new:
-                blocks = self.source.read(one, self.decoder.anchor)
-                observation = self._observe(blocks.received, blocks.codebook)
-                self._observed[one] = Observed(observation, blocks.multiplicities)
-                bar.update()
-        return [self._observed[one] for one in batch.split(1)]
+        # No group spans two rounds, so that a resumed training forms the same ones.
+        rounds = batch.split(self.source.per_epoch)
+        groups = [group for one in rounds for group in one.split(self._at_once)]
+        new = [group for group in groups if group not in self._observed]
+        with self._bar(sum(len(one.trials) for one in new), "Running the layers", "block") as bar:
+            for group in new:
+                self._observed[group] = self._run_layers(group)
+                bar.update(len(group.trials))
+        return [some for group in groups for some in self._observed[group]]
+
+    def _run_layers(self, group: Batch) -> list[Observed]:
+        def observed(trials: list[int]) -> Observed:
+            some = replace(group, trials=range(trials[0], trials[-1] + 1))
+            blocks = self.source.read(some, self.decoder.anchor)
+            return Observed(self._observe(blocks.received, blocks.codebook), blocks.multiplicities)
+
+        # A CPU rounds a batch differently, and a seed should go on giving the same weights there.
+        size = 1 if self.decoder.anchor.is_cpu else self._at_once
+        parts = in_batches(observed, group.trials, size, keys_to_lower(self.decoder.scenario))
+        alike = itertools.groupby(parts, lambda part: part.observation.codeword_energies is None)
+        return [joined(list(run)) for _, run in alike]
 
     def _bar(self, total: int, task: str, unit: str) -> tqdm:
         shown = self.progress and total > 0

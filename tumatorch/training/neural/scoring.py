@@ -10,8 +10,14 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.nn import AtomLikelihood, Atoms, JointDecision, LeastTVDecision, Observation, Verdict
 from tumatorch.nn.atoms import with_silent_atom
 from tumatorch.nn.multiplicity import Counts
+from tumatorch.system.devices import available_memory
+from tumatorch.system.simulator import signal_bytes
 
 _SCORING_SAMPLES = 256
+# The table's scores, and the two temporaries of their log-sum.
+_COPIES_OF_SCORES = 3
+# This spares all but a few per cent of the calls, so a larger batch would only take memory.
+_MOST_BLOCKS = 32
 # Active messages may stray from the count given by this share, as users who go unheard make them.
 _UNHEARD_SHARE = 0.15
 
@@ -22,6 +28,10 @@ class Observed(Record):
 
     observation: Observation
     truth: Tensor | None
+
+    @property
+    def trials(self) -> int:
+        return len(self.observation.energies)
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,16 @@ class Scorer:
         gains = torch.stack(each, 1).cumsum(1)
         log_weights = gains.new_zeros(gains.shape[:-1]).log_softmax(-1)
         return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior, tiling=prior.tiling)
+
+
+def blocks_at_once(decoder: MultisourceDecoder, budget: float) -> int:
+    """As many as half of the memory holds, while they are decoded or scored."""
+    scenario, anchor = decoder.scenario, decoder.anchor
+    rows = scenario.zone_count * scenario.messages
+    scores = rows * decoder.prior.max_multiplicity * _SCORING_SAMPLES * anchor.element_size()
+    each = signal_bytes(scenario, anchor.dtype) + decoder.trial_bytes(anchor.device)
+    room = min(available_memory(anchor.device), budget) / 2
+    return int(min(max(room // (each + _COPIES_OF_SCORES * scores), 1), _MOST_BLOCKS))
 
 
 def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:

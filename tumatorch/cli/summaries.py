@@ -96,5 +96,5 @@ def tabulate(folder: Path) -> None:
     if len({point.kind.uplink for point in results.points}) > 1:
         print("AMP-DA has an uplink of its own, so it is not paired with the other decoders.")
     print(f"Table: {folder / 'table.csv'}", flush=True)
-    for gap in results.missing_shards(folder):
+    for gap in results.missing_shards(folder) + results.mixed_gpus():
         console.warn(gap)

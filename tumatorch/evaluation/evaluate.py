@@ -21,6 +21,7 @@ from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.evaluation.trials import run_batch
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
+from tumatorch.system.devices import gpu_model
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS
 from tumatorch.system.simulator import Simulator
@@ -86,7 +87,7 @@ class Comparison:
 def compare(first: Evaluation, second: Evaluation) -> Comparison:
     """The TV of ``second`` less that of ``first``, trial by trial, as in ``paired.csv``.
 
-    Both must come from the same blocks: one scenario, seed, codebook, uplink and kind of device.
+    Both must come from the same blocks: one scenario, seed, codebook, uplink and model of device.
     If one ran more trials, only those that both ran count.
     """
     for name, one in (("first", first), ("second", second)):
@@ -96,7 +97,7 @@ def compare(first: Evaluation, second: Evaluation) -> Comparison:
     if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
         raise ConfigError(
             f"The two evaluations were not on the same blocks: they differ in {differing[0]}. "
-            "Evaluate both with one scenario, seed, codebook, uplink and kind of device."
+            "Evaluate both with one scenario, seed, codebook, uplink and model of device."
         )
     tvs = ({int(row["trial"]): row["tv"] for row in one.trials} for one in (first, second))
     difference = Mean.paired(*tvs)
@@ -174,4 +175,5 @@ def _deciding(simulator: Simulator, seed: int) -> dict[str, Any]:
         matrix = simulator.codebook.matrix.detach().to("cpu", torch.complex64)
         keys["codebook"] = hashlib.sha256(matrix.numpy(force=True).tobytes()).hexdigest()
     run = {"seed": seed, "uplink": simulator.uplink, "device": simulator.device.type}
+    run["the model of GPU"] = gpu_model(simulator.device)
     return run | {f"scenario.{key}": value for key, value in keys.items()}

@@ -34,15 +34,20 @@ def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass
 class Point:
-    """One config's trials, merged from however many jobs, or only their summary's mean."""
+    """One config's trials, merged from however many jobs, or only their summary's mean.
+
+    Attributes:
+        shards: It has at least this many trials when whole, since every shard has one.
+        gpus: The model of GPU that drew each trial, if one did.
+    """
 
     config: dict[str, Any]
     folder: Path
     rows: dict[int, Row] = field(default_factory=dict)
     summarised: Mean | None = None
     targets: list[Target] = field(default_factory=list)
-    # The point has at least this many trials when whole, since every shard has one.
     shards: int = 0
+    gpus: dict[int, str | None] = field(default_factory=dict)
 
     @property
     def tv(self) -> dict[int, float]:
@@ -51,6 +56,11 @@ class Point:
     @property
     def mean(self) -> Mean:
         return self.summarised or Mean.of(list(self.tv.values()))
+
+    def tv_drawn_as(self, other: "Point") -> dict[int, float]:
+        """The TVs of the trials that ``other`` ran too, on the same model of GPU or on none."""
+        both = sorted(self.rows.keys() & other.rows.keys())
+        return {t: self.rows[t]["tv"] for t in both if self.gpus.get(t) == other.gpus.get(t)}
 
     @cached_property
     def kind(self) -> DecoderConfig:
@@ -72,7 +82,7 @@ class Point:
 
     @property
     def blocks(self) -> str:
-        """Equal for two points only if each trial of theirs is the same block."""
+        """Equal for two points only if one model of device draws the same blocks for both."""
         scenario, decoder = self.config["scenario"], self.config["decoder"]
         map_digest = (scenario.get("gain_map") or "").rpartition("#")[2]
         deciding = {k: v for k, v in self.config.items() if k not in _NOT_OF_BLOCKS} | {

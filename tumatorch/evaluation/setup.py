@@ -22,7 +22,7 @@ from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import CheckpointError, warn
 from tumatorch.runs.folders import FITTED_FILE, write_record
-from tumatorch.system.devices import CPU, GIB, available_memory, require_memory
+from tumatorch.system.devices import CPU, GIB, available_memory, gpu_model, require_memory
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator, signal_bytes
 from tumatorch.system.sizes import keys_to_lower
@@ -86,7 +86,6 @@ class Setup:
         self, folder: Path, results: dict[str, Any], config: dict[str, Any]
     ) -> dict[str, Any]:
         """Write and return ``summary.json``: the results, where they were computed, and of what."""
-        cuda = self.device.type == "cuda"
         environment = {
             "versions": {
                 "tumatorch": tumatorch.__version__,
@@ -95,7 +94,7 @@ class Setup:
                 "python": platform.python_version(),
             },
             "device": str(self.device),
-            "hardware": torch.cuda.get_device_name(self.device) if cuda else platform.machine(),
+            "hardware": gpu_model(self.device) or platform.machine(),
             "threads": torch.get_num_threads(),
         }
         return write_record(folder / "summary.json", results | environment | {"config": config})

@@ -15,7 +15,7 @@ from tumatorch.evaluation.points import BLANK, Label, Point, comparable, describ
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.target import Target
 from tumatorch.io.files import write_table
-from tumatorch.runs import folders, trial_table
+from tumatorch.runs import folders, gpu_models, trial_table
 
 
 @dataclass
@@ -52,13 +52,13 @@ class Results:
         earlier: dict[str, list[tuple[Label, Point]]] = defaultdict(list)
         for label, point in self.labelled():
             for other_label, other in earlier[point.blocks]:
-                if point.rows.keys() & other.rows.keys():
+                if tv := point.tv_drawn_as(other):
                     against = {
                         key: value
                         for key, value in other_label.items()
                         if value != label[key] or key.startswith("decoder")
                     }
-                    yield label, against, Mean.paired(other.tv, point.tv)
+                    yield label, against, Mean.paired(other.tv, tv)
                     break
             earlier[point.blocks].append((label, point))
 
@@ -91,6 +91,15 @@ class Results:
             if (due := max(max(point.rows, default=-1) + 1, point.shards)) > len(point.rows)
         ]
 
+    def mixed_gpus(self) -> list[str]:
+        """A line if there are points to pair, and their trials come from several models of GPU."""
+        models = {model or "unknown" for point in self.points for model in point.gpus.values()}
+        message = (
+            f"These runs used several models of GPU ({', '.join(sorted(models))}), which may draw "
+            "different blocks. Only trials from the same model are paired, so keep a sweep to one."
+        )
+        return [message] if len(models) > 1 and len(self.points) > 1 else []
+
     def write(self, folder: Path) -> list[Path]:
         """Write the tables that have rows, and return their paths."""
         tables = {"table.csv": self.table(), "paired.csv": self.paired()}
@@ -120,6 +129,8 @@ def collect(folder: Path) -> Results:
         try:
             claims, rows = folders.read_claims(run), trial_table.read_trials(run)
             search = folders.read_record(run / folders.TARGET_FILE)
+            on_gpu = claims.get("evaluate", {}).get("device") == "cuda"
+            gpus = gpu_models.of_trials(run, (int(row["trial"]) for row in rows)) if on_gpu else {}
         except DataError as error:
             gaps.append(str(error))
             continue
@@ -140,11 +151,12 @@ def collect(folder: Path) -> Results:
             point = points.setdefault(point.identity, point)
             point.rows |= {int(row["trial"]): row for row in rows}
             point.shards = max(point.shards, claims["evaluate"].get("shards", 1))
+            point.gpus |= gpus
             point.targets += [Target(**search["target"])] if search else []
     found = list(points.values())
     ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))
     results = Results([point for _, point in ordered], [label for label, _ in ordered], gaps)
-    gaps += results.missing_shards(folder)
+    gaps += results.missing_shards(folder) + results.mixed_gpus()
     if not (folder / folders.SWEEP_FILE).exists():
         gaps += _holes(results)
     return results

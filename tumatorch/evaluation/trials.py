@@ -21,9 +21,10 @@ from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.statistics import score, summarise
 from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.io.files import replacing, write_table
-from tumatorch.runs import folders, trial_table
+from tumatorch.runs import folders, gpu_models, trial_table
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
+from tumatorch.system.devices import gpu_model
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.simulator import Blocks, Simulator
 
@@ -93,6 +94,8 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
         traces = plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials
         if traces or waiting:
             setup.fit(decoder, folder, progress=progress)
+        if waiting and (model := gpu_model(setup.device)):
+            gpu_models.note(folder, waiting[0], model)
         started, computed = time.perf_counter(), 0
         work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
         keys = setup.keys_to_lower

@@ -68,6 +68,11 @@ def cuda_status() -> tuple[bool, str | None]:
     )
 
 
+def gpu_model(device: torch.device) -> str | None:
+    """The name of a CUDA device's model, on which its random numbers may depend."""
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else None
+
+
 def ran_out(error: BaseException) -> bool:
     """Whether ``error`` is for lack of memory. The CPU, MPS and CUDA's libraries only say so."""
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or (

@@ -136,7 +136,7 @@ def test_evaluate_halves_down_to_one_trial_and_then_says_what_to_lower(monkeypat
     with pytest.warns(tt.TumaWarning, match="Memory ran out"):
         assert torch.equal(tt.evaluate(decoder, trials=3).tv, whole.tv)
     run_out_above(monkeypatch, 0)
-    with pytest.raises(tt.ResourceError, match=r"One trial.*scenario\.messages"):
+    with pytest.raises(tt.ResourceError, match=r"One trial.*scenario\.antennas"):
         tt.evaluate(decoder, trials=1)
 
 

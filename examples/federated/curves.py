@@ -16,7 +16,7 @@ from .tasks import Task
 from .uplink import Uplink
 
 ERROR_FREE, PRIOR = "error_free", "+prior"
-DECODERS = ("joint", "centralized", "amp_da")
+DECODERS = ("ep", "joint", "centralized", "amp_da")
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,7 @@ def _settings(federation: Federation, link: Link) -> dict[str, str]:
         "decoders": task.decoders.get(link.decoder),
         "images": [images.checksum() for images in sets],
     }
-    return {
-        key: json.dumps(value, default=lambda layer: layer.__name__)
-        for key, value in values.items()
-    }
+    return {key: json.dumps(value) for key, value in values.items()}
 
 
 def _save(state: State, path: Path, settings: dict[str, str]) -> None:

@@ -5,8 +5,6 @@ from typing import Any
 
 import tumatorch as tt
 
-from .damping import DampedLayer
-
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
@@ -56,12 +54,12 @@ DIGITS = Task(
     ),
     # Six access points need few samples, and a system this small gains nothing from shortcuts.
     decoders={
+        "ep": {"samples": 32, "fine_samples": 512},
         "joint": {"samples": 32, "fine_samples": 512, "kernels": "plain"},
         "centralized": {"samples": 64, "iterations": 10, "kernels": "plain"},
     },
 )
 
-_DAMPED = {"layer": DampedLayer, "iterations": 15, "kernels": "plain"}
 FASHION_MNIST = Task(
     name="fashion_mnist",
     widths=(784, 64, 30, 10),
@@ -75,7 +73,6 @@ FASHION_MNIST = Task(
         "as_written", users=[12] + [11] * 8, active_messages=8, messages=128, blocklength=50
     ),
     decoders={
-        "joint": {"samples": 32, "fine_samples": 4000, **_DAMPED},
-        "centralized": {"samples": 64, **_DAMPED},
+        "ep": {"samples": 16, "fine_samples": 500, "tolerance": 0.3},
     },
 )

@@ -50,10 +50,18 @@ class Uplink:
             positions = torch.zeros_like(positions)
         log_odds = log_odds[:, None].expand(-1, self.scenario.zone_count, -1)
         batches = list(zip(*(x.split(BLOCKS_AT_ONCE) for x in (messages, log_odds)), strict=True))
-        heard = []
+        # One codebook serves the whole round, so the decoder prepares it only once a batch.
+        shape = (self.scenario.blocklength, self.scenario.zone_count * self.scenario.messages)
+        codebook = torch.randn(shape, dtype=torch.cfloat, generator=generator)
+        codebook, heard = codebook / codebook.norm(dim=0), []
         for sent, odds in tqdm(batches, "batches of blocks", leave=False, delay=10):
             blocks = tt.transmit(
-                self.scenario, positions, sent, uplink=self.kind, generator=generator
+                self.scenario,
+                positions,
+                sent,
+                codebook=codebook,
+                uplink=self.kind,
+                generator=generator,
             )
             estimate = self.decoder(blocks.received, blocks.codebook, odds)
             activity = 1 - estimate.posterior[..., 0].mean(1)

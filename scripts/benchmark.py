@@ -36,7 +36,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     parser.add_argument("--parts", default=usual, help=f"{usual} by default; also compile")
     parser.add_argument("--repeats", type=int, default=5, help="turns to take the median of")
-    parser.add_argument("--baseline", default="5b3dbfa", help="a git revision; release 0.1.0's")
+    parser.add_argument("--baseline", default="0efe776", help="a git revision; release 0.2.0's")
     chosen = parser.parse_args([re.sub(r"^(?=\w+=)", "--", word) for word in words])
     chosen.parts = chosen.parts.split(",")
     if unknown := set(chosen.parts) - PARTS.keys():

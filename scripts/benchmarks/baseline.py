@@ -67,9 +67,9 @@ def compare(options: Options, source: Path) -> None:
     ]
     small = f"a sample of {_SAMPLE} of {_ROUND} blocks of N = 50, M = 128 with one codebook"
     rows += [
-        ("a full-size training step through 5 layers", "0.5 / 0.25", ["training_step", device, 5]),
+        ("a full-size training step through 5 layers", "0.8 / 0.4", ["training_step", device, 5]),
         ("4 blocks of N = 50 by ep, or else joint", "1 / 0.25", ["short_blocks", device, 4]),
-        (small, "0.4 / 0.15", ["small_blocks", device, _SAMPLE]),
+        (small, "", ["small_blocks", device, _SAMPLE]),
     ]
     print_head("", "s", f"s at {options.baseline}", "ratio", "must / aim")
     with worker(ROOT) as ours, worker(source) as theirs:

@@ -27,14 +27,15 @@ from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.kernels.incremental import IncrementalCodebook
+from tumatorch.kernels.products import PlanarCodebook
 from tumatorch.nn import AMPLayer
 from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.simulator import Simulator
 
 # Decoder, SNR, other settings, and the ratios to reach and to aim for.
 TABLE: list[tuple[str, float, Settings, str]] = [
-    ("centralized", -30, {}, "0.9 / 0.4"),
-    ("centralized", 10, {}, "0.7 / 0.3"),
+    ("centralized", -30, {}, "0.55 / 0.4"),
+    ("centralized", 10, {}, "0.5 / 0.3"),
     ("distributed", -30, {}, "2 / 1"),
     ("joint", -30, {}, ""),
     ("joint", 10, {}, ""),
@@ -43,11 +44,12 @@ TABLE: list[tuple[str, float, Settings, str]] = [
     ("centralized", -30, {"tolerance": 0.01}, ""),
     ("centralized", 10, {"tolerance": 0.01}, ""),
 ]
+_CODEBOOKS = (MatrixCodebook, IncrementalCodebook, PlanarCodebook)
 STAGES: dict[str, list[tuple[Any, str]]] = {
     "simulate": [(Simulator, "__call__")],
-    "correlate": [(MatrixCodebook, "correlate"), (IncrementalCodebook, "correlate")],
+    "correlate": [(kind, "correlate") for kind in _CODEBOOKS],
     "denoise": [(AMPLayer, "denoise")],
-    "superpose": [(MatrixCodebook, "superpose"), (IncrementalCodebook, "superpose")],
+    "superpose": [(kind, "superpose") for kind in _CODEBOOKS],
     "Onsager": [(AMPLayer, "onsager")],
     "decide": [(MultisourceDecoder, "_estimate")],
 }

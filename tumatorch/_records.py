@@ -9,12 +9,16 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 Batch = TypeVar("Batch", bound="Record")
+# Each record's class, under itself. The compiler of torch 2.6 can return a new record only if it
+# reached the class from a global name.
+_CLASSES: dict[type, Any] = {}
 
 
 class Record:
     """Base of a ``@dataclass(frozen=True, eq=False)`` whose fields are mostly tensors."""
 
     def __init_subclass__(cls) -> None:
+        _CLASSES[cls] = cls
         pytree.register_pytree_node(
             cls,
             lambda record: _flatten(record, lambda _, value: value),
@@ -27,7 +31,10 @@ class Record:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        # The compiler of torch 2.6 cannot follow `dataclasses.replace`.
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        kept = {field.name: getattr(self, field.name) for field in fields if field.init}
+        return _CLASSES[type(self)](**{**kept, **changes})
 
     def tensors(self) -> list[Tensor]:
         """Every tensor that it holds."""

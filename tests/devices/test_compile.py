@@ -7,6 +7,7 @@ import torch
 from support import QUICK, relative_error, small, summary
 
 import tumatorch as tt
+from tumatorch.kernels import compiled
 from tumatorch.kernels.static import StaticRoute
 
 pytestmark = pytest.mark.filterwarnings("ignore:AMP diverged", "ignore:The signal")
@@ -59,6 +60,49 @@ def test_one_graph_serves_every_layer_and_call(name, settings, monkeypatch):
         for parameter in (*decoder.parameters(), *eager.parameters()):
             parameter.mul_(2)
     assert (len(graphs), len(runs)) == (1, 6)
+
+
+@pytest.mark.integration
+def test_a_compiled_network_has_the_same_gradients():
+    decoder, blocks = built("learned", iterations=2), tt.simulate(TINY, 2)
+    codebook = blocks.codebook.matrix.clone().requires_grad_()
+
+    def gradients(network):
+        state = network(blocks.received, codebook, decoder.prior())
+        loss = state.channels.abs().square().sum() + state.residual.abs().square().sum()
+        return torch.autograd.grad(loss, [codebook, *decoder.parameters()])
+
+    traced = torch.compile(decoder.network, fullgraph=True, backend="aot_eager")
+    for ours, theirs in zip(gradients(traced), gradients(decoder.network), strict=True):
+        assert relative_error(ours, theirs) < 1e-3
+
+
+@pytest.mark.parametrize(("name", "blocklength"), [("learned", 256), ("distributed", 32)])
+@pytest.mark.integration
+@torch.no_grad()
+def test_layers_compiled_through_autograds_tracer_give_the_same(name, blocklength):
+    scenario = TINY.replace(blocklength=blocklength)
+    decoder = tt.build_decoder(scenario, name, samples=8, iterations=3)
+    blocks = tt.simulate(scenario, 2)
+    eager = decoder(blocks.received, blocks.codebook)
+    decoder.compile(backend="aot_eager")
+    assert relative_error(decoder(blocks.received, blocks.codebook).channels, eager.channels) < 1e-4
+    assert len(decoder._compiled.graphs) == 1
+
+
+@pytest.mark.parametrize("stage", ["trace", "backend"])
+@torch.no_grad()
+def test_another_failure_names_its_cause_and_not_the_compiler(stage, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("no rule for this operation")
+
+    if stage == "trace":
+        monkeypatch.setattr(compiled, "_pure_step", fail)
+    decoder, blocks = built("centralized", iterations=1), tt.simulate(TINY)
+    decoder.compile(backend=fail)
+    with pytest.raises(tt.ResourceError, match=r"no rule for this operation.*torch 2") as caught:
+        decoder(blocks.received, blocks.codebook)
+    assert "C++" not in str(caught.value)
 
 
 def test_a_compiled_decoder_still_trains_and_pickles():

@@ -92,18 +92,32 @@ class CompiledLayers:
         def step(*tensors: Tensor) -> Any:
             return _pure_step(route, layer, *pytree.tree_unflatten(tensors, structure))
 
-        try:
-            if key not in self.graphs:
+        if key not in self.graphs:
+            try:
                 traced = make_fx(step, tracing_mode="fake")(*tensors)
-                self.graphs[key] = torch.compile(traced, **self.options)
+            except RuntimeError as error:
+                raise _failure(error) from error
+            self.graphs[key] = torch.compile(traced, **self.options)
+        try:
             fields, records = self.graphs[key](*tensors)
         except TorchDynamoException as error:
-            reason = str(error).strip().splitlines()[0]
-            raise ResourceError(
-                f"The layers could not be compiled ({reason}). That needs a C++ compiler, such as "
-                "g++, and on a GPU also Triton. Install them, or leave out compile."
-            ) from error
+            raise _failure(error) from error
         return AMPState(*fields), records
+
+
+def _failure(error: Exception) -> ResourceError:
+    """Asks for a tool only where torch says that it is missing."""
+    cause = getattr(error, "inner_exception", error)
+    reason = f"{type(cause).__name__}: {cause}".splitlines()[0]
+    if "No working C++ compiler" in reason:
+        advice = "That needs a C++ compiler, such as g++. Install one"
+    elif "working triton installation" in reason:
+        advice = "On a GPU that needs Triton. Install it"
+    else:
+        advice = f"The fault may lie with torch {torch.__version__}. Try another version"
+    return ResourceError(
+        f"The layers could not be compiled ({reason}). {advice}, or leave out compile."
+    )
 
 
 def _inputs(

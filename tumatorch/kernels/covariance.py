@@ -121,7 +121,9 @@ def _outer_sums(left: Tensor, right: Tensor, site: Tensor, sites: int) -> Tensor
     left, right = (torch.view_as_real(x).flatten(-2).flatten(0, -2) for x in (left, right))
     bags, width = math.prod(batch) * sites, left.shape[-1]
     bag = (site + torch.arange(0, bags, sites, device="cpu").view(*batch, 1, 1)).flatten()
-    order, sizes = bag.argsort(), bag.bincount(minlength=bags).repeat(width)
+    # The shape of `bincount` depends on the values, so an older torch cannot trace it.
+    sizes = bag.new_zeros(bags).scatter_add_(0, bag, torch.ones_like(bag)).repeat(width)
+    order = bag.argsort()
     factors, starts = left.index_select(0, order).mT.flatten(), sizes.cumsum(0) - sizes
     sums = embedding_bag(order.repeat(width), right, starts, mode="sum", per_sample_weights=factors)
     return _as_complex(sums.view(width, *batch, sites, -1).movedim(0, -2))

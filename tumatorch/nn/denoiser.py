@@ -1,6 +1,7 @@
 """The Monte Carlo posterior-mean denoiser."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -62,7 +63,7 @@ class PosteriorMeanDenoiser(Module):
         rows = effective.resolve_conj().unflatten(-1, (noise.shape[-1], -1))
         if atoms.tiling:
             return _of_tiles(atoms, atoms.tiling, rows, noise, self.onsager)
-        return posterior_mean(atoms, rows, noise, self.onsager)
+        return _kernel(atoms)(atoms, rows, noise, self.onsager)
 
 
 def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
@@ -76,7 +77,7 @@ def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager
     energies = squared_norm(tiles).sum(1)[..., None] / rows.shape[-1]
     amplitudes = energies.clamp(min=torch.finfo(tau.dtype).tiny ** 0.5).sqrt()
     standing = amplitudes.expand_as(tiles[:, 0]).to(rows.dtype)
-    pooled = posterior_mean(atoms, standing, tau, "none")
+    pooled = _kernel(atoms)(atoms, standing, tau, "none")
     assert pooled.slopes is not None
     gain = (pooled.mean.real / standing.real.flatten(-2)).to(rows.dtype)
     diagonal = pooled.slopes.sum((-3, -2)).repeat_interleave(rows.shape[-1], -1).to(rows.dtype)
@@ -85,11 +86,10 @@ def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager
     return each.replace(mean=(tiles.flatten(-2) * gain[:, None]).flatten(0, 1))
 
 
-@functools.singledispatch
-def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
+def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
     """The definition, for rows ``(..., U, M, B, A)``. Faster kernels register behind it."""
     if noise.ndim == rows.ndim - 1:
-        each = posterior_mean(atoms.for_each_row(), rows[..., None, None, :, :], noise, onsager)
+        each = _definition(atoms.for_each_row(), rows[..., None, None, :, :], noise, onsager)
         by_row = each.replace(jacobian=None).map(lambda values: values[..., 0, 0, :])
         return by_row.replace(jacobian=each.jacobian.sum((-4, -3)))
     antennas, membership, shares = rows.shape[-1], atoms.membership, atoms.shares(noise)
@@ -111,6 +111,14 @@ def posterior_mean(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> D
         jacobian = jacobian + torch.cat([jacobian_strip(b) for b in range(noise.shape[-1])], -2)
     mean = scale(rows, gain[..., None]).flatten(-2)
     return Denoised(mean, restrict(jacobian, onsager), weights @ membership, slopes)
+
+
+posterior_mean = functools.singledispatch(_definition)
+
+
+def _kernel(atoms: Atoms) -> Callable[..., Denoised]:
+    """Plain atoms skip the dispatch, which the compiler of torch 2.6 cannot follow."""
+    return _definition if type(atoms) is Atoms else posterior_mean
 
 
 def restrict(jacobian: Tensor, onsager: str) -> Tensor:

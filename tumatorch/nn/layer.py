@@ -146,7 +146,7 @@ class AMPLayer(Module):
         """Iteration ``index`` on ``received`` ``(trials, N, F)``, under ``atoms.grouped(size)``."""
         noise = self.noise_level(state.residual, index)
         sites = received.shape[-1] // self.antennas
-        if noise.shape[1:] not in ((sites,), (state.channels.shape[1], sites)):
+        if tuple(noise.shape[1:]) not in ((sites,), (state.channels.shape[1], sites)):
             raise ConfigError(
                 f"{type(self).__name__}.noise_level returned shape {tuple(noise.shape)}. It must "
                 f"return (trials, access points) = {len(received), sites}, or (trials, U·M, B)."

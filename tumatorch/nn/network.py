@@ -128,11 +128,12 @@ class UnrolledAMP(Module):
 
     def _initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> AMPState:
         """Of layers of several kinds, the first state that has the fields of all."""
-        makers = {type(layer).initial_state: layer for layer in reversed(self.layers)}
+        makers: dict[Callable[..., AMPState], AMPLayer] = {}
+        for layer in self.layers:
+            makers.setdefault(type(layer).initial_state, layer)
         if len(makers) > 1:
             makers.pop(AMPLayer.initial_state, None)
-        kinds = [layer for layer in self.layers if layer in makers.values()]
-        states = [layer.initial_state(received, codebook, atoms) for layer in kinds]
+        states = [layer.initial_state(received, codebook, atoms) for layer in makers.values()]
         for state in states:
             if all(isinstance(state, type(other)) for other in states):
                 return state

@@ -51,6 +51,18 @@ def test_own_layers_loss_logger_and_callbacks_come_in_by_target(cli):
     assert "Callback" in cli(*TRAIN, "trainer.callbacks=[1]", fails=True)
 
 
+def test_training_needs_tensorboard_only_where_its_logger_is_named(cli, monkeypatch):
+    for package in ("fabric", "pytorch"):
+        for name in ("_TENSORBOARD_AVAILABLE", "_TENSORBOARDX_AVAILABLE"):
+            target = f"lightning.{package}.loggers.tensorboard.{name}"
+            monkeypatch.setattr(target, False, raising=False)
+    cli(*TRAIN, "out=run")
+    assert len(table("run/metrics.csv")) == 2
+    assert not [*Path("run").glob("tensorboard"), *Path("run").glob("lightning_logs")]
+    named = "trainer.logger={_target_:lightning.pytorch.loggers.TensorBoardLogger,save_dir:logs}"
+    assert "tumatorch[tensorboard]" in cli(*TRAIN, named, fails=True)
+
+
 def test_running_out_of_memory_changes_no_result(cli):
     words = [*TRAIN, "precision=64", "trainer.batch_size=4"]
     cli(*words, "trainer.through_layers=true", "out=whole")

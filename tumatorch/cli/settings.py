@@ -286,6 +286,10 @@ def _instantiate(key: str, node: dict[str, Any]) -> Any:
         return built
     except (InstantiationException, ImportError) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
+        if isinstance(error.__cause__, ModuleNotFoundError) and "`tensorboard`" in reason:
+            raise ConfigError(
+                f"{key} needs TensorBoard. Install the extra: pip install 'tumatorch[tensorboard]'."
+            ) from error
         raise ConfigError(
             f"{key} cannot be built from {node['_target_']} ({reason}). "
             "Check the name, and that its module is in this folder or installed."

@@ -183,14 +183,10 @@ def run_in_folder(training: Training, folder: Path) -> None:
             resume_from = last  # It also holds the optimiser and the rest of Lightning's state.
     if training.is_finished():
         return
-    board = TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)
-    run(
-        training,
-        RunFiles(folder),
-        resume_from,
-        logger=[board, *training.own_loggers],
-        default_root_dir=folder,
-    )
+    loggers = list(training.own_loggers)
+    with contextlib.suppress(ModuleNotFoundError):  # TensorBoard is an extra.
+        loggers.insert(0, TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False))
+    run(training, RunFiles(folder), resume_from, logger=loggers, default_root_dir=folder)
     training.history = checkpoints.Checkpoint.read(last).history
     if training.history[-1].get("_out_of_time") and not training.is_finished():
         settings = training.settings

@@ -32,6 +32,8 @@ def test_torchs_transforms_take_a_learned_decoders_network_in_uneven_groups(tran
     if transform == "compile":
         state = torch.compile(network, fullgraph=True, backend="eager")(*inputs)
     elif transform == "export":
+        if torch.__version__ < "2.9":
+            pytest.skip("An older torch cannot call an exported module with a record.")
         state = torch.export.export(network, inputs).module()(*inputs)
     else:
         state = torch.func.vmap(network, in_dims=(0, 0, None))(*inputs).map(lambda x: x[:, 0])

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from tumatorch._tensors import scale, squared_norm, take_rows
 from tumatorch.kernels.covariance import within_access_points
-from tumatorch.kernels.products import product
 from tumatorch.nn.denoiser import Denoised, restrict
 
 # Below this many atoms, a CPU vectorises better along the rows.
@@ -92,7 +91,7 @@ class Table:
         """The posterior over multiplicities, and the means of ``d`` and of its square."""
         values = self.entries[..., 1:, :]
         many = weights.shape[-2] > values.shape[-2]  # A CPU wants the longer side on the right.
-        sums = product(weights, values.mT) if many else weights @ values.mT
+        sums = (values @ weights.mT).mT if many else weights @ values.mT
         return sums.tensor_split([-2 * self.sites, -self.sites], -1)
 
 

@@ -19,7 +19,10 @@ LONG_BLOCK = 256
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` in single precision, by oneDNN where that may be faster."""
+    """``left @ right`` in single precision, by oneDNN where that may be faster.
+
+    Its long sums round more than MKL's, so it does not suit the moments that make a variance.
+    """
     pays = _IS_WIDE and left.is_cpu and left.shape[-2] * right.shape[-2:].numel() >= _LARGE
     if not pays or left.requires_grad or right.requires_grad or left.shape[:-2] != right.shape[:-2]:
         return left @ right

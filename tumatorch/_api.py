@@ -21,10 +21,11 @@ from tumatorch.io.layouts import read_sites, read_zones
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.autograd import onsager_error
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.system.blocks import Blocks
 from tumatorch.system.gain_map import GainMap
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
-from tumatorch.system.simulator import Blocks, simulate, transmit
+from tumatorch.system.simulator import simulate, transmit
 from tumatorch.training.building import build_decoder, load_decoder
 from tumatorch.training.losses import loss
 from tumatorch.training.neural.in_memory import learn_likelihood

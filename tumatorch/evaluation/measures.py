@@ -15,7 +15,7 @@ from torch import Tensor
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.runs.trial_table import THRESHOLDS, Row
-from tumatorch.system.simulator import Blocks
+from tumatorch.system.blocks import Blocks
 
 
 def detection_terms(estimate: Estimate, truth: Tensor) -> dict[str, Tensor]:

@@ -24,9 +24,10 @@ from tumatorch.io.files import replacing, write_table
 from tumatorch.runs import folders, gpu_models, trial_table
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
+from tumatorch.system.blocks import Blocks
 from tumatorch.system.devices import gpu_model
 from tumatorch.system.metrics import tv_of
-from tumatorch.system.simulator import Blocks, Simulator
+from tumatorch.system.simulator import Simulator
 
 # Fewer trials with an error than this give too rough a standard error to stop on.
 _LEAST_TO_STOP = 20

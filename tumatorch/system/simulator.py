@@ -1,27 +1,23 @@
 """The uplink: users, fading, a codebook and noise make a received block."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from tumatorch._checks import require_choice, require_integer
 from tumatorch._precision import full_precision
-from tumatorch._records import Record
 from tumatorch._tensors import as_tensor, scale
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system import ofdm
-from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks, joined_codebooks
+from tumatorch.system.blocks import Blocks
+from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
 from tumatorch.system.devices import require_memory, resolve_device
 from tumatorch.system.fading import Source, fading_model, gaussian
-from tumatorch.system.metrics import message_type
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
 from tumatorch.system.streams import Stream, make_generator
@@ -29,78 +25,6 @@ from tumatorch.system.traffic import OwnTraffic, Traffic, draw_each
 from tumatorch.system.users import Users, as_trials, seated
 
 UPLINKS = ("fading", "inverted")
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks(Record):
-    """Simulated blocks. A decoder gets ``received`` and ``codebook``; the rest is the truth.
-
-    They are a sequence of trials. Any index keeps the trial axis, so ``blocks[0]`` can be decoded
-    as it is, and a ``DataLoader`` joins blocks along that axis.
-
-    Attributes:
-        received: ``(trials, N, F)``, complex.
-        codebook: The operator ``C``; its ``matrix`` is ``(trials, N, U * M)``.
-        multiplicities: ``(trials, U, M)``.
-        positions: ``(trials, U, seats, 2)`` in metres; NaN where a zone has fewer users.
-        messages: ``(trials, U, seats)``, the message of each user.
-        fading: ``(trials, U, seats, F)``, the channel of each user; on an OFDM slot, its mean.
-    """
-
-    received: Tensor
-    codebook: Codebook
-    multiplicities: Tensor
-    positions: Tensor
-    messages: Tensor
-    fading: Tensor
-
-    def __len__(self) -> int:
-        return len(self.received)
-
-    def __iter__(self) -> Iterator["Blocks"]:
-        return (self[trial] for trial in range(len(self)))
-
-    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Blocks":
-        chosen: Any = index.tolist() if isinstance(index, Tensor) else index
-        trials = np.arange(len(self))[chosen].reshape(-1).tolist()
-        if trials and (np.diff(trials) == 1).all():  # A slice shares memory, where a list copies.
-            trials = slice(trials[0], trials[-1] + 1)
-        tensors = {name: value[trials] for name, value in vars(self).items() if name != "codebook"}
-        return self.replace(codebook=self.codebook.select(trials), **tensors)
-
-    @property
-    def type(self) -> Tensor:
-        """``(trials, M)``."""
-        return message_type(self.multiplicities, self.received.dtype.to_real())
-
-    @property
-    def channels(self) -> Tensor:
-        """``X``, ``(trials, U, M, F)``: the sum of the channels of each codeword's users."""
-        summed = self.fading.new_zeros(*self.multiplicities.shape, self.fading.shape[-1])
-        return summed.scatter_add(2, self.messages[..., None].expand_as(self.fading), self.fading)
-
-
-def _collate(batch: Sequence[Blocks], **_: Any) -> Blocks:
-    """Join blocks along their trials. Those with fewer seats gain empty ones."""
-    seats = max(blocks.messages.shape[2] for blocks in batch)
-
-    def seated_alike(name: str, empty: float) -> Tensor:
-        parts = (getattr(blocks, name).movedim(2, -1) for blocks in batch)
-        padded = [pad(p, (0, seats - p.shape[-1]), value=empty) for p in parts]
-        return torch.cat(padded).movedim(-1, 2).contiguous()
-
-    return Blocks(
-        received=torch.cat([blocks.received for blocks in batch]),
-        codebook=joined_codebooks([blocks.codebook for blocks in batch], list(map(len, batch))),
-        multiplicities=torch.cat([blocks.multiplicities for blocks in batch]),
-        positions=seated_alike("positions", math.nan),
-        messages=seated_alike("messages", 0),
-        fading=seated_alike("fading", 0),
-    )
-
-
-# The docstring of torch's `default_collate` gives this table as the way to extend it.
-default_collate_fn_map[Blocks] = _collate
 
 
 class Simulator:

@@ -10,8 +10,9 @@ from torch import Tensor
 from tumatorch._records import Record
 from tumatorch.errors import DataError
 from tumatorch.io.captures import Capture
+from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
-from tumatorch.system.simulator import Blocks, Simulator
+from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.training.config import TrainerConfig
 

@@ -32,6 +32,12 @@ class Decoder(Module, ABC):
         scenario: What it was built for.
         uplink: The one that its blocks must come from.
         origin: The keys that built it and the tree that they gave, to tell an edit when saving.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder, blocks = tt.build_decoder(scenario), tt.simulate(scenario, trials=2)
+        >>> decoder(blocks.received, blocks.codebook).type.shape
+        torch.Size([2, 32])
     """
 
     uplink = "fading"

@@ -59,7 +59,14 @@ def _is_fingerprint(name: str) -> bool:
 
 
 def save_decoder(decoder: Decoder, path: str | os.PathLike[str]) -> None:
-    """Write a checkpoint that :func:`load_decoder` and ``checkpoint=`` read."""
+    """Write a checkpoint that :func:`load_decoder` and ``checkpoint=`` read.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> tt.save_decoder(tt.build_decoder(scenario, iterations=5), "five.ckpt")
+        >>> tt.load_decoder("five.ckpt").depth
+        5
+    """
     if not isinstance(decoder, Decoder):
         raise ConfigError(
             f"A {type(decoder).__name__} has no scenario to be saved with. Save "

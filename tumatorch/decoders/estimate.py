@@ -39,6 +39,16 @@ class Estimate(Record):
         observation: What the layers left for the likelihood.
         told_users: The number of users in each block, if the decoder was told it.
         varying: ``(trials,)``: those ``mismatched`` because their channel varies within a tile.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks = tt.simulate(scenario)
+        >>> estimate = tt.build_decoder(scenario, "joint")(blocks.received, blocks.codebook)
+        >>> estimate.multiplicities.sum().item()  # The scenario's users.
+        20
+        >>> low, high = estimate.credible_interval(0.9)
+        >>> low.shape
+        torch.Size([1, 32])
     """
 
     multiplicities: Tensor

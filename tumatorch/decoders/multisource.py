@@ -54,6 +54,14 @@ class MultisourceDecoder(Decoder):
         decision: Maps ``(log_likelihood, log_prior)`` to a :class:`nn.Verdict`.
         kernels: As the key ``decoder.kernels``.
         conditioning: As the key ``decoder.conditioning``.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> network = tt.nn.UnrolledAMP(tt.nn.AMPLayer(tt.PosteriorMeanDenoiser(), antennas=4), 5)
+        >>> fusion = tt.nn.ProductFusion(tt.nn.AtomLikelihood(antennas=4))
+        >>> parts = tt.nn.Prior(scenario), network, fusion, tt.nn.MAPDecision()
+        >>> tt.evaluate(tt.MultisourceDecoder(scenario, *parts), trials=2).tv_mean < 0.25
+        True
     """
 
     _compiled: Any = None

@@ -37,6 +37,12 @@ class Evaluation:
         summary: Their means, intervals and flags, as in ``summary.json``.
         target: With ``target_tv``, the SNR at which the decoder reaches it.
         blocks: The settings that decided the blocks, which :func:`compare` checks.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> result = tt.evaluate(tt.build_decoder(scenario), trials=3)
+        >>> len(result.tv), result.summary["tv_low"] <= result.tv_mean <= result.summary["tv_high"]
+        (3, True)
     """
 
     trials: list[Row] = field(repr=False)
@@ -75,6 +81,13 @@ class Comparison:
         low: The lower end of its 95 % interval.
         high: The upper end.
         trials: How many trials both ran.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario)
+        >>> change = tt.compare(tt.evaluate(decoder, trials=2), tt.evaluate(decoder, trials=3))
+        >>> change.mean, change.trials  # One decoder, on the two blocks that both ran.
+        (0.0, 2)
     """
 
     mean: float
@@ -89,6 +102,12 @@ def compare(first: Evaluation, second: Evaluation) -> Comparison:
 
     Both must come from the same blocks: one scenario, seed, codebook, uplink and model of device.
     If one ran more trials, only those that both ran count.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> one, ten = (tt.build_decoder(scenario, iterations=layers) for layers in (1, 10))
+        >>> tt.compare(tt.evaluate(one, trials=4), tt.evaluate(ten, trials=4)).mean < 0
+        True
     """
     for name, one in (("first", first), ("second", second)):
         if not isinstance(one, Evaluation):
@@ -126,6 +145,13 @@ def evaluate(
         codebook: ``(N, U * M)``, used in every trial in place of a fresh one.
         target_tv: Also seek the SNR at which the mean TV falls to this, with the same trials at
             each SNR tried. It becomes ``target``; the other scores are at the scenario's own SNR.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario)
+        >>> faint = tt.evaluate(decoder, scenario.replace(snr_db=-25), trials=2)
+        >>> tt.evaluate(decoder, trials=2).tv_mean < faint.tv_mean
+        True
     """
     require_integer("trials", trials, 1)
     if target_tv is not None:

@@ -24,6 +24,13 @@ class Target:
         low: Where the lower end of the TV's 95 % interval falls to the target, if it does.
         high: Where the upper end does. With ``low``, a 95 % interval of the SNR.
         points: Each ``snr_db`` that was tried, in rising order, with its TV as in a summary.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=-15)
+        >>> decoder = tt.build_decoder(scenario, iterations=5, samples=50)
+        >>> target = tt.evaluate(decoder, trials=4, target_tv=0.3).target
+        >>> target.points[0]["snr_db"] <= target.snr_db <= target.points[-1]["snr_db"]
+        True
     """
 
     tv: float

@@ -61,9 +61,17 @@ _BLANK_GAP_DB = -20.0
 
 
 def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
-    """``scenario.gain_map`` from a file of arrays, a table, a GeoTIFF or a netCDF file.
+    r"""``scenario.gain_map`` from a file of arrays, a table, a GeoTIFF or a netCDF file.
 
     Its gains may be in dB, and its places in any coordinate system that it states.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("map.csv").write_text("x,y,west,east\n-20,0,-10,-20\n20,0,-20,-10")
+        >>> gain_map = tt.read_gain_map("map.csv")
+        >>> scenario = tt.Scenario(rows=1, cols=1, sites=[[-30, 0], [30, 0]], gain_map=gain_map)
+        >>> scenario.gains([[20.0, 0.0]]).float()
+        tensor([[0.0100, 0.1000]])
     """
     path = Path(path).expanduser()
     require_file(path, _KEY)

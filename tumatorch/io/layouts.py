@@ -39,9 +39,15 @@ _ZONE_FORMS = (
 
 
 def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None = None) -> Places:
-    """``scenario.sites`` in metres, from a layer of points or a table of ``x``, ``y`` and ``z``.
+    r"""``scenario.sites`` in metres, from a layer of points or a table of ``x``, ``y`` and ``z``.
 
     ``columns`` names what is not recognised, as in ``{"z": "mounting", "crs": "EPSG:2263"}``.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("sites.csv").write_text("name,x,y,z\nwest,-30,0,10\neast,30,0,12")
+        >>> tt.Scenario(rows=1, cols=1, sites=tt.read_sites("sites.csv")).site_positions.tolist()
+        [[-30.0, 0.0, 10.0], [30.0, 0.0, 12.0]]
     """
     path, columns = Path(path), columns or {}
     sheet = _read_sheet(path, "sites", _SITE_FORMS, columns)
@@ -64,10 +70,16 @@ def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
 
 
 def read_zones(path: str | os.PathLike[str], columns: Mapping[str, str] | None = None) -> Places:
-    """``scenario.zones`` in metres, from polygons, or from corners under ``zone``, ``x``, ``y``.
+    r"""``scenario.zones`` in metres, from polygons, or from corners under ``zone``, ``x``, ``y``.
 
     Zones named by whole numbers are sorted by them; others keep the order they first appear in.
     ``columns`` names what is not recognised, as in ``{"zone": "district"}``.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("zones.csv").write_text("zone,x,y\npark,0,0\npark,90,0\npark,0,90")
+        >>> tt.Scenario(zones=tt.read_zones("zones.csv")).zone_count
+        1
     """
     path, columns = Path(path), columns or {}
     sheet = _read_sheet(path, "zones", _ZONE_FORMS, columns)

@@ -7,6 +7,16 @@
 
 No module remembers anything: its output follows from its arguments, parameters and buffers.
 Signals are in units of the codeword amplitude, so divide ``received`` by ``sqrt(E)``.
+
+Examples:
+    >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+    >>> blocks, atoms = tt.simulate(scenario), tt.nn.Prior(scenario, samples=50)()
+    >>> network = tt.nn.UnrolledAMP(tt.nn.AMPLayer(tt.nn.PosteriorMeanDenoiser(), antennas=4), 5)
+    >>> state = network(blocks.received, blocks.codebook, atoms)
+    >>> scores = tt.nn.AtomLikelihood(antennas=4)(tt.nn.Observation.of(state, zones=1), atoms)
+    >>> verdict = tt.nn.MAPDecision()(scores, atoms.log_prior)
+    >>> torch.equal(verdict.multiplicities > 0, blocks.multiplicities > 0)
+    True
 """
 
 from tumatorch.nn.atoms import Atoms

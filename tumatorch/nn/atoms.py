@@ -25,6 +25,13 @@ class Atoms(Record):
         log_prior: ``(..., U, M or 1, K + 1)``, the log-probability of each multiplicity.
         fine: The same prior with more atoms, for a :class:`RefinedLikelihood`.
         tiling: The tiles of an OFDM slot, which share the gains and have their own channels.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=2), samples=10)()
+        >>> atoms.gains.shape  # Zones, silence and 3 multiplicities of 10 atoms, access points.
+        torch.Size([2, 31, 13])
+        >>> atoms.tilted(torch.zeros(5, 2, 256)).log_prior.shape
+        torch.Size([5, 2, 256, 4])
     """
 
     gains: Tensor

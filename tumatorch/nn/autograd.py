@@ -35,6 +35,14 @@ class AutogradDenoiser(Module):
             Jacobian is used.
         onsager: The ``full`` Jacobian or its ``diagonal``, at ``2 F`` backward passes a call; the
             diagonal from a few seeded random passes, ``probe``; or ``none`` of it.
+
+    Examples:
+        >>> class Halve(torch.nn.Module):
+        ...     def forward(self, effective, noise, atoms):
+        ...         return effective / 2
+        >>> effective = torch.ones(1, 6, 2, dtype=torch.cfloat)  # One zone of six rows.
+        >>> tt.nn.AutogradDenoiser(Halve())(effective, torch.ones(1), None).jacobian.real.tolist()
+        [[3.0, 0.0], [0.0, 3.0]]
     """
 
     def __init__(self, module: nn.Module, onsager: str = "full") -> None:
@@ -160,6 +168,12 @@ def onsager_error(denoiser: Callable[..., Denoised], effective: Tensor, *argumen
         denoiser: Called as ``denoiser(effective, *arguments)``; returns a :class:`Denoised`.
         effective: ``(..., U, M, F)``, complex.
         arguments: Usually the noise ``(..., B)`` and the prior's atoms.
+
+    Examples:
+        >>> def halve(effective):  # Its Jacobian is I / 2 in each of the 6 rows.
+        ...     return tt.Denoised(effective / 2, 3 * torch.eye(4, dtype=effective.dtype))
+        >>> tt.onsager_error(halve, torch.randn(2, 3, 4, dtype=torch.complex128)) < 1e-12
+        True
     """
     with torch.inference_mode(False), torch.enable_grad():
         rows = torch.as_tensor(effective).detach().clone().requires_grad_()

@@ -22,6 +22,11 @@ class LearnedCodebook(Module):
     Args:
         initial: ``(N, U * M)``, such as ``simulate(scenario).codebook.matrix[0]``.
         power: ``each`` codeword has unit energy, or only their ``mean`` has.
+
+    Examples:
+        >>> codebook = tt.nn.LearnedCodebook(torch.randn(16, 3, dtype=torch.cfloat))
+        >>> codebook().detach().norm(dim=0).round(decimals=4)
+        tensor([1., 1., 1.])
     """
 
     def __init__(self, initial: Tensor, power: str = "each") -> None:

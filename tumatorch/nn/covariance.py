@@ -27,6 +27,12 @@ class CovarianceLayer(AMPLayer):
 
     The arguments are :class:`AMPLayer`'s. ``damping`` shortens the step, ``noise_scale`` scales
     :math:`\tau`, and ``onsager_scale`` scales ``v``.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario, layer=tt.nn.CovarianceLayer)
+        >>> tt.evaluate(decoder, trials=2).tv_mean < 0.25
+        True
     """
 
     needs_gaussian_codebook = False

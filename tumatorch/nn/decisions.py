@@ -23,6 +23,12 @@ class Verdict(Record):
         log_posterior: ``(trials, U, M, K + 1)``.
         log_evidence: ``(trials, U)``, the log-probability that the rows, each on its own, gave
             to the counts that were enforced, if any were.
+
+    Examples:
+        >>> likelihood, prior = torch.tensor([[[[0.1, 0.3]]]]), torch.tensor([[[0.5, 0.5]]])
+        >>> verdict = tt.nn.MAPDecision()(likelihood.log(), prior.log())
+        >>> verdict.multiplicities, verdict.log_posterior.exp()
+        (tensor([[[1]]]), tensor([[[[0.2500, 0.7500]]]]))
     """
 
     multiplicities: Tensor
@@ -31,7 +37,13 @@ class Verdict(Record):
 
 
 class MAPDecision(Module):
-    r"""The paper's decision, codeword by codeword: :math:`\mathrm{argmax}_k p(r \mid k)\, p(k)`."""
+    r"""The paper's decision, codeword by codeword: :math:`\mathrm{argmax}_k p(r \mid k)\, p(k)`.
+
+    Examples:
+        >>> likelihood = torch.tensor([[[[0.1, 0.9], [0.55, 0.45], [0.6, 0.4]]]])  # Of 0 or 1 user.
+        >>> tt.nn.MAPDecision()(likelihood.log(), torch.zeros(1, 1, 2)).multiplicities.tolist()
+        [[[1, 0, 0]]]
+    """
 
     def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
         """Decide from ``(trials, U, M, K + 1)`` and ``(..., U, M or 1, K + 1)``."""
@@ -43,6 +55,12 @@ class LeastTVDecision(Module):
     r"""The type that minimises :math:`\mathbb{E} \sum_m |t_m - \hat t_m|` under the posterior.
 
     It has as many users as the posterior expects.
+
+    Examples:
+        >>> likelihood = torch.tensor([[[[0.1, 0.9], [0.55, 0.45], [0.6, 0.4]]]])  # Of 0 or 1 user.
+        >>> verdict = tt.nn.LeastTVDecision()(likelihood.log(), torch.zeros(1, 1, 2))
+        >>> verdict.multiplicities.tolist()  # It expects 0.9 + 0.45 + 0.4 users, so it places two.
+        [[[1, 1, 0]]]
     """
 
     def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
@@ -61,6 +79,12 @@ class JointDecision(Module):
     Args:
         users: ``K_u`` for each zone.
         active_messages: ``M_a`` for each zone.
+
+    Examples:
+        >>> likelihood = torch.tensor([[[[0.1, 0.9], [0.55, 0.45], [0.6, 0.4]]]])  # Of 0 or 1 user.
+        >>> decision = tt.nn.JointDecision(users=[2], active_messages=[2])
+        >>> decision(likelihood.log(), torch.zeros(1, 1, 2)).multiplicities.tolist()
+        [[[1, 1, 0]]]
     """
 
     users: Tensor

@@ -27,6 +27,12 @@ class Denoised(Record):
         posterior: ``(..., U, M, K + 1)`` over multiplicities, if the denoiser has one.
         slopes: ``(..., U, M, B)``, each row's mean :math:`\partial \eta_j / \partial r_j` over an
             access point's antennas, if the denoiser has them.
+
+    Examples:
+        >>> effective = torch.ones(1, 6, 4, dtype=torch.cfloat)  # One zone of six rows.
+        >>> halved = tt.Denoised(effective / 2, jacobian=6 * torch.eye(4, dtype=torch.cfloat) / 2)
+        >>> halved.to(torch.float64).jacobian.dtype
+        torch.complex128
     """
 
     mean: Tensor
@@ -48,6 +54,13 @@ class PosteriorMeanDenoiser(Module):
         onsager: Return the ``full`` Jacobian, its ``diagonal``, or ``none`` of it. With
             ``probe`` it is the diagonal too, which this denoiser knows exactly. On tiles it is
             the diagonal, or none.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1), samples=10)()
+        >>> effective = torch.full((1, 2, 32), 0.01 + 0j)  # Two rows, no stronger than the noise.
+        >>> denoised = tt.PosteriorMeanDenoiser()(effective, torch.full((8,), 1e-4), atoms)
+        >>> denoised.posterior.argmax(-1).tolist(), denoised.jacobian.shape
+        ([[0, 0]], torch.Size([32, 32]))
     """
 
     def __init__(self, onsager: str = "full") -> None:

@@ -44,6 +44,15 @@ class EPLayer(AMPLayer):
     The arguments are :class:`AMPLayer`'s. ``damping`` moves the log-odds of the share of the old
     message that is kept, ``noise_scale`` scales the denoiser's :math:`\tau`, and ``onsager_scale``
     scales ``v``.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=24, messages=32, snr_db=0)
+        >>> blocks, atoms = tt.simulate(scenario), tt.nn.Prior(scenario, samples=50)()
+        >>> denoiser = tt.PosteriorMeanDenoiser("diagonal")
+        >>> layer = tt.nn.EPLayer(denoiser, antennas=4, noise_variance=scenario.noise_variance)
+        >>> state = tt.nn.UnrolledAMP(layer, 5)(blocks.received, blocks.codebook, atoms)
+        >>> state.noise.shape  # One for each row and access point.
+        torch.Size([1, 32, 8])
     """
 
     needs_gaussian_codebook = False

@@ -21,6 +21,12 @@ class ProductFusion(Module):
     Args:
         likelihood: Maps ``(observation, atoms)`` to log-likelihoods, with any leading axes.
         group_size: Access points in a group; by default all.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1), samples=10)()
+        >>> fusion = tt.nn.ProductFusion(tt.nn.AtomLikelihood(antennas=4), group_size=1)
+        >>> fusion(tt.nn.Observation(torch.rand(1, 1, 32, 8), torch.ones(1, 8)), atoms).shape
+        torch.Size([1, 1, 32, 4])
     """
 
     def __init__(self, likelihood: nn.Module, group_size: int | None = None) -> None:
@@ -51,6 +57,13 @@ class Quantiser:
         bits: For each codeword.
         antennas: ``A``.
         strongest: The largest gain that one user can have.
+
+    Examples:
+        >>> quantiser = tt.nn.Quantiser(bits=8, antennas=4, strongest=1.0)
+        >>> ratios, noise = torch.tensor([4.0, 400.0]), torch.tensor(1e-3)
+        >>> received = quantiser.decode(quantiser.encode(ratios, noise), noise)
+        >>> torch.allclose(received, ratios, rtol=0.05)
+        True
     """
 
     bits: int
@@ -82,6 +95,13 @@ class EnergyFusion(Module):
     Args:
         likelihood: Maps ``(observation, atoms)`` to log-likelihoods.
         quantiser: Rounds the energies on their way; by default they arrive whole.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1), samples=10)()
+        >>> quantiser = tt.nn.Quantiser(bits=8, antennas=4, strongest=1.0)
+        >>> fusion = tt.nn.EnergyFusion(tt.nn.AtomLikelihood(antennas=4), quantiser)
+        >>> fusion(tt.nn.Observation(torch.rand(1, 1, 32, 8), torch.ones(1, 8)), atoms).shape
+        torch.Size([1, 1, 32, 4])
     """
 
     def __init__(self, likelihood: nn.Module, quantiser: Quantiser | None = None) -> None:

@@ -26,6 +26,13 @@ class LAMPLayer(AMPLayer):
         arguments: Those of :class:`AMPLayer`.
         blocklength: ``N``.
         codewords: ``U * M``.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> lamp = tt.build_decoder(scenario, layer=tt.nn.LAMPLayer)  # It is told N and U * M.
+        >>> amp = tt.build_decoder(scenario)
+        >>> tt.compare(tt.evaluate(amp, trials=2), tt.evaluate(lamp, trials=2)).mean  # Untrained.
+        0.0
     """
 
     needs_gaussian_codebook = False

@@ -35,6 +35,13 @@ class AMPState(Record):
         noise: :math:`\tau`, ``(trials, B)``, the variance that it took ``R - X`` to have; or
             ``(trials, U * M, B)``, with one for each row.
         posterior: ``(trials, G, U, M, K + 1)``, each group's, if the denoiser has one.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks, decoder = tt.simulate(scenario), tt.build_decoder(scenario, iterations=3)
+        >>> state = decoder.network(blocks.received, blocks.codebook, decoder.prior())
+        >>> state.residual.shape, state.noise.shape
+        (torch.Size([1, 64, 32]), torch.Size([1, 8]))
     """
 
     channels: Tensor
@@ -86,6 +93,14 @@ class AMPLayer(Module):
         uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
         needs_fixed_codebook: Its weights are for one codebook, so training sends from just one.
         tiling: On an OFDM slot, how its network has cut the blocks. Each tile is then a trial.
+
+    Examples:
+        >>> class Wary(tt.nn.AMPLayer):
+        ...     def noise_level(self, residual, index):
+        ...         return 1.2 * super().noise_level(residual, index)
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> tt.evaluate(tt.build_decoder(scenario, layer=Wary), trials=2).tv_mean < 0.25
+        True
     """
 
     uses_covariance = False

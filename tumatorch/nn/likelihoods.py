@@ -24,6 +24,13 @@ class Observation(Record):
             OFDM slot, it is the mean over the tiles.
         noise: :math:`\tau`, ``(trials, B)``, or ``(trials, U, M, B)`` with one for each row.
         codeword_energies: ``(trials, U, M)``, relative to the nominal one, if they are unequal.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks, decoder = tt.simulate(scenario), tt.build_decoder(scenario, iterations=3)
+        >>> state = decoder.network(blocks.received, blocks.codebook, decoder.prior())
+        >>> tt.nn.Observation.of(state, zones=1).energies.shape
+        torch.Size([1, 1, 32, 8])
     """
 
     energies: Tensor
@@ -73,6 +80,14 @@ class AtomLikelihood(Module):
 
     Args:
         antennas: ``A``.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1), samples=10)()
+        >>> energies = torch.tensor([4e-4, 0.1]).view(1, 1, 2, 1).expand(1, 1, 2, 8)
+        >>> observation = tt.nn.Observation(energies, noise=torch.full((1, 8), 1e-4))
+        >>> likeliest = tt.nn.AtomLikelihood(antennas=4)(observation, atoms).argmax(-1)
+        >>> (likeliest > 0).tolist()  # Only the loud row has users.
+        [[[False, True]]]
     """
 
     _exact = True
@@ -93,6 +108,13 @@ class RefinedLikelihood(AtomLikelihood):
     Args:
         antennas: ``A``.
         candidates: How many rows of a zone.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1), samples=10, fine_samples=256)()
+        >>> energies = torch.tensor([4e-4, 0.1]).view(1, 1, 2, 1).expand(1, 1, 2, 8)
+        >>> observation = tt.nn.Observation(energies, noise=torch.full((1, 8), 1e-4))
+        >>> tt.nn.RefinedLikelihood(antennas=4, candidates=1)(observation, atoms).shape
+        torch.Size([1, 1, 2, 4])
     """
 
     def __init__(self, antennas: int, candidates: int) -> None:
@@ -120,6 +142,13 @@ class InterpolatedLikelihood(RefinedLikelihood):
     which is exact for :math:`\tau = \bar\tau`, and for atoms far below or above the noise. The
     arguments are :class:`RefinedLikelihood`'s. With no fine atoms, it scores each row once.
     If the layers leave one :math:`\tau` an AP, a decoder scales it by each codeword's energy.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1), samples=10)()
+        >>> energies, noise = torch.rand(1, 1, 2, 8), 0.1 + torch.rand(1, 1, 2, 8)
+        >>> likelihood = tt.nn.InterpolatedLikelihood(antennas=4, candidates=1)
+        >>> likelihood(tt.nn.Observation(energies, noise), atoms).shape
+        torch.Size([1, 1, 2, 4])
     """
 
     _exact = False

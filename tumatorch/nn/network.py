@@ -39,6 +39,14 @@ class UnrolledAMP(Module):
         tolerance: If set, a trial stops once no access point's residual moves by more than this
             fraction of its norm. It costs one host synchronisation between layers.
         recompute: Recompute each layer in the backward pass instead of storing its activations.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks, atoms = tt.simulate(scenario), tt.nn.Prior(scenario, samples=50)()
+        >>> network = tt.nn.UnrolledAMP(tt.nn.AMPLayer(tt.PosteriorMeanDenoiser(), antennas=4), 5)
+        >>> state = network(blocks.received, blocks.codebook, atoms)
+        >>> bool(state.residual.norm() < blocks.received.norm())
+        True
     """
 
     __call__: Callable[..., AMPState]

@@ -29,6 +29,10 @@ class ZonePerceptron(Module):
         classes: Outputs for each row.
         width: Of the hidden layers.
         depth: How many hidden layers.
+
+    Examples:
+        >>> tt.nn.ZonePerceptron(zones=2, features=17, classes=4)(torch.randn(2, 5, 17)).shape
+        torch.Size([2, 5, 4])
     """
 
     def __init__(
@@ -80,6 +84,11 @@ class NeuralLikelihood(Module):
         noise_deviations: ``(2,)``, of ``log τ`` in training: at all sites together, and at each.
         steps: How many the library has trained it for.
         learned_blocks: How many blocks it has learned from.
+
+    Examples:
+        >>> likelihood = tt.nn.NeuralLikelihood(zones=1, sites=8, antennas=4, max_multiplicity=3)
+        >>> likelihood(tt.nn.Observation(torch.rand(1, 1, 32, 8), torch.ones(1, 8))).shape
+        torch.Size([1, 1, 32, 4])
     """
 
     noise: Tensor

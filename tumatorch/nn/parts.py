@@ -22,7 +22,15 @@ class _SharedAndZonal(Module):
 
 
 class Popularity(_SharedAndZonal):
-    """The log-odds that each message is active, up to a constant."""
+    """The log-odds that each message is active, up to a constant.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=2, messages=32)
+        >>> popularity = tt.nn.Popularity(scenario)
+        >>> popularity().shape
+        torch.Size([2, 32])
+        >>> prior = tt.nn.Prior(scenario, samples=10, popularity=popularity)
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.zone_count, scenario.messages)
@@ -33,7 +41,13 @@ class Popularity(_SharedAndZonal):
 
 
 class MultiplicityLaw(_SharedAndZonal):
-    """A log-weight for each multiplicity; those past the sixteenth share its weight."""
+    """A log-weight for each multiplicity; those past the sixteenth share its weight.
+
+    Examples:
+        >>> law = tt.nn.MultiplicityLaw(tt.Scenario(rows=1, cols=2))
+        >>> law(torch.tensor([1, 2, 3])).tolist()  # Untrained, it tilts nothing in either zone.
+        [[0.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.zone_count, 16)
@@ -44,7 +58,13 @@ class MultiplicityLaw(_SharedAndZonal):
 
 
 class PositionDensity(Module):
-    """The log-density of users in each zone: a sum of bilinear grids, coarse to fine."""
+    """The log-density of users in each zone: a sum of bilinear grids, coarse to fine.
+
+    Examples:
+        >>> density = tt.nn.PositionDensity(tt.Scenario(rows=1, cols=1))
+        >>> density(torch.tensor([[[0.0, 0.0], [-1.0, 1.0]]])).tolist()  # Untrained, it is flat.
+        [[0.0, 0.0]]
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()

@@ -60,6 +60,11 @@ class Prior(Module):
         multiplicity: ``(K,) -> (U, K)``, on the multiplicities ``1..K``.
         density: ``(U, n, 2) -> (U, n)``, on points scaled so that each zone spans -1 to 1.
         dtype: Of the buffers and the parts.
+
+    Examples:
+        >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=1, messages=26), samples=10)()
+        >>> atoms.log_prior[0, 0, 0].exp()  # 13 of the 26 messages are silent.
+        tensor(0.5000)
     """
 
     users: Tensor

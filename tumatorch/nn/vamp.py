@@ -48,6 +48,12 @@ class VAMPLayer(AMPLayer):
 
     The arguments are :class:`AMPLayer`'s. ``damping`` moves the log-odds of the share of the old
     mean that is kept, ``noise_scale`` scales :math:`\tau`, and ``onsager_scale`` the Jacobian.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario, layer=tt.nn.VAMPLayer, onsager="diagonal")
+        >>> tt.evaluate(decoder, trials=2).tv_mean < 0.25
+        True
     """
 
     needs_gaussian_codebook = False

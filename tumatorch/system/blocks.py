@@ -30,6 +30,14 @@ class Blocks(Record):
         positions: ``(trials, U, seats, 2)`` in metres; NaN where a zone has fewer users.
         messages: ``(trials, U, seats)``, the message of each user.
         fading: ``(trials, U, seats, F)``, the channel of each user; on an OFDM slot, its mean.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks = tt.simulate(scenario, trials=4)
+        >>> blocks[0].multiplicities.shape
+        torch.Size([1, 1, 32])
+        >>> [len(batch) for batch in torch.utils.data.DataLoader(blocks, batch_size=3)]
+        [3, 1]
     """
 
     received: Tensor

@@ -20,6 +20,13 @@ class Codebook(Record, ABC):
 
     Attributes:
         well_behaved: Known to suit AMP as it is, so a decoder need not examine it.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks = tt.simulate(scenario)
+        >>> matched = blocks.codebook.correlate(blocks.received)
+        >>> torch.allclose(matched, blocks.codebook.matrix.mH @ blocks.received, atol=1e-5)
+        True
     """
 
     well_behaved: bool

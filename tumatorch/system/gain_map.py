@@ -41,6 +41,12 @@ class GainMap:
         path: The file that the map came from.
         names: Those of the sites, by which a scenario matches the gains to sites from a file.
         system: The coordinate system of the positions, such as ``EPSG:32632``.
+
+    Examples:
+        >>> gain_map = tt.GainMap([[-20, 0], [20, 0]], gains=[[0.5, 0.125], [0.125, 0.5]])
+        >>> scenario = tt.Scenario(rows=1, cols=1, sites=[[-30, 0], [30, 0]], gain_map=gain_map)
+        >>> scenario.gains([[-18.0, 1.0]]).tolist()  # Those of the nearest cell.
+        [[0.5, 0.125]]
     """
 
     def __init__(

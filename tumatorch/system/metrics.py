@@ -16,7 +16,12 @@ def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> 
 
 
 def total_variation(truth: Tensor, estimate: Tensor) -> Tensor:
-    r""":math:`\frac12 \sum_m |t_m - \hat t_m|` of types ``(..., M)``; 1 if just one is all zero."""
+    r""":math:`\frac12 \sum_m |t_m - \hat t_m|` of types ``(..., M)``; 1 if just one is all zero.
+
+    Examples:
+        >>> tt.total_variation(torch.tensor([0.5, 0.5, 0.0]), torch.tensor([0.5, 0.25, 0.25]))
+        tensor(0.2500)
+    """
     devices = [t.device for t in (estimate, truth) if isinstance(t, Tensor)]
     device = next((device for device in devices if device != CPU), CPU)
     truth = as_tensor("truth", truth, device, widest(device)).to(device)

@@ -38,6 +38,13 @@ class Scenario(Layout):
 
     The defaults are the ``published`` scenario. The manual's page on commands and keys explains
     each field. Vary one with :meth:`replace`.
+
+    Examples:
+        >>> scenario = tt.Scenario.named("as_written", rows=1, cols=2, snr_db=-20)
+        >>> scenario.zone_count, scenario.site_count
+        (2, 13)
+        >>> scenario.replace(cols=3).zone_count
+        3
     """
 
     blocklength: int = _Default(ScenarioKeys.blocklength)

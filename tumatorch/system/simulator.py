@@ -198,6 +198,13 @@ def transmit(
         codebook: ``(N, U * M)``, or one for each trial, or else the scenario's. Gradients reach it.
         uplink: ``fading``, or ``inverted`` for AMP-DA: one antenna, each channel pre-equalised.
         generator: For the fading, codebooks and noise; by default torch's own.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=16)
+        >>> positions = [[-20.0, 5.0], [10.0, 30.0], [0.0, 0.0]]
+        >>> blocks = tt.transmit(scenario, positions, messages=[2, 2, 0])
+        >>> blocks.multiplicities[0, 0, :4].tolist()
+        [1, 0, 2, 0]
     """
     if not isinstance(generator, torch.Generator | None):
         raise ConfigError("generator must be a torch.Generator, or be left out.")
@@ -241,6 +248,14 @@ def simulate(
         uplink: ``fading``, or ``inverted`` for AMP-DA: one antenna, each channel pre-equalised.
         device: Where the blocks are drawn, or ``auto``.
         dtype: ``torch.float32`` or ``torch.float64``; signals have the matching complex type.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks = tt.simulate(scenario, trials=3)
+        >>> blocks.received.shape  # Trials, symbols, and the antennas of 8 access points.
+        torch.Size([3, 64, 32])
+        >>> torch.equal(tt.simulate(scenario, [2]).multiplicities, blocks[2].multiplicities)
+        True
     """
     if not isinstance(trials, Iterable):
         require_integer("trials", trials, 1)

@@ -36,6 +36,12 @@ def build_decoder(
         sample_positions: ``(U, N_s, K_max, 2)``, in place of the decoder's own samples.
         progress: Show a bar while ``neural`` fits itself.
         settings: Any ``decoder.`` key, such as ``iterations=10``.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario, "joint", iterations=5)
+        >>> decoder.depth, type(decoder.decision).__name__
+        (5, 'JointDecision')
     """
     require_knowable_counts(scenario, settings.get("counts"))
     config, device = DecoderConfig.named(name, **settings), resolve_device(device)
@@ -64,6 +70,13 @@ def load_decoder(
         settings: Any ``decoder.`` key. Modules of your own must be given again here, a whole
             ``prior`` or ``network`` too. One that you give as an instance takes the stored
             weights, and is left unfrozen.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> tt.save_decoder(tt.build_decoder(scenario, "learned"), "learned.ckpt")
+        >>> decoder = tt.load_decoder("learned.ckpt", scenario.replace(blocklength=128))
+        >>> decoder.scenario.blocklength, any(p.requires_grad for p in decoder.parameters())
+        (128, False)
     """
     checkpoint = Checkpoint.read(Path(path))
     given = [one for source in settings.values() for one in _as_list(source)]

@@ -41,6 +41,16 @@ def loss(
         log_odds: Side information for the decoder, ``(trials, U, M)`` or ``(U, M)``.
         through_layers: If false, the first term is left out. That is many times cheaper, and
             trains only the prior.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario, trainable=["popularity"], iterations=3)
+        >>> optimizer, blocks = torch.optim.SGD(decoder.parameters(), 0.01), tt.simulate(scenario)
+        >>> before = tt.loss(decoder, blocks)
+        >>> before.backward()
+        >>> optimizer.step()
+        >>> bool(tt.loss(decoder, blocks) < before)
+        True
     """
     if through_layers and blocks.multiplicities is not None:
         return judged(decoder, blocks, log_odds)[0]

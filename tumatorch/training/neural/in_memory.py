@@ -41,6 +41,15 @@ def learn_likelihood(
 
     Returns:
         The rows of ``metrics.csv``: one for the start, then one for each round.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> decoder = tt.build_decoder(scenario, "neural", fit_steps=8)  # Far too few for use.
+        >>> field = tt.simulate(scenario, trials=16)
+        >>> labelled = field.received, field.codebook, field.multiplicities
+        >>> rows = tt.learn_likelihood(decoder, *labelled, rounds=1)
+        >>> [row["epoch"] for row in rows]
+        [0, 1]
     """
     # Lightning takes seconds to load, which `import tumatorch` should not pay.
     from lightning.pytorch.callbacks import LambdaCallback

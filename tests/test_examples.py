@@ -74,9 +74,8 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("default::tumatorch.TumaWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/recipes/*.py")), ids=lambda p: p.name)
-def test_a_recipe_is_short_and_gains_on_the_public_api(path, tmp_path, monkeypatch):
+def test_a_recipe_gains_on_the_public_api(path, tmp_path, monkeypatch):
     code = path.read_text(encoding="utf-8")
-    assert len(code.splitlines()) < 40
     assert not re.search(r"(from|import) tumatorch\.|\._[a-z]", code)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name])

@@ -1,7 +1,7 @@
 """The algorithm, as modules to recombine and train. Data goes through them in this order:
 
 1. A :class:`Prior` gives :class:`Atoms`.
-2. :class:`UnrolledAMP` runs :class:`AMPLayer` s, each around a denoiser, to an :class:`AMPState`.
+2. :class:`UnrolledAMP` repeats an :class:`AMPLayer`, around a denoiser, to an :class:`AMPState`.
 3. A likelihood scores each row's :class:`Observation`, behind a fusion if APs work apart.
 4. A decision turns likelihoods and prior into a :class:`Verdict`.
 

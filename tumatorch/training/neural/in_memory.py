@@ -49,7 +49,7 @@ def learn_likelihood(
         >>> labelled = field.received, field.codebook, field.multiplicities
         >>> rows = tt.learn_likelihood(decoder, *labelled, rounds=1)
         >>> [row["epoch"] for row in rows]
-        [0, 1]
+        [0.0, 1.0]
     """
     # Lightning takes seconds to load, which `import tumatorch` should not pay.
     from lightning.pytorch.callbacks import LambdaCallback

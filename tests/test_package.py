@@ -127,6 +127,7 @@ def test_every_form_of_an_upward_import_is_seen(source):
     assert upward_imports(source, "tumatorch.system.scenario")
 
 
+@pytest.mark.integration
 def test_a_scenario_reads_its_files_whatever_was_imported_first(tmp_path):
     (tmp_path / "map.csv").write_text("x,y,west,east\n-20,0,0.1,0.01\n20,0,0.01,0.1\n")
     keys = "rows=1, cols=1, sites=[(-30, 0), (30, 0)], gain_map='map.csv'"

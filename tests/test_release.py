@@ -21,6 +21,7 @@ def test_a_released_program_gives_the_same_numbers():
         np.testing.assert_allclose(found[name], value, rtol=0, atol=slack, err_msg=name)
 
 
+@pytest.mark.integration
 def test_a_released_training_resumes(cli):
     shutil.copytree(RELEASE / "training", "training")
     before = table("training/metrics.csv")

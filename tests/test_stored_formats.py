@@ -23,6 +23,7 @@ def test_a_capture_decodes_with_its_own_scenario(cli, stored):
     assert summary("decoded")["tv_mean"] < 0.3
 
 
+@pytest.mark.integration
 def test_a_run_is_drawn_and_resumed(cli, stored):
     before = table("run/trials.csv")
     assert "warning" not in cli("plot", "input=run")

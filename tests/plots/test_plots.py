@@ -11,6 +11,7 @@ def pictures(folder):
     return {path.stem for path in folder.glob("*.png")}
 
 
+@pytest.mark.integration
 def test_a_run_is_drawn_in_full(cli, tmp_path):
     cli("evaluate", *QUICK, "trials=3", "out=run")
     assert "warning" not in cli("plot", "input=run", "out=pictures")

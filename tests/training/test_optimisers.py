@@ -89,6 +89,7 @@ SPECIAL = {
 }
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("name", SPECIAL)
 def test_those_with_special_needs_reach_their_rate_and_resume_exactly(cli, name):
     Path("warm_up.yaml").write_text(WARM_UP)
@@ -101,6 +102,7 @@ def test_those_with_special_needs_reach_their_rate_and_resume_exactly(cli, name)
     assert moves("whole").any()
 
 
+@pytest.mark.integration
 def test_a_cycle_spans_the_training_and_cannot_be_stretched_afterwards(cli):
     words = [*TRAIN, SCHEDULER + "OneCycleLR", "trainer.scheduler.max_lr=0.1", "out=run"]
     cli(*words, "trainer.max_epochs=2", "trainer.max_minutes=0")

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 import torch
@@ -6,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import MULTISOURCE, relative_error, small, tv
 
-from tumatorch import ConfigError, DataError, TumaWarning, build_decoder, simulate
+from tumatorch import ConfigError, DataError, TumaWarning, build_decoder, simulate, transmit
 from tumatorch._names import ENSEMBLES
 from tumatorch.decoders.config import PRESETS, TRAINABLE
 
@@ -286,3 +287,26 @@ def test_a_conjugated_signal_draws_a_warning():
     blocks = simulate(scenario)
     with pytest.warns(TumaWarning, match="conjugated"):
         quick(scenario)(blocks.received.conj(), blocks.codebook)
+
+
+def test_one_crowded_block_is_not_blamed_on_a_codebook_that_explains_the_others():
+    scenario = small(cols=1, users=24, max_multiplicity=24, messages=32, blocklength=32, snr_db=10)
+    messages = torch.arange(24) % torch.tensor([24] + [3] * 15)[:, None]
+    random = torch.Generator().manual_seed(0)
+    codebook = torch.randn(32, 32, dtype=torch.cfloat, generator=random)
+    codebook /= codebook.norm(dim=0)
+    blocks = transmit(
+        scenario,
+        torch.zeros(24, 2),
+        messages,
+        codebook=codebook,
+        uplink="inverted",
+        generator=random,
+    )
+    decoder = build_decoder(scenario, "amp_da")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", TumaWarning)
+        estimate = decoder(blocks.received, codebook)
+    assert estimate.multiplicities.sum((1, 2)).tolist() == [0] + [24] * 15
+    with pytest.warns(TumaWarning, match="conjugated"):
+        decoder(blocks.received, codebook.conj())

@@ -24,6 +24,9 @@ _RUNAWAY = 3.0
 _ENOUGH_LAYERS, _RESTLESS = 8, 0.08
 # It has found nothing when τ keeps this share of its first value, this far above the noise.
 _STALLED, _FAR_ABOVE_NOISE = 0.8, 10.0
+# A wrong codebook stalls over this share of the trials that do not diverge. On 32 symbols, where
+# EP fits part of any signal, a conjugated one stalled over a third.
+_WIDESPREAD = 0.2
 # Counts to which the rows alone give a log-probability below this are plainly wrong.
 _CONTRADICTION = -25.0
 # A channel varies when what strays has this share of the power that was found, and lies so many
@@ -167,6 +170,8 @@ def warn_of_flags(
     stalled = tau[:, -1] > _STALLED * tau[:, 0]
     stalled &= tau[:, -1] > _FAR_ABOVE_NOISE * scenario.noise_variance
     stalled &= ~estimate.diverged & (tau.shape[1] > 2)
+    # A crowded block can stall by itself. The codebook is not to blame if it explains the others.
+    stalled &= stalled.sum() > _WIDESPREAD * (~estimate.diverged).sum()
     misfits = estimate.mismatched & (estimate.mismatched.float().mean() > _BY_CHANCE)
     others = torch.stack([estimate.diverged, estimate.contradicted, misfits, stalled]) & steady
     varying, *flags = torch.cat([estimate.varying[None], others]).any(-1).tolist()

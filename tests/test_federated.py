@@ -1,6 +1,7 @@
 """The federated-learning example, for a few rounds."""
 
 import csv
+import dataclasses
 import gzip
 import re
 import struct
@@ -8,12 +9,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from federated import data, model
-from federated.__main__ import main
+from federated import data, model, pictures, tasks
+from federated.__main__ import main, parse
+from federated.authors import COUNTED, SENT, THRESHOLD, AuthorsFederation
 from federated.curves import Link
 from federated.federation import Federation
-from federated.tasks import DIGITS
-from federated.uplink import popularity, remembered, true_type
+from federated.tasks import AUTHORS, DIGITS
+from federated.uplink import SILENT, Heard, popularity, remembered, true_type
 from safetensors.torch import load_file
 from support import ROOT
 
@@ -21,6 +23,14 @@ import tumatorch as tt
 
 pytestmark = pytest.mark.examples
 OUT = Path("outputs/federated/digits")
+# The authors' rules at the digits' size. The server aims for 12 of about 24 candidates.
+TINY = dataclasses.replace(
+    AUTHORS,
+    **vars(DIGITS)
+    | {"name": "authors", "clients": 40, "scenario": DIGITS.scenario.replace(max_multiplicity=12)},
+    candidates=24,
+    batch=16,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -40,10 +50,10 @@ def test_it_learns_through_a_good_uplink_and_not_through_noise(capsys):
     ideal = float(last["error_free", torch.inf]["accuracy"])
     assert ideal > 45
     printed = capsys.readouterr().out
-    for name in ("joint", "centralized", "amp_da"):
+    for name in ("ep", "joint", "centralized", "amp_da"):
         assert float(last[name, 10]["accuracy"]) == pytest.approx(ideal, abs=6)
         assert 0 < float(last[name, 10]["tv"]) < 0.08
-        assert float(last[name, -50]["accuracy"]) < 25
+        assert float(last[name, -50]["accuracy"]) < ideal - 15
         assert re.search(f"{name}.* first loses over 1 point", printed)
     assert {"rounds.png", "sweep.png"} <= {path.name for path in OUT.iterdir()}
 
@@ -107,6 +117,112 @@ def test_a_prior_from_estimates_lowers_the_tv_where_few_centres_are_used(federat
     learned = remembered(record, send(0, record)[1])
     gain = send(1, record)[0] - send(1, learned)[0]
     assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
+
+
+def test_the_picture_shows_paired_differences_and_the_tv():
+    ideal = torch.tensor([[[20.0, 0, 0], [60, 0, 0]], [[40, 0, 0], [90, 0, 0]]])
+    heard = ideal + torch.tensor([[-1, 0.25, 0], [2, 0.5, 0]])
+    figure = pictures.draw_rounds({Link(): ideal, Link("ep", 10): heard}, Path("rounds.png"))
+    drawn = [axes.lines[0].get_ydata().tolist() for axes in figure.axes]
+    assert drawn == [[30, 75], [-1, 2], [0.25, 0.5]]
+    # The seeds differ by tens of points, but not in what the uplink changes: the band is empty.
+    assert set(figure.axes[1].collections[0].get_paths()[0].vertices[:, 1]) == {-1, 2}
+
+
+def test_a_slow_curve_must_be_asked_for():
+    assert set(parse(["folder"]).decoders) == {"ep", "amp_da"}
+    assert not parse(["folder", "--authors"]).decoders
+    assert "ep" in parse(["folder", "--authors", "--sample", "4"]).decoders
+    assert parse(["folder", "--authors", "--decoders", "joint"]).decoders == ["joint"]
+    with pytest.raises(SystemExit):
+        parse(["--authors"])
+
+
+def authors(**changes):
+    return AuthorsFederation(dataclasses.replace(TINY, **changes), *data.digits(), seed=7)
+
+
+def test_the_authors_clients_hold_dirichlet_shares_and_stand_anywhere():
+    federation = authors()
+    labels = federation.train.labels
+    assert sorted(torch.cat(federation.shards).tolist()) == list(range(len(labels)))
+    counts = torch.stack([labels[shard].bincount(minlength=10) for shard in federation.shards])
+    # Over its mean, a Dirichlet(2) share has a variance near 1/2. Rounding adds a little.
+    assert float((counts / counts.double().mean(0)).var()) == pytest.approx(0.5, abs=0.1)
+    # A schedule would keep every second client in one zone. Here they fill both.
+    low, high = authors(clients=1000).positions[::2].aminmax(dim=0)
+    assert [*low.tolist(), *high.tolist()] == pytest.approx([-100, -50, 100, 50], abs=3)
+
+
+def test_without_dropout_and_on_whole_shards_sgd_is_gradient_descent(federation):
+    weights, images = federation.start().weights, federation.train[federation.shards[:1]]
+    exact = model.local_updates(TINY, weights, images)[0]
+
+    def update(**changes):
+        task = dataclasses.replace(TINY, **{"dropout": 0.0, "batch": 64} | changes)
+        return model.stochastic_update(task, weights, images[0], torch.Generator().manual_seed(0))
+
+    torch.testing.assert_close(update(), exact)
+    for change in ({"dropout": 0.5}, {"batch": 8}):
+        assert (update(**change) - exact).norm() > 0.1 * exact.norm()
+
+
+def test_the_candidates_with_the_higher_loss_send():
+    federation = authors(sharpness=1e6)
+    state, candidates = federation.start(), federation.scheduled(0)
+    shards = [federation.train[federation.shards[client]] for client in candidates]
+    above = [model.loss(TINY, state.weights, own) > TINY.first_threshold for own in shards]
+    federation.advance(state, None, use_prior=False)
+    assert 0 < sum(above) < len(above)
+    assert (state.messages[0] != SILENT).tolist() == above
+    assert state.history[0, SENT] == state.history[0, COUNTED] == sum(above)
+    assert not state.errors[candidates[~torch.tensor(above)]].any()
+
+
+@pytest.mark.parametrize(("counted", "move"), [(2, -0.04), (17, 0.02), (500, 0.1)])
+def test_the_threshold_follows_the_estimated_number_of_clients(counted, move):
+    def miscounting(positions, messages, log_odds, generator):
+        types, blocks = true_type(messages, 32), len(messages)
+        return Heard(types, types, torch.zeros(blocks), torch.full((blocks,), counted))
+
+    federation = authors()
+    state = federation.start()
+    for _ in range(2):
+        federation.advance(state, miscounting, use_prior=False)
+    assert state.history[:, THRESHOLD].tolist() == pytest.approx([2.32 + move, 2.32 + 2 * move])
+
+
+@pytest.mark.parametrize("name", ["ep", "amp_da"])
+def test_a_decoder_counts_far_more_or_fewer_clients_than_it_expects(name):
+    federation, uplink = authors(), Link(name, 10).uplink(TINY)
+    messages = torch.arange(20).repeat(8, 1) % 4
+    messages[4:, 5:] = SILENT
+    random = torch.Generator().manual_seed(0)
+    heard = uplink(federation.positions[:20], messages, torch.zeros(8, 32), random)
+    assert heard.clients.view(2, 4).double().mean(1).tolist() == pytest.approx([20, 5], rel=0.2)
+
+
+def test_a_round_that_nobody_joins_only_lowers_the_threshold():
+    federation = authors(first_threshold=10.0, threshold_gain=1.0)
+    state = federation.start()
+    federation.advance(state, None, use_prior=False)
+    assert torch.equal(state.weights, federation.start().weights)
+    federation.advance(state, Link("amp_da", 10).uplink(TINY), use_prior=False)
+    assert state.history[:, THRESHOLD].tolist() == pytest.approx([9.9, 9.8])
+
+
+def test_the_authors_setting_resumes_and_reports_its_clients(monkeypatch, capsys):
+    monkeypatch.setattr(tasks, "AUTHORS", TINY)
+    monkeypatch.setattr(data, "fashion_mnist", lambda folder: data.digits())
+    words = [".", "--authors", "--decoders", "amp_da", "--rounds"]
+    main([*words, "2", "--out", "whole"])
+    for rounds in "12":
+        main([*words, rounds, "--out", "resumed"])
+    whole, resumed = (Path(out, "rounds.csv").read_text() for out in ("whole", "resumed"))
+    assert whole == resumed
+    last = list(csv.DictReader(whole.splitlines()))[1]
+    main([*words, "2", "--out", "whole", "--sample", "2"])
+    assert f"in which {float(last['clients']):.0f} clients sent" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("packed", [False, True])

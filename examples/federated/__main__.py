@@ -14,6 +14,7 @@ import tumatorch as tt
 
 try:
     from . import data, pictures, report, tasks
+    from .authors import AuthorsFederation
     from .curves import DECODERS, PRIOR, Link, train
     from .federation import Federation
     from .sample import decode_sample
@@ -25,15 +26,20 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("federated", description=__doc__)
     add, names = parser.add_argument, [name + tail for name in DECODERS for tail in ("", PRIOR)]
     add("folder", nargs="?", type=Path, help="Fashion-MNIST's files; without it, the digits")
-    add("--decoders", nargs="*", choices=names, default=DECODERS, help="beside the error-free sum")
+    add("--decoders", nargs="*", choices=names, help="beside the error-free sum")
+    add("--authors", action="store_true", help="their setting, where clients select themselves")
     add("--snr", nargs="+", type=float, default=[10.0], help="in dB (10); several make a sweep")
     add("--seeds", nargs="+", type=int, default=[0], help="each curve is run with each (0)")
-    add("--rounds", type=int, help="25 for the digits, 100 for Fashion-MNIST")
+    add("--rounds", type=int, help="25 for the digits, 100 for Fashion-MNIST, 500 with --authors")
     add("--phase-error", type=float, default=30.0, help="AMP-DA's largest, in degrees (30)")
-    add("--presets", action="store_true", help="the decoders at their full size, and undamped")
+    add("--presets", action="store_true", help="the decoders with their presets' samples")
     add("--sample", type=int, help="train error-free, and decode so many of the last blocks")
     add("--out", type=Path, help="where curves are kept and resumed (outputs/federated/TASK)")
     options = parser.parse_args(words)
+    if options.authors and not options.folder:
+        parser.error("--authors needs the folder with Fashion-MNIST's files")
+    if options.decoders is None:
+        options.decoders = default_decoders(options)
     for name in ("rounds", "sample"):
         if (count := getattr(options, name)) is not None and count < 1:
             parser.error(f"--{name} must be at least 1")
@@ -46,15 +52,23 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def default_decoders(options: argparse.Namespace) -> Sequence[str]:
+    """A curve that would take days is run only if it is asked for by name."""
+    if options.authors and not options.sample:
+        return ()
+    return ("ep", "amp_da") if options.folder else DECODERS
+
+
 def run(options: argparse.Namespace) -> None:
     task = tasks.FASHION_MNIST if options.folder else tasks.DIGITS
+    task, kind = (tasks.AUTHORS, AuthorsFederation) if options.authors else (task, Federation)
     task = dataclasses.replace(task, decoders={}) if options.presets else task
     images = data.fashion_mnist(options.folder) if options.folder else data.digits()
     rounds, seeds = options.rounds or task.rounds, sorted(set(options.seeds))
     out = options.out or Path("outputs", "federated", task.name)
     out.mkdir(parents=True, exist_ok=True)
 
-    federations = [Federation(task, *images, seed) for seed in seeds]
+    federations = [kind(task, *images, seed) for seed in seeds]
     snrs, names = sorted(set(options.snr), reverse=True), dict.fromkeys(options.decoders)
     links = [Link(name, snr, options.phase_error) for snr in snrs for name in names]
     results = {

@@ -8,9 +8,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .authors import COUNTED, SENT, THRESHOLD
 from .curves import PRIOR, Link
 
-# For each link, (seeds, rounds, 3): test accuracy, TV and the share of flagged blocks.
+# For each link, (seeds, rounds, columns). Only the authors' setting has the last three columns.
+COLUMNS = ("accuracy", "tv", "flagged", "clients", "clients_counted", "next_threshold")
 Results = dict[Link, Tensor]
 TOLERATED_LOSS = 1.0  # In points of accuracy.
 
@@ -34,7 +36,19 @@ def summary(results: Results) -> str:
                 f"{mean(tv[link] - tv[plain], '+.4f')} and its accuracy by "
                 f"{mean(final[link] - final[plain], '+.1f')}."
             )
+    if results[Link()].shape[-1] > SENT:
+        lines.append(_participation(results))
     return "\n".join([*lines, *_limits(change)])
+
+
+def _participation(results: Results) -> str:
+    """Where clients select themselves: how many did, and how many the server took them for."""
+    rows = [["uplink", "SNR, dB", "clients a round", "counted", "last threshold"]]
+    for link, history in results.items():
+        sent, counted = (mean(history[..., column].mean(1), ".1f") for column in (SENT, COUNTED))
+        snr = "" if link == Link() else f"{link.snr_db:g}"
+        rows.append([link.label, snr, sent, counted, mean(history[:, -1, THRESHOLD], ".3f")])
+    return table(rows)
 
 
 def _limits(change: dict[Link, Tensor]) -> Iterator[str]:
@@ -73,7 +87,9 @@ def write_csv(results: Results, seeds: Sequence[int], path: Path) -> None:
     """One row for each round of each curve."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["uplink", "snr_db", "seed", "round", "accuracy", "tv", "flagged"])
+        writer.writerow(
+            ["uplink", "snr_db", "seed", "round", *COLUMNS[: results[Link()].shape[-1]]]
+        )
         for link, histories in results.items():
             for seed, history in zip(seeds, histories.tolist(), strict=True):
                 for number, scores in enumerate(history, 1):

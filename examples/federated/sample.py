@@ -10,7 +10,7 @@ import tumatorch as tt
 from .curves import Link
 from .federation import Draw, Federation, State
 from .report import mean, table
-from .uplink import true_type
+from .uplink import SILENT, true_type
 
 
 def decode_sample(federation: Federation, state: State, links: Sequence[Link], count: int) -> str:
@@ -22,17 +22,18 @@ def decode_sample(federation: Federation, state: State, links: Sequence[Link], c
         true_type(messages, centres),
         federation.positions[federation.scheduled(number)],
     )
-    rows = [["uplink", "SNR, dB", "TV", "flagged", "CPU seconds a block"]]
+    rows = [["uplink", "SNR, dB", "TV", "clients counted", "flagged", "CPU seconds a block"]]
     for link in links:
         uplink, channel = link.uplink(federation.task), federation.random(Draw.CHANNEL, number)
         started = time.process_time()
         heard = uplink(positions, messages, torch.zeros_like(truth), channel)
         seconds = (time.process_time() - started) / len(messages)
         tv, flagged = mean(tt.total_variation(truth, heard.type), ".3f"), int(heard.flagged.sum())
-        rows.append([link.label, f"{link.snr_db:g}", tv, str(flagged), f"{seconds:.3f}"])
+        counted = mean(heard.clients.double(), ".1f")
+        rows.append([link.label, f"{link.snr_db:g}", tv, counted, str(flagged), f"{seconds:.3f}"])
     return (
         f"Seed {federation.seed}, {len(messages)} of the {len(picked)} blocks of round "
-        f"{number + 1}. A block holds {(truth > 0).sum() / len(truth):.1f} distinct centres on "
-        f"average,\nand its most popular has {100 * truth.amax(-1).mean():.0f} % of the clients.\n"
-        + table(rows)
+        f"{number + 1}, in which {int((messages[0] != SILENT).sum())} clients sent.\n"
+        f"A block holds {(truth > 0).sum() / len(truth):.1f} distinct centres on average, and its "
+        f"most popular has {100 * truth.amax(-1).mean():.0f} % of the clients.\n" + table(rows)
     )

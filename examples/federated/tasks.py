@@ -1,4 +1,4 @@
-"""The two learning tasks, each with the deployment that carries it."""
+"""The learning tasks, each with the deployment that carries it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +31,34 @@ class Task:
     sub_vector: int
     scenario: tt.Scenario
     decoders: dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuthorsTask(Task):
+    """A task whose clients hold unequal data, and decide for themselves whether to send.
+
+    Its ``scenario.users`` are no schedule. Their sum is the number of clients that the server
+    aims for, and they are the decoders' first guess.
+
+    Attributes:
+        concentration: Of the Dirichlet law that shares out each label. A lower one is less even.
+        dropout: The chance that a hidden unit is left out, for one image in one local step.
+        batch: The most images in a local step.
+        candidates: How many clients consider sending in a round, on average.
+        sharpness: A candidate sends with probability ``sigmoid(sharpness * (loss - threshold))``.
+        first_threshold: That of the first round.
+        threshold_gain: How far the threshold rises for each estimated client above the aim.
+        largest_move: Of the threshold in a round, up or down.
+    """
+
+    concentration: float
+    dropout: float
+    batch: int
+    candidates: int
+    sharpness: float
+    first_threshold: float
+    threshold_gain: float
+    largest_move: float
 
 
 DIGITS = Task(
@@ -75,4 +103,27 @@ FASHION_MNIST = Task(
     decoders={
         "ep": {"samples": 16, "fine_samples": 500, "tolerance": 0.3},
     },
+)
+
+# The rules of learning are those in the configuration of the authors' `ufl_tuma`.
+AUTHORS = AuthorsTask(
+    name="authors",
+    widths=FASHION_MNIST.widths,
+    clients=FASHION_MNIST.clients,
+    server_shards=FASHION_MNIST.server_shards,
+    rounds=500,
+    local_steps=30,
+    learning_rate=0.001,
+    sub_vector=FASHION_MNIST.sub_vector,
+    # No schedule bounds a zone's clients, so the decoders allow for twice the usual number.
+    scenario=FASHION_MNIST.scenario.replace(max_multiplicity=22),
+    decoders=FASHION_MNIST.decoders,
+    concentration=2.0,
+    dropout=0.5,
+    batch=64,
+    candidates=200,
+    sharpness=50.0,
+    first_threshold=2.32,
+    threshold_gain=0.004,
+    largest_move=0.1,
 )

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 import tumatorch as tt
 
+SILENT = -1  # What `tt.transmit` takes for the message of a client that does not send.
 BLOCKS_AT_ONCE = 64
 MEMORY = 0.6  # The weight of the past in the running mean of activity.
 SHRINKAGE = 0.6  # How far a block's own record leans on that of all blocks.
@@ -22,23 +23,26 @@ class Heard:
         type: ``(blocks, M)``, the estimated share of the clients on each centre.
         activity: ``(blocks, M)``, the estimated share of the zones in which a centre was sent.
         flagged: ``(blocks,)``, where the decoder doubts its own result.
+        clients: ``(blocks,)``, the estimated number of clients that sent.
     """
 
     type: Tensor
     activity: Tensor
     flagged: Tensor
+    clients: Tensor
 
 
 class Uplink:
     """Sends one block for each sub-vector, and decodes it from what a server knows."""
 
     def __init__(self, scenario: tt.Scenario, decoder: str, **keys: Any) -> None:
+        # Nobody knows how many distinct centres a zone's clients pick. It may be just one.
+        caps = [scenario.max_multiplicity or users for users in scenario.users]
+        most = sum(caps) if decoder == "amp_da" else max(caps)
         if decoder == "amp_da":
             # Inverted channels all look alike, so zones would only multiply its unknowns.
             scenario = scenario.replace(rows=1, cols=1, users=sum(scenario.users))
-        else:
-            # Nobody knows how many distinct centres a zone's clients pick. It may be just one.
-            keys |= {"counts": "estimated", "max_multiplicity": max(scenario.users)}
+        keys |= {"counts": "estimated", "max_multiplicity": most}
         self.scenario, self.kind = scenario, "inverted" if decoder == "amp_da" else "fading"
         self.decoder = tt.build_decoder(scenario, decoder, **keys)
 
@@ -65,13 +69,15 @@ class Uplink:
             )
             estimate = self.decoder(blocks.received, blocks.codebook, odds)
             activity = 1 - estimate.posterior[..., 0].mean(1)
-            heard.append((estimate.type, activity, estimate.diverged | estimate.mismatched))
+            flagged = estimate.diverged | estimate.mismatched
+            heard.append((estimate.type, activity, flagged, estimate.multiplicities.sum((1, 2))))
         return Heard(*map(torch.cat, zip(*heard, strict=True)))
 
 
 def true_type(messages: Tensor, centres: int) -> Tensor:
     """``(blocks, M)`` from ``(blocks, clients)``: what an error-free uplink would deliver."""
-    return torch.stack([sent.bincount(minlength=centres) for sent in messages]) / messages.shape[1]
+    counts = torch.stack([sent[sent != SILENT].bincount(minlength=centres) for sent in messages])
+    return counts / counts.sum(-1, keepdim=True).clamp(min=1)
 
 
 def remembered(record: Tensor, activity: Tensor) -> Tensor:

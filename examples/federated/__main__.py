@@ -19,7 +19,7 @@ try:
     from .federation import Federation
     from .sample import decode_sample
 except ModuleNotFoundError as error:
-    sys.exit(f"error: {error}. In the clone, run: pip install '.[federated]'")
+    sys.exit(f"error: {error}. Run: pip install 'tumatorch[federated]'")
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:

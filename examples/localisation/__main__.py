@@ -14,7 +14,7 @@ try:
     from .scoring import score, true_type
     from .uplink import BLOCK, Point
 except ModuleNotFoundError as error:
-    sys.exit(f"error: {error}. In the clone, run: pip install '.[localisation]'")
+    sys.exit(f"error: {error}. Run: pip install 'tumatorch[localisation]'")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-# Sensors report targets as one of 64 cells. Run it from the root of the clone.
+# Sensors report targets as one of 64 cells. Run it in the folder that holds examples/.
 defaults:
   - as_written
 

@@ -121,7 +121,7 @@ def _explain_config(error: BaseException) -> str:
     if isinstance(error, MissingConfigException):
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         if extra := _EXTRAS.get(f"{group}/{name}"):
-            return f"{group}={name} is not installed. In the clone, run: pip install '.[{extra}]'"
+            return f"{group}={name} is not installed. Run: pip install 'tumatorch[{extra}]'"
         options = list(error.options or [])
         return f"{group} is {name!r}.{suggestion(name, options)} Choose from: {', '.join(options)}."
     if match := re.match(r"Could not override '(.+?)'", text):

@@ -42,12 +42,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(words: list[str]) -> None:
-    from tumatorch.cli import launch, reproduce, schema, user_configs
+    from tumatorch.cli import bundle, launch, reproduce, schema, user_configs
     from tumatorch.cli.overrides import quote_paths, value_of
 
     sweeping = any(word in _SWEEP_FLAGS for word in words)
     command, *rest = [word for word in words if word not in _SWEEP_FLAGS] or [""]
     require_choice("The command", command, usage.COMMANDS)
+    if command == "copy":
+        bundle.copy(rest)
+        return
     schema.register()
     rest, files = user_configs.register(rest)
     flags, overrides = _split_flags(rest)

@@ -38,6 +38,7 @@ COMMANDS = {
         "Predict tau and TV by state evolution, with no codebook.",
         "tumatorch predict scenario.messages=65536",
     ),
+    "copy": ("Copy the studies, examples and notebooks to a folder.", "tumatorch copy out=tuma"),
 }
 
 _KEYS = f"""\
@@ -46,6 +47,7 @@ Common keys:
   scenario.   blocklength, messages, snr_db, users, active_messages, rows, cols, antennas, sites
   decoder=    {", ".join(DECODERS)}
   decoder.    iterations, samples, max_multiplicity, onsager, counts
+  experiment= a study in conf/experiment/ of the working folder
   top level   trials, seed, device, precision, out, input, checkpoint
 
 Options:

@@ -1,6 +1,6 @@
 """How accurate, and how honest, the decoders are on short blocks.
 
-python scripts/short_blocks.py table|flags TRIALS
+python scripts/short_blocks.py TRIALS
 """
 
 import sys
@@ -62,17 +62,9 @@ def table(trials: int) -> None:
         print(f"  ep's expected TV over its TV {ratio:.3f} ± {error:.3f}")
 
 
-def flags(trials: int) -> None:
-    """The blocks that `centralized` flags and those that it does not, at the first row."""
-    scenario = published(*ROWS[0])
-    blocks = tt.simulate(scenario, trials, seed=SEED)
-    estimate = tt.build_decoder(scenario, "centralized")(blocks.received, blocks.codebook)
-    tv, expected = tt.total_variation(blocks.type, estimate.type), estimate.expected_tv()
-    for name, some in (("flagged", flagged(estimate)), ("unflagged", ~flagged(estimate))):
-        print(f"{int(some.sum())} {name}: TV {mean(tv[some])}, own {mean(expected[some])}")
-
-
 if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
     warnings.simplefilter("ignore")  # The flags are counted instead.
     with torch.no_grad():
-        {"table": table, "flags": flags}[sys.argv[1]](int(sys.argv[2]))
+        table(int(sys.argv[1]))

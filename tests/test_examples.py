@@ -130,3 +130,18 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     command = [target / "bin" / "tumatorch", "evaluate", "scenario.messages=16", "trials=1"]
     environment = os.environ | {"PYTHONPATH": str(target)}
     assert b"published" in subprocess.check_output(command, cwd=tmp_path, env=environment)
+
+    shutil.rmtree(source)
+    subprocess.run([command[0], "copy", "out=mine"], cwd=tmp_path, env=environment, check=True)
+    for pattern in (
+        "conf/*/*",
+        "examples/**/*.py",
+        "examples/*/*.csv",
+        "*/*.ipynb",
+        "scripts/*.py",
+    ):
+        copied = {path.relative_to(tmp_path / "mine") for path in tmp_path.glob(f"mine/{pattern}")}
+        assert copied == {path.relative_to(ROOT) for path in ROOT.glob(pattern)}
+    study = [command[0], "evaluate", "experiment=slot_snr", "--cfg", "job"]
+    printed = subprocess.check_output(study, cwd=tmp_path / "mine", env=environment)
+    assert b"subcarriers: 72" in printed

@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tumatorch._checks import require_choice, require_known_keys
 from tumatorch._names import ENSEMBLES
-from tumatorch.cli.overrides import PATH_KEYS, is_run_control, value_of
+from tumatorch.cli.overrides import PATH_KEYS, is_run_control, literal, value_of
 from tumatorch.cli.schema import Config
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig
 from tumatorch.decoders.config import PRESETS as DECODERS
@@ -108,11 +108,17 @@ def _with_arguments(words: list[str], files: UserFiles) -> list[str]:
 
 
 def _with_config_folder(words: list[str]) -> list[str]:
-    """Hydra's ``--config-dir``: its groups' files are read as if they had been named by path."""
+    """Hydra's ``--config-dir``: its groups' files are read as if they had been named by path.
+
+    It defaults to ``conf`` in the working folder, which may be another program's and so never
+    replaces a preset.
+    """
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", type=Path)
     options, words = parser.parse_known_args(words)
-    if (folder := options.config_dir) is None:
+    named = options.config_dir is not None
+    folder = options.config_dir if named else Path("conf")
+    if not named and (not folder.is_dir() or value_of(words, "hydra.searchpath") is not None):
         return words
     if not folder.is_dir():
         raise ConfigError(f"--config-dir {folder} is not a folder. Correct the path.")
@@ -121,9 +127,10 @@ def _with_config_folder(words: list[str]) -> list[str]:
         if group in _GROUPS:
             files = {name: folder / group / f"{name}.yaml" for name in value.split(",")}
             words[index] = f"{group}=" + ",".join(
-                str(f) if f.is_file() else n for n, f in files.items()
+                str(file) if file.is_file() and (named or name not in _PRESETS[group]) else name
+                for name, file in files.items()
             )
-    return [*words, f"hydra.searchpath=['file://{folder.resolve()}']"]
+    return [*words, f"hydra.searchpath=[{literal(f'file://{folder.resolve()}')}]"]
 
 
 def _store(group: str, path: Path, files: UserFiles) -> str:

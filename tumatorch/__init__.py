@@ -8,7 +8,7 @@ from importlib import import_module as _import
 
 from tumatorch.system import files as _files
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The readers lie above the scenario that calls them, and load torch, so they are imported on use.
 _files.READERS.update(

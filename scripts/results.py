@@ -18,7 +18,6 @@ from pathlib import Path
 
 import numpy as np
 
-import tumatorch as tt
 from tumatorch.cli.main import main as command
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.points import describe
@@ -94,10 +93,12 @@ def shadowed(study: Study) -> None:
     study.evaluate("shadowed_neural", beneath="scores")
     codebook, field, trained = (study.folder / n for n in ("codebook.npy", "field", "trained"))
     if not codebook.exists():  # One codebook for all blocks keeps the capture small.
-        np.save(codebook, tt.simulate(tt.Scenario(), seed=2).codebook.matrix[0].numpy())
+        real, imaginary = np.random.default_rng(0).standard_normal((2, 1024, 2304))
+        np.save(codebook, ((real + 1j * imaginary) / 2048**0.5).astype("complex64"))
     world = ["experiment=shadowed_learned", f"scenario.codebook={codebook}"]
     tumatorch("simulate", *world, "trials=200", "seed=1", "save_truth=false", f"out={field}")
-    tumatorch("train", "decoder=neural", f"input={field}/capture.npz", f"out={trained}")
+    source = [f"input={field}/capture.npz", "trainer.max_minutes=600"]
+    tumatorch("train", "decoder=neural", *source, f"out={trained}")
     study.evaluate("shadowed_learned", f"checkpoint={trained}/best.ckpt", beneath="scores")
     study.publish_tables("scores")
 

@@ -3,7 +3,7 @@
 defaults:
   - override /scenario: shadowed
 
-trials: 20
+trials: 100
 trace_trials: 0
 scenario:
   snr_db: -10

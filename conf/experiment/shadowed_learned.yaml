@@ -4,7 +4,7 @@
 defaults:
   - override /scenario: shadowed
 
-trials: 40
+trials: 100
 trace_trials: 0
 scenario:
   snr_db: -10

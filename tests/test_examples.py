@@ -29,6 +29,8 @@ def shrunk(words):
     extra += [*BRIEF, "trials=2"] + ([] if "predict" in words else ["decoder.fit_steps=4"])
     if any(re.match(r"decoder=\S+\.yaml|decoder\._target_", word) for word in words):
         extra = [key for key in extra if not key.startswith("decoder.")]  # It has its own keys.
+    if "scenario=nr_slot" in words:  # The small block must fill its grid.
+        extra.append("scenario.subcarriers=16")
     replaced = {key.partition("=")[0] for key in extra}
     return [word for word in words if word.partition("=")[0] not in replaced] + extra
 

@@ -157,7 +157,8 @@ def test_every_decoder_gives_its_result_with_no_kernels():
     code = """
 import sys, types
 sys.modules["tumatorch.kernels"] = types.SimpleNamespace(
-    accelerated=lambda compute, codebook, atoms, **workload: compute(codebook, atoms)
+    accelerated=lambda compute, codebook, atoms, **workload: compute(codebook, atoms),
+    plainly=None,
 )
 import test_release
 test_release.test_a_released_program_gives_the_same_numbers()

@@ -16,7 +16,6 @@ from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, DataError, warn
-from tumatorch.kernels.choice import is_papers
 from tumatorch.nn import (
     AMPLayer,
     AtomLikelihood,
@@ -38,6 +37,7 @@ from tumatorch.nn import (
     UnrolledAMP,
 )
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
+from tumatorch.nn.network import is_papers
 from tumatorch.system.known_channel import Fitting
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, stream_seed

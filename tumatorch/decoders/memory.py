@@ -3,9 +3,6 @@
 import torch
 
 from tumatorch.decoders.base import Decoder
-from tumatorch.kernels.outer_products import LARGEST_TABLE
-from tumatorch.kernels.products import LONG_BLOCK
-from tumatorch.kernels.static import pairs_for_each_message
 from tumatorch.nn import JointDecision, NeuralLikelihood, RefinedLikelihood
 from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario
@@ -14,7 +11,8 @@ from tumatorch.system.sizes import keys_to_lower
 # Freed memory that is not handed back, and compiled kernels.
 _ALLOCATOR_SLACK = 2**27
 # The kernels' own sizes, for one trial on an accelerator. A test holds the plan to their peak.
-_STATIC_SLICE, _PLAIN_SLICE, _QUADRATURE_NODES = 2**25, 2**22, 40
+_STATIC_SLICE, _PLAIN_SLICE, _PAIRS_EACH, _QUADRATURE_NODES = 2**25, 2**22, 32, 40
+_LARGEST_TABLE, _LONG_BLOCK = 2**27, 256
 
 
 # Drawing the prior's samples takes this many times what one table of their gains does.
@@ -63,7 +61,7 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
     tiles = prior.tiling.count if prior.tiling else 1
     if any(layer.uses_covariance for layer in decoder.network.layers):
         square = (scenario.blocklength // tiles) ** 2
-        table = rows * square if rows * square <= LARGEST_TABLE else 0
+        table = rows * square if rows * square <= _LARGEST_TABLE else 0
         # In float64: the table, some complex matrices for each access point, and the messages.
         each_tile = 8 * (table + 12 * sites * square + 16 * rows * columns)
         deciding += tiles * each_tile // dtype.itemsize
@@ -87,7 +85,7 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
         stages.append(lanes * _static_denoiser(scenario, size, lanes, atoms))
         stages.append(min(2 * zones * (candidates + sites) * fine, _STATIC_SLICE))
     signals = 2 * columns * (4 * rows + 2 * scenario.blocklength + 6 * size * scenario.antennas)
-    if scenario.blocklength >= LONG_BLOCK:  # The codebook is held again, as three real planes.
+    if scenario.blocklength >= _LONG_BLOCK:  # The codebook is held again, as three real planes.
         signals += 3 * rows * scenario.blocklength
     return dtype.itemsize * (signals + posteriors + max(stages))
 
@@ -98,8 +96,7 @@ def _static_denoiser(scenario: Scenario, size: int, lanes: int, atoms: int) -> i
         min(scenario.messages, max(_STATIC_SLICE // (lanes * atoms), 1)),
         scenario.antennas,
     )
-    pairs = pairs_for_each_message(scenario) * max(scenario.active_by_zone)
-    pairs = min(pairs, messages * size) if size > 1 else 0
+    pairs = min(_PAIRS_EACH * max(scenario.active_by_zone), messages * size) if size > 1 else 0
     return 2 * atoms * (messages + size) + pairs * max(
         3 * atoms, 2 * size * antennas * (antennas + 3)
     )

@@ -15,6 +15,7 @@ from tumatorch.kernels.static import StaticRoute, UncheckedRoute
 from tumatorch.kernels.tiled import SparseCodebook
 from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
 from tumatorch.nn.base import is_known
+from tumatorch.nn.network import is_papers
 from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
@@ -96,11 +97,6 @@ def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> R
     if not pooled and type(prior) is Prior and is_known(parts.fusion):
         route.shorten(atoms, prior.samples.log_gain_span, merge=not prior.estimate_counts)
     return route
-
-
-def is_papers(network: UnrolledAMP) -> bool:
-    """Whether every layer is the paper's AMP iteration, with at most its scalars learned."""
-    return is_known(network) and all(type(layer) is AMPLayer for layer in network.layers)
 
 
 def _has_papers_denoiser(layer: AMPLayer) -> bool:

@@ -12,11 +12,12 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _pytree as pytree
 
 from tumatorch.errors import ResourceError
-from tumatorch.kernels.choice import Parts, first_choice, is_papers
+from tumatorch.kernels.choice import Parts, first_choice
 from tumatorch.kernels.route import RoutedAtoms
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.layer import AMPLayer, AMPState
+from tumatorch.nn.network import is_papers
 from tumatorch.system.codebooks import Codebook
 
 

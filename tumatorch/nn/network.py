@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
-from tumatorch.nn.base import Module
+from tumatorch.nn.base import Module, is_known
 from tumatorch.nn.layer import AMPLayer, AMPState, SlotState, noise_by_site, residual_variance
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.tiles import Tiling
@@ -169,6 +169,11 @@ class UnrolledAMP(Module):
             noise=state.noise[..., :sites],
         )
         return SlotState.of(state, tiling) if tiling else state
+
+
+def is_papers(network: UnrolledAMP) -> bool:
+    """Whether every layer is the paper's AMP iteration, with at most its scalars learned."""
+    return is_known(network) and all(type(layer) is AMPLayer for layer in network.layers)
 
 
 def _for_each_tile(log_prior: Tensor, tiling: Tiling | None) -> Tensor:

@@ -72,7 +72,9 @@ def _files_along(name: str, folders: Sequence[Path]) -> Iterator[tuple[Path, Pat
     top, *below = name.split(".")
     if top in _LIBRARIES or top in sys.stdlib_module_names or top in ("", "__main__"):
         return
-    module = find_spec(top) or PathFinder.find_spec(top, list(map(str, folders)))
+    # A module that a program made in memory has no spec, on which `find_spec` would raise.
+    module = getattr(sys.modules[top], "__spec__", None) if top in sys.modules else find_spec(top)
+    module = module or PathFinder.find_spec(top, list(map(str, folders)))
     if module and not module.submodule_search_locations and module.origin:
         yield Path(module.origin), Path(Path(module.origin).name)
     for root in (module and module.submodule_search_locations) or ():

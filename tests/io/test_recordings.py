@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import QUICK, arrays, small
+from support import QUICK, arrays, small, summary
 
 from tumatorch import DataError, TumaWarning, simulate
 from tumatorch.io.captures import Capture, read_codebook
@@ -198,3 +198,14 @@ def test_a_grid_with_an_offset_decodes_as_its_plain_blocks(cli):
     assert "as subcarriers x symbols x antennas x trials" in said
     assert "DC offset on subcarrier 6" in said
     np.testing.assert_allclose(*(arrays(f"{run}/estimate.npz")["type"] for run in "ab"))
+
+
+def test_a_flat_preset_leaves_a_stored_slot_its_grid(cli):
+    slot = {"subcarriers": 16, "delay_spread_ns": 100, "carrier_error_hz": 50}
+    scenario = small(**slot)
+    blocks, stored = simulate(scenario), json.dumps(scenario.to_dict())
+    np.savez(
+        "slot.npz", Y=blocks.received, C=blocks.codebook.matrix, format_version=2, scenario=stored
+    )
+    cli("decode", "input=slot.npz", "scenario=as_written", *QUICK[-2:], "out=run")
+    assert summary("run")["config"]["scenario"].items() >= (slot | {"margin": 0}).items()

@@ -192,7 +192,9 @@ class Job:
             return values
         changed = self._changed("scenario", Scenario().to_dict())
         if "scenario" in self.given and self.scenario_name in PRESETS:
-            changed |= {key: values[key] for preset in PRESETS.values() for key in preset}
+            # A flat preset says nothing of the grid that the capture was recorded on.
+            flat = [preset for preset in PRESETS.values() if "subcarriers" not in preset]
+            changed |= {key: values[key] for preset in flat for key in preset}
         stored = dict(capture.scenario)
         if stored.get("sites") and "sites" in capture.names:  # A map's columns are matched by them.
             stored["sites"] = Places(map(tuple, stored["sites"]), capture.names["sites"])

@@ -14,6 +14,7 @@ from support import QUICK, arrays, small, summary
 
 from tumatorch import DataError, simulate
 from tumatorch.io.captures import Capture
+from tumatorch.io.named_axes import System
 
 CPU = torch.device("cpu")
 
@@ -98,7 +99,7 @@ def test_any_range_of_trials_reads_back(tmp_path, name, trials, rows, dtype, sha
         tmp_path / name, {"received": received, "codebook": codebook[0] if shared else codebook}
     )
     some = slice(start % trials, start % trials + 2)
-    with Capture(tmp_path / name) as capture:
+    with Capture(tmp_path / name, system=System(3)) as capture:
         signal, operator = capture.signals(some, torch.float64, CPU)
     np.testing.assert_array_equal(signal, received[some])
     np.testing.assert_array_equal(operator.matrix, codebook[:1] if shared else codebook[some])
@@ -109,7 +110,7 @@ def test_a_long_capture_is_read_in_bounded_memory(tmp_path, name):
     received = np.ones((2000, 64, 26), np.complex64)
     WRITERS[name](tmp_path / name, {"received": received, "codebook": np.ones((64, 32))})
     tracemalloc.start()
-    with Capture(tmp_path / name) as capture:
+    with Capture(tmp_path / name, system=System(26)) as capture:
         capture.signals(slice(1990, 2000), torch.float32, CPU)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -12,7 +12,7 @@ import torch
 from support import QUICK, arrays, small, summary
 
 from tumatorch import DataError, TumaWarning, simulate
-from tumatorch.io.captures import Capture, read_codebook
+from tumatorch.io.captures import Capture, read_codebook_file
 
 RANDOM = np.random.default_rng(0)
 # Trials, symbols, subcarriers, APs and antennas; then symbols, subcarriers and codewords.
@@ -20,6 +20,10 @@ GRID, WORDS = (RANDOM.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(7, 4, 6,
 WORDS /= np.linalg.norm(WORDS, axis=(0, 1))
 Y, C = GRID.reshape(7, 24, 15), WORDS.reshape(24, 10)
 STREAM = Y.reshape(-1, 15)
+
+
+def read_codebook(*arguments):
+    return read_codebook_file(*arguments).matrix
 
 
 def read(path, codebook=None, subcarriers=6, **chosen):

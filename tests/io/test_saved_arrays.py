@@ -17,7 +17,7 @@ import torch
 from support import QUICK, arrays, small, summary
 
 from tumatorch import DataError, TumaWarning, simulate
-from tumatorch.io.captures import Capture, read_codebook
+from tumatorch.io.captures import Capture, read_codebook_file
 
 CPU = torch.device("cpu")
 RANDOM = np.random.default_rng(0)
@@ -116,6 +116,10 @@ def octave(path, content):
 
 def pt(path, content):
     torch.save(content, path)
+
+
+def read_codebook(*arguments):
+    return read_codebook_file(*arguments).matrix
 
 
 def read(path, codebook=None, system=(5, 2), **chosen):
@@ -291,7 +295,7 @@ def test_the_command_line_notes_the_reading_and_records_only_keys_that_were_set(
     np.savez("odd.npz", **{"take (2)": received, "C": codebook})
     assert "Read" not in cli("decode", "input=clean.npz", *QUICK, "out=clean")
     printed = cli("decode", "input=Y.npy", "scenario.codebook=C.npy", *QUICK, "out=npy")
-    assert "Read Y.npy: trials on the last axis." in printed
+    assert "Read Y.npy: received (64, 26, 2) as rows x antennas x trials." in printed
     assert "Y.npy" not in printed.partition("warning")[2]
     cli("decode", "input=odd.npz", "arrays.received=take (2)", *QUICK, "out=odd")
     for out in ("npy", "odd"):

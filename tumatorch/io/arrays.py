@@ -8,10 +8,11 @@ import numpy as np
 
 from tumatorch.errors import DataError
 from tumatorch.io.files import require_file
-from tumatorch.io.formats.base import SAVE_AGAIN, ArrayFile, reporting_damage
+from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.formats.npy import NumpyFile, SparseFile
 from tumatorch.io.formats.recordings import RAW_SUFFIXES, SigmfFile, is_sigmf, undescribed
 from tumatorch.io.formats.tensors import SafetensorsFile, TorchFile
+from tumatorch.io.libraries import SAVE_AGAIN, reporting_damage
 from tumatorch.io.text import decode
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"

@@ -1,136 +1,102 @@
-"""Works out which axis of a capture's arrays is which, from the sizes that must agree."""
+"""Chooses among the namings of a capture's axes, by the sizes that must agree."""
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tumatorch.errors import DataError, warn
 from tumatorch.io.finding import Stored
-from tumatorch.io.named_axes import KEYS, Naming, System, namings, only, refusal
+from tumatorch.io.named_axes import KEYS, Naming, System, axis_names, foldings, stacks
+
+# A naming of `received`, and then one of the codebook if the file has it.
+Reading = tuple[Naming, ...]
 
 
-@dataclass(frozen=True)
-class Reading:
-    """One way to see ``received`` and ``codebook``, with the trials first.
-
-    Attributes:
-        named: The names of the arrays' axes, where a plain stack of matrices would not do.
-        blocks: How many blocks lie end to end in each trial of ``received``.
-    """
-
-    arrays: dict[str, Stored]
-    reversed_axes: bool
-    trials_last: bool
-    named: Sequence[Naming] = ()
-    blocks: int = 1
-
-    @classmethod
-    def of(cls, named: Sequence[Naming], blocks: int = 1) -> "Reading":
-        last = named[0].names[-1] == "trials"
-        return cls({one.role: one.array for one in named}, False, last, named, blocks)
-
-    @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        if not self.named:
-            return {name: with_trials(array.shape) for name, array in self.arrays.items()}
-        trials, rows, columns = self.named[0].shape
-        first = (trials * self.blocks, rows // self.blocks, columns)
-        return {self.named[0].role: first, **{one.role: one.shape for one in self.named[1:]}}
-
-    def remarks(self) -> list[str]:
-        if self.named:
-            stream = [f"{self.blocks} blocks end to end"] * (self.blocks > 1)
-            return [one.remark() for one in self.named] + stream
-        joined = [name for name, array in self.arrays.items() if array.parts_axis is not None]
-        return [
-            *["axes reversed, as MATLAB's h5write stores them"] * self.reversed_axes,
-            *["trials on the last axis"] * self.trials_last,
-            *[f"an axis of 2 as the real and imaginary parts of {' and '.join(joined)}"]
-            * bool(joined),
-        ]
-
-    def truth(self, array: Stored, trials: int, zones: int, size: int) -> Stored | None:
-        """``array`` as ``(trials, U, M)``, flat or with no trial axis, if its shape allows."""
-        array = array.reversed() if self.reversed_axes else array
-        shapes: list[tuple[int, ...]] = [(trials, zones, size // zones), (trials, size)]
-        shapes += [shape[1:] for shape in shapes if trials == 1]
-        views = [array, array.last_axis_first()][:: -1 if self.trials_last else 1]
-        if len(array.shape) == 2 and array.shape[::-1] not in shapes[:2]:
-            views = [array]  # One trial's (M, U) is a transpose, not a trial axis.
-        return next((view for view in views if view.shape in shapes), None)
-
-
-def with_trials(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return (1, *shape) if len(shape) == 2 else shape
-
-
-def choose_reading(
+def name_signals(
     arrays: Mapping[str, Stored],
     chosen: Mapping[str, Any],
     codebook: tuple[int, ...] | None,
     system: System,
 ) -> Reading:
-    """The reading whose sizes agree, or else the plainest, for the caller to refuse.
+    """Plain stacks of matrices if they fit, or else a grid, or else a stream of blocks.
+
+    Stacks that agree with each other but not with the scenario are left for the caller to refuse.
 
     Args:
         chosen: The user's keys under ``arrays``.
-        codebook: The shape of a codebook from elsewhere.
-        system: The scenario's sizes. Until they are known, no axes are named.
+        codebook: ``(1, N, U * M)``, the shape of a codebook from elsewhere.
     """
 
+    def words(reading: Reading) -> tuple[int, ...]:
+        return codebook or reading[1].shape
+
     def agrees(reading: Reading) -> bool:
-        received = reading.shapes["received"]
-        words = reading.shapes.get("codebook") or with_trials(codebook or ())
-        both = len(received) == len(words) == 3
-        return both and received[1] == words[1] and words[0] in (1, received[0])
+        trials, rows, _ = reading[0].shape
+        return words(reading)[:2] in ((1, rows), (trials, rows))
 
-    readings = list(_readings(arrays, chosen))
-    agreeing = list(filter(agrees, readings))
-    fitting = [reading for reading in agreeing if reading.shapes["received"][2] == system.columns]
-    # Baseband is complex, so a last axis of 2 is sooner its parts than two real trials.
-    fitting = [reading for reading in fitting if not reading.arrays["received"].is_real] or fitting
-    if system.columns and (named := _named(arrays, chosen, codebook, system, fitting, agreeing)):
-        return named
-    if len(fitting) > 1:
-        _object(fitting[0], fitting[1], arrays["received"])
-    if not agreeing and len(shape := readings[0].shapes["received"]) == 3:
-        words = readings[0].shapes.get("codebook") or codebook or ()
-        if words[-2:-1] == shape[:1] != shape[1:2] and len(arrays["received"].shape) == 3:
-            raise DataError(
-                f"received in {arrays['received'].file.path} has shape {shape}, which looks "
-                "transposed, with the trials last. Put them first in every array, or last in "
-                "every array, and check arrays.trials_axis."
-            )
-    return (fitting or agreeing or readings)[0]
+    if any(len(array.shape) < 2 or 0 in array.shape for array in arrays.values()):
+        raise _refusal(arrays, codebook, system)
+    asked = any(KEYS[role] in chosen for role in arrays)
+    stacked = [] if asked else list(filter(agrees, dict.fromkeys(_stacked(arrays, chosen))))
+    folded = list(itertools.product(*(foldings(*item, chosen, system) for item in arrays.items())))
+    whole = list(filter(agrees, folded))
+    if fitting := _fitting(stacked, system):
+        # Trials of one symbol, each with its own codebook, have just the shapes of a grid.
+        if (shape := fitting[0][0].shape)[1] == system.subcarriers:
+            fitting += [reading for reading in whole if reading[0].shape != shape]
+        return _only(fitting)
+    if whole:
+        return _only(whole)
+    streams, cut_short = [], []
+    for reading in folded:
+        (trials, length, _), (_, blocklength, size) = reading[0].shape, words(reading)
+        # A codebook with as many columns as the block has rows is sooner transposed.
+        if trials == 1 and length > blocklength and (asked or length != size):
+            if length % blocklength:
+                cut_short.append(_no_whole_blocks(reading[0], blocklength))
+            else:
+                streams.append((replace(reading[0], blocks=length // blocklength), *reading[1:]))
+    if options := list(filter(agrees, streams)) or stacked[:1]:
+        return _only(options)
+    raise cut_short[0] if cut_short else _refusal(arrays, codebook, system)
 
 
-def lone_codebook(array: Stored, chosen: Mapping[str, Any], subcarriers: int | None) -> Reading:
+def name_truth(array: Stored, received: Naming, shape: tuple[int, int, int]) -> Naming | None:
+    """``array`` as ``(trials, U, M)``, flat or with no trial axis, if it has that ``shape``."""
+    trials, zones, messages = shape
+    ends = (received.trials_last, not received.trials_last)
+    for reverse, last in itertools.product((received.reversed, False), ends):
+        for one in stacks("multiplicities", array, reverse=reverse, last=last):
+            if one.shape == (trials, 1, zones * messages) and not one.misfit(System(zones=zones)):
+                return one
+    return None
+
+
+def name_codebook(array: Stored, chosen: Mapping[str, Any], subcarriers: int | None) -> Naming:
     """The one codebook of a file that holds no signal to agree with."""
     reverse = array.file.may_be_reversed and chosen.get("reversed")
     reverse = _has_unit_rows(array) if reverse is None else reverse
-    view, system = array.reversed() if reverse else array, System(subcarriers=subcarriers)
-    if len(view.shape) > 2 and view.shape[-1] == 2 and view.is_real:
-        view = view.joined_along(-1)
-    reading = Reading({"codebook": view}, bool(reverse), trials_last=False)
-    shape, asked = reading.shapes["codebook"], KEYS["codebook"] in chosen
-    if len(shape) == 3 and shape[0] == 1 and min(shape) > 0 and not asked:
-        return reading
-    named = namings("codebook", array, chosen, system)
-    named = [one for one in named if one.shape[0] == 1 and (asked or "symbols" in one.names)]
-    if not named:
+    asked = KEYS["codebook"] in chosen
+    named = (
+        [] if asked or not array.shape else stacks("codebook", array, reverse=reverse, last=False)
+    )
+    if not (named := [one for one in named if one.shape[0] == 1][:1]):
+        folded = foldings("codebook", array, chosen, System(subcarriers=subcarriers))
+        named = [one for one in folded if one.shape[0] == 1 and (asked or "symbols" in one.names)]
+    if not named or 0 in array.shape:
         raise DataError(
             f"codebook in {array.file.path} has shape {array.shape}. Save one (N, U·M) matrix. "
             "For a resource grid, set scenario.subcarriers to the length of one of its axes, on "
             "the command line."
         )
-    # Sizes cannot tell symbols from codewords, but the energy counts the codewords.
-    energy = float(np.linalg.norm(array.read())) ** 2
-    likely = [one for one in named if is_about_one(energy / one.shape[2])]
-    return Reading.of(only([[one] for one in likely or named]))
+    if len(named) > 1:  # Sizes cannot tell symbols from codewords, but the energy counts these.
+        energy = float(np.linalg.norm(array.read())) ** 2
+        named = [one for one in named if is_about_one(energy / one.shape[2])] or named
+    return _only([(one,) for one in named])[0]
 
 
 def is_about_one(energy: float) -> bool:
@@ -147,58 +113,46 @@ def _has_unit_rows(array: Stored) -> bool:
     return by_row < 1 / math.sqrt(array.shape[1]) and by_row < by_column / 2 - 1e-4
 
 
-def _named(
-    arrays: Mapping[str, Stored],
-    chosen: Mapping[str, Any],
-    codebook: tuple[int, ...] | None,
-    system: System,
-    fitting: Sequence[Reading],
-    agreeing: Sequence[Reading],
-) -> Reading | None:
-    """The reading as a grid, a stream or an axis for the APs, unless plain matrices fit."""
-    asked = any(KEYS[role] in chosen for role in arrays)
-    # Trials of one symbol, each with its own codebook, have just the shapes of a grid.
-    grid = system.subcarriers or 1
-    rows = [reading.shapes["received"][1] for reading in fitting]
-    if not asked and any(n % grid == 0 and (n > grid or codebook) for n in rows):
-        return None
-    each = [namings(role, array, chosen, system) for role, array in arrays.items()]
-    options, cut_short = [], []
-    for named in itertools.product(*each):
-        (trials, length, _), words = named[0].shape, with_trials(codebook or named[-1].shape)
-        blocks, spare = divmod(length, words[1])
-        # A codebook with as many columns as the block has rows is sooner transposed.
-        is_stream = asked or (trials == 1 and length != words[2])
-        if blocks == 1 and not spare and words[0] in (1, trials):
-            options.append((named, 1))
-        elif is_stream and blocks and spare:
-            cut_short.append(_no_whole_blocks(named[0], words[1]))
-        elif is_stream and trials == 1 and blocks and words[0] in (1, blocks):
-            options.append((named, blocks))
-    options = [option for option in options if option[1] == 1] or options
-    if options and (asked or not all(_is_plain(named) and n == 1 for named, n in options)):
-        return Reading.of(only([named for named, _ in options]), options[0][1])
-    if cut_short and not options:
-        raise cut_short[0]
-    if not (options or agreeing):
-        for role, array in arrays.items():
-            is_wide = role == "received" and array.shape[:-1] == (system.columns,)
-            if asked or is_wide or len(array.shape) > 3 or _has_split_rows(array, arrays, codebook):
-                raise refusal(role, array, system)
-    return None
+def _stacked(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterator[Reading]:
+    """The readings in which all arrays have their trials at one end and their axes in one order."""
+    given = arrays["received"].file.may_be_reversed and chosen.get("reversed")
+    end = chosen.get("trials_axis")
+    reversals = [False, True] if given is None else [given]
+    for reverse, last in itertools.product(reversals, [end == "last"] if end else [False, True]):
+        each = [stacks(*item, reverse=reverse, last=last) for item in arrays.items()]
+        # If the user says so, a last axis of 2 counts trials, and not parts.
+        yield from itertools.islice(itertools.product(*each), 1 if end == "last" else None)
 
 
-def _is_plain(named: Sequence[Naming]) -> bool:
-    return not any({"symbols", "aps", "zones", "_"}.intersection(one.names) for one in named)
+def _fitting(stacked: Sequence[Reading], system: System) -> list[Reading]:
+    """Those that fit the scenario. The manual's own layout outranks any other, with a warning."""
+    filled = [one for one in stacked if one[0].shape[1] % (system.subcarriers or 1) == 0]
+    fitting = [one for one in filled if not one[0].misfit(system)]
+    # Baseband is complex, so a last axis of 2 is sooner its parts than two real trials.
+    fitting = [one for one in fitting if "parts" in one[0].names] or fitting
+    if len(fitting) > 1 and not any(naming.remarks() for naming in fitting[0]):
+        warn(f"{_rivalry(*fitting[:2])} It is read as (trials, N, F).")
+        return fitting[:1]
+    return fitting
 
 
-def _has_split_rows(
-    array: Stored, arrays: Mapping[str, Stored], codebook: tuple[int, ...] | None
-) -> bool:
-    """Whether two of its axes together are as long as another array's rows."""
-    others = [codebook or (), *(other.shape for other in arrays.values() if other is not array)]
-    lengths = {a * b for a, b in itertools.combinations(array.shape, 2) if min(a, b) > 1}
-    return len(array.shape) > 2 and any(lengths.intersection(shape[-2:-1]) for shape in others)
+def _only(options: Sequence[Reading]) -> Reading:
+    if len(options) > 1:
+        raise DataError(_rivalry(*options[:2]))
+    return options[0]
+
+
+def _rivalry(one: Reading, other: Reading) -> str:
+    first, second = next((a, b) for a, b in zip(one, other, strict=True) if a != b)
+    mend = f"Name them in their order, such as {first} or {second}."
+    if first.reversed != second.reversed:
+        mend = "Set arrays.reversed=true if MATLAB's h5write wrote it, and false if not."
+    elif first.trials_last != second.trials_last:
+        mend += " Or set arrays.trials_axis=first or last."
+    return (
+        f"The axes of {first.role} in {first.stored.file.path}, {first.stored.shape}, fit in more "
+        f"than one way. {mend}"
+    )
 
 
 def _no_whole_blocks(received: Naming, blocklength: int) -> DataError:
@@ -211,37 +165,28 @@ def _no_whole_blocks(received: Naming, blocklength: int) -> DataError:
     )
 
 
-def _readings(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterator[Reading]:
-    open_question = arrays["received"].file.may_be_reversed
-    given, axis = chosen.get("reversed"), chosen.get("trials_axis")
-    reversals = [False] if not open_question else [False, True] if given is None else [given]
-    for reverse, last in itertools.product(reversals, [axis == "last"] if axis else [False, True]):
-        options = (_views(a.reversed() if reverse else a, last) for a in arrays.values())
-        for views in itertools.product(*options):
-            stacked = any(len(view.shape) == 3 for view in views)
-            if stacked or not last or axis:
-                yield Reading(dict(zip(arrays, views, strict=True)), reverse, last and stacked)
-                if axis == "last":
-                    break  # The user has said that a last axis of 2 counts trials.
-
-
-def _views(array: Stored, trials_last: bool) -> list[Stored]:
-    shape = array.shape
-    axes = {3: [2], 4: [3] if shape[-1:] == (2,) else [0, 1]}.get(len(shape), [])
-    joined = [array.joined_along(axis) for axis in axes if shape[axis] == 2 and array.is_real]
-    views = joined if joined and len(shape) == 4 else [array, *joined]
-    return [v.last_axis_first() if trials_last and len(v.shape) == 3 else v for v in views]
-
-
-def _object(first: Reading, second: Reading, received: Stored) -> None:
-    """Two readings fit. The documented one stands, with a warning; no other is guessed."""
-    if first.reversed_axes != second.reversed_axes:
-        mend = "Set arrays.reversed=true if MATLAB's h5write wrote it, and false if not."
-    elif first.trials_last != second.trials_last:
-        mend = "Set arrays.trials_axis=first or last."
-    else:
-        mend = "Save the arrays as complex numbers."
-    problem = f"The axes in {received.file.path} fit in two ways: {received} is {received.shape}."
-    if first.remarks():
-        raise DataError(f"{problem} {mend}")
-    warn(f"{problem} It is read as (trials, N, F). {mend}")
+def _refusal(
+    arrays: Mapping[str, Stored], codebook: tuple[int, ...] | None, system: System
+) -> DataError:
+    """For arrays that no naming fits."""
+    received, words = (
+        arrays["received"].shape,
+        codebook[1:] if codebook else arrays["codebook"].shape,
+    )
+    hint = ""
+    if system.columns in received[-2:-1]:
+        hint = " received looks transposed."
+    elif received[-2:-1] == words[-1:]:
+        hint = " The codebook looks transposed."
+    grid = "set scenario.subcarriers"
+    if system.subcarriers:
+        grid = f"it needs an axis of scenario.subcarriers={system.subcarriers}"
+    keys = (f"arrays.{KEYS[role]}=[...] among {', '.join(axis_names(role))}" for role in arrays)
+    return DataError(
+        f"received in {arrays['received'].file.path} has shape {received} and the codebook "
+        f"{words}, which do not fit each other and the scenario's {system.columns} antennas.{hint} "
+        f"If one is a resource grid, {grid}. Otherwise save them as (trials, N, F) and "
+        "(trials, N, U·M), with the trials first in every array, last in every array, or left "
+        f"out; or name the axes with {' and '.join(keys)}; or name other arrays with "
+        "arrays.received=NAME and arrays.codebook=NAME."
+    )

@@ -14,13 +14,12 @@ from torch import Tensor
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError, warn
 from tumatorch.io.arrays import open_arrays
-from tumatorch.io.capture_axes import choose_reading, is_about_one, lone_codebook, with_trials
+from tumatorch.io.capture_axes import is_about_one, name_codebook, name_signals, name_truth
 from tumatorch.io.files import fingerprint, require_version
 from tumatorch.io.finding import Stored, find_arrays, unused
-from tumatorch.io.formats.base import ALL
 from tumatorch.io.matching import Wanted
-from tumatorch.io.named_axes import KEYS, System, refusal
-from tumatorch.io.notes import listing, note
+from tumatorch.io.named_axes import KEYS, Naming, System
+from tumatorch.io.notes import listing, note_reading
 from tumatorch.system.codebooks import Codebook, CodebookFile, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
@@ -40,9 +39,11 @@ _SAMPLES = Wanted("sample_positions", required=False)
 class Capture:
     """An open capture, whose trials are read on demand. Use it in a ``with`` block.
 
+    Its axes, and so its trials, are known once :meth:`fit` has been given a scenario's sizes.
+
     Attributes:
         trials: How many blocks it holds.
-        shapes: Of ``received``, ``codebook`` and ``multiplicities``, with the trials first.
+        shapes: Of ``received`` and ``codebook``, with the trials first.
         scenario: The settings that ``simulate`` stored, if it wrote this file.
         names: The names of sites and zones that ``simulate`` stored.
     """
@@ -69,7 +70,8 @@ class Capture:
             self.scenario = self._read_scenario()
             self.names: dict[str, list[str]] = self._read_json("names") or {}
             self._found = self._find()
-            self._arrange(system or System())
+            if system is not None:
+                self._name_axes(system)
         except BaseException:
             self._file.close()
             raise
@@ -86,7 +88,7 @@ class Capture:
 
     @property
     def has_truth(self) -> bool:
-        return "multiplicities" in self.shapes
+        return "multiplicities" in self._axes
 
     def fingerprint(self) -> str:
         return "".join(map(fingerprint, self._file.sources))
@@ -96,7 +98,8 @@ class Capture:
     ) -> None:
         """Settle the axes by the scenario's sizes, and say how the file is read."""
         grid = subcarriers if self.scenario is None else None  # `simulate` writes no grids.
-        remarks = self._arrange(System(columns, zones, antennas, grid))
+        self._name_axes(System(columns, zones, antennas, grid))
+        remarks = [remark for naming in self._axes.values() for remark in naming.remarks()]
         reversal, blocklength = self._chosen.get("reversed"), self.shapes["codebook"][1]
         if breaks := [start for start in self._file.breaks if start % blocklength]:
             raise DataError(
@@ -109,7 +112,7 @@ class Capture:
             remarks.append("scenario.codebook in place of its own codebook")
         elif self._codebook is None and reversal and not self._file.may_be_reversed:
             warn(f"arrays.reversed is ignored: {self.path} records the order of its axes.")
-        _note_reading(self._arrays, remarks)
+        _note_reading(self._found, remarks)
 
     def sizes(self, layout: Scenario) -> dict[str, int]:
         """``N`` and ``M`` as the arrays give them, for a scenario's zones."""
@@ -119,14 +122,6 @@ class Capture:
             raise DataError(
                 f"codebook in {self.path} has {size} columns, which {zones} zones cannot share "
                 "equally. Set scenario.rows and scenario.cols, or scenario.zones, to match."
-            )
-        if self.has_truth and self.shapes["multiplicities"] != (self.trials, zones, size // zones):
-            found = self.shapes["multiplicities"]
-            hint = " It looks transposed." if found == (self.trials, size // zones, zones) else ""
-            raise DataError(
-                f"multiplicities in {self.path} has shape {found}, and (trials, U, M) is "
-                f"{(self.trials, zones, size // zones)}.{hint} Mend it, or set "
-                "arrays.multiplicities=none."
             )
         return {"blocklength": blocklength, "messages": size // zones}
 
@@ -154,24 +149,21 @@ class Capture:
                 f"multiplicities in {self.path} must be whole numbers from 0 up. Mend it, or set "
                 "arrays.multiplicities=none."
             )
-        return counts.long()
+        return counts.long().view(len(counts), self._system.zones or 1, -1)
 
     def sample_positions(self) -> Tensor | None:
-        if "sample_positions" not in self._arrays:
+        if "sample_positions" not in self._found:
             return None
-        positions = self._arrays["sample_positions"].read()
+        positions = self._found["sample_positions"].read()
+        positions = positions.T if self._axes["received"].reversed else positions
         return _as_tensor(positions, f"sample_positions in {self.path}", torch.float64)
 
     def _trials(self, name: str, trials: slice, dtype: torch.dtype) -> Tensor:
-        count, *block = self.shapes[name]
         if name == "codebook" and self._codebook is not None:
-            values = self._codebook.numpy()
+            values = self._codebook.numpy()[None]
         else:
-            # In a stream, each block takes several entries of the first axis.
-            some, step = range(count)[trials], self._arrays[name].shape[0] // count
-            entries = ALL if count == 1 else slice(some.start * step, some.stop * step)
-            values = self._arrays[name].read(entries)
-        return _as_tensor(values.reshape(-1, *block), f"{name} in {self.path}", dtype)
+            values = self._axes[name].read(trials)
+        return _as_tensor(values, f"{name} in {self.path}", dtype)
 
     def _warn_of_a_grid(self) -> None:
         """A grid's symbols pass for trials, but its codewords have unit energy only over all."""
@@ -220,68 +212,57 @@ class Capture:
         wanted = [_RECEIVED, _TRUTH, _SAMPLES]
         return find_arrays(self._file, wanted, self._chosen, lone=True)
 
-    def _arrange(self, system: System) -> list[str]:
-        """Set the arrays' axes and shapes. Returns what was unusual about them."""
-        self._system = system
-        given = None if self._codebook is None else tuple(self._codebook.shape)
+    def _name_axes(self, system: System) -> None:
+        given = None if self._codebook is None else (1, *self._codebook.shape)
         signals = {name: self._found[name] for name in KEYS if name in self._found}
-        for name, array in signals.items():
-            if len(array.shape) < 2 or min(array.shape) < 1:
-                raise refusal(name, array, system)
-        reading = choose_reading(signals, self._chosen, given, system)
-        self._arrays, self.shapes = self._found | reading.arrays, reading.shapes
-        if given is not None:
-            self.shapes["codebook"] = with_trials(given)
-        self.trials, remarks = self.shapes["received"][0], reading.remarks()
-        if reading.reversed_axes and (samples := self._found.get("sample_positions")):
-            self._arrays["sample_positions"] = samples.reversed()
-        if (truth := self._found.get("multiplicities")) is None:
-            return remarks
-        self.shapes["multiplicities"], size = with_trials(truth.shape), self.shapes["codebook"][2]
-        if not (zones := system.zones) or size % zones:
-            return remarks
-        if view := reading.truth(truth, self.trials, zones, size):
-            self._arrays["multiplicities"] = view
-            self.shapes["multiplicities"] = (self.trials, zones, size // zones)
-            if view.shape[-1] != size // zones or view.axes[0] != 0:
-                remarks.append(f"{truth} {truth.shape} as {self.shapes['multiplicities']}")
-        elif "multiplicities" not in str(truth).lower() and "multiplicities" not in self._chosen:
-            warn(
-                f"{truth} in {self.path} is left unused: as the true multiplicities it would be "
-                f"{(self.trials, zones, size // zones)}, and it is {truth.shape}. Mend it, or set "
-                "arrays.multiplicities=none."
-            )
-            del self._arrays["multiplicities"], self.shapes["multiplicities"]
-        return remarks
+        received, *others = name_signals(signals, self._chosen, given, system)
+        self._system, self._axes = system, {one.role: one for one in (received, *others)}
+        self.shapes = {"received": received.shape, "codebook": given or others[0].shape}
+        self.trials, zones = received.shape[0], system.zones or 1
+        messages, spare = divmod(self.shapes["codebook"][2], zones)
+        # Under a scenario that the signals do not fit, the truth is not to blame.
+        if "multiplicities" in self._found and not (spare or received.misfit(system)):
+            self._name_truth(received, (self.trials, zones, messages))
 
-
-def read_codebook(
-    path: Path, chosen: Mapping[str, Any] | None = None, subcarriers: int | None = None
-) -> Tensor:
-    """``(N, U * M)``: a file's codebook, found as a capture's is, or its only matrix."""
-    chosen = chosen or {}
-    with open_arrays(path, "scenario.codebook") as file:
-        array = find_arrays(file, [_CODEBOOK], chosen, lone=True)["codebook"]
-        reading = lone_codebook(array, chosen, subcarriers)
-        _note_reading(reading.arrays, reading.remarks())
-        values = reading.arrays["codebook"].read().reshape(reading.shapes["codebook"][1:])
-        return _as_tensor(values, f"codebook in {path}", torch.complex128)
+    def _name_truth(self, received: Naming, shape: tuple[int, int, int]) -> None:
+        """An array of the wrong shape is refused, unless only an alias made it the truth."""
+        truth = self._found["multiplicities"]
+        if naming := name_truth(truth, received, shape):
+            self._axes["multiplicities"] = naming
+            return
+        seen = truth.shape[::-1] if received.reversed else truth.shape
+        hint = " It looks transposed." if seen[-2:] == (shape[2], shape[1]) else ""
+        problem = (
+            f"has shape {seen}, and the true multiplicities, (trials, U, M), are {shape}."
+            f"{hint} Mend it, or set arrays.multiplicities=none."
+        )
+        if "multiplicities" in str(truth).lower() or "multiplicities" in self._chosen:
+            raise DataError(f"{truth} in {self.path} {problem}")
+        warn(f"{truth} in {self.path} is left unused: it {problem}")
+        del self._found["multiplicities"]
 
 
 def read_codebook_file(
     path: Path, chosen: Mapping[str, Any] | None = None, subcarriers: int | None = None
 ) -> CodebookFile:
-    """``scenario.codebook`` from a file. ``chosen`` has the keys under ``arrays`` that are set."""
-    path = path.expanduser()
-    return CodebookFile.holding(path, read_codebook(path, chosen, subcarriers))
+    """``scenario.codebook``: a file's codebook, found as a capture's is, or its only matrix.
+
+    ``chosen`` has the keys under ``arrays`` that are set.
+    """
+    path, chosen = path.expanduser(), chosen or {}
+    with open_arrays(path, "scenario.codebook") as file:
+        found = find_arrays(file, [_CODEBOOK], chosen, lone=True)
+        naming = name_codebook(found["codebook"], chosen, subcarriers)
+        _note_reading(found, naming.remarks())
+        matrix = _as_tensor(naming.read()[0], f"codebook in {path}", torch.complex128)
+    return CodebookFile.holding(path, matrix)
 
 
 def _note_reading(arrays: Mapping[str, Stored], remarks: list[str]) -> None:
     file = next(iter(arrays.values())).file
     renamed = [f"{name} from {a}" for name, a in arrays.items() if str(a) not in (name, "array")]
     left = [f"not {listing(names)}"] if (names := unused(file, arrays)) else []
-    if said := file.remarks + renamed + remarks + left:
-        note(f"Read {file.path}: {'; '.join(said)}.")
+    note_reading(file.path, file.remarks + renamed + remarks + left)
 
 
 def _as_tensor(values: NDArray[Any], what: str, dtype: torch.dtype) -> Tensor:

@@ -12,9 +12,9 @@ import shapely
 import shapely.geometry
 
 from tumatorch.errors import DataError
-from tumatorch.io.geography import library
+from tumatorch.io.libraries import library, reporting_damage
 from tumatorch.io.matching import Choices
-from tumatorch.io.spreadsheets import Table, as_cell, choose_layer
+from tumatorch.io.tables import Table, as_cell, choose_layer
 
 _MARKS = {".shp": rb"\0\0\x27\n", ".gpkg": b"SQLite", ".fgb": b"fgb", ".kml": rb"(?s).*<(\w+:)?kml"}
 LAYER_SUFFIXES = (*_MARKS, ".kmz", ".zip")
@@ -24,7 +24,7 @@ _KML_DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrde
 
 def parse_geojson(path: Path, text: str) -> Table:
     """GeoJSON needs no GDAL, so that a layout in metres needs no extra."""
-    try:
+    with reporting_damage(path, "is not valid GeoJSON", "Export it again."):
         content = json.loads(text)
         declared = (content.get("crs") or {}).get("properties", {})
         features = _features(content)
@@ -35,15 +35,6 @@ def parse_geojson(path: Path, text: str) -> Table:
         header = dict.fromkeys(name for row in properties for name in row)
         columns = {name: [row.get(name) for row in properties] for name in header}
         system = as_cell(declared.get("name") or declared.get("code"))
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-        shapely.errors.ShapelyError,
-    ) as error:
-        raise DataError(f"{path} is not valid GeoJSON ({error}). Export it again.") from None
     if not features:
         raise DataError(f"{path} has no features. Add one for each site or zone.")
     return _table(path, shapes, columns, system)
@@ -53,8 +44,8 @@ def read_layer(choices: Choices, kind: str) -> Table:
     """The points of a file if ``kind`` is ``sites``, or else its polygons."""
     path, tables = choices.path, {}
     pyogrio = library("pyogrio", f"Reading {path}")
-    _require_layer_format(path)
-    try:
+    with reporting_damage(path, "cannot be read", "Export it again."):
+        _require_layer_format(path)
         for layer, geometry_type in pyogrio.list_layers(path):
             if geometry_type is None:
                 continue
@@ -68,8 +59,6 @@ def read_layer(choices: Choices, kind: str) -> Table:
                 named = zip(about["fields"], values, strict=True)
                 columns = {name: cells[kept] for name, cells in named if name not in _KML_DISPLAY}
                 tables[layer] = _table(path, shapes[kept], columns, about["crs"])
-    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise DataError(f"{path} cannot be read ({error}). Export it again.") from None
     if not tables:
         shape = "points" if kind == "sites" else "polygons"
         raise DataError(f"{path} has no {shape}. Export the layer of the {kind}.")

@@ -4,12 +4,12 @@ An array is found by its name or an alias, in any letter case, struct or group, 
 real and an imaginary part. Nothing here knows what the arrays mean.
 """
 
-import dataclasses
 import difflib
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,56 +29,46 @@ _PARTS = (
 
 @dataclass(frozen=True)
 class Stored:
-    """An array in a file, seen with its axes in some order and its parts joined.
+    """An array in a file, under one name or under those of its real and imaginary parts.
 
     Attributes:
-        names: Its one name, or those of its real and imaginary parts.
-        axes: The stored axes, in the order in which they are seen.
-        parts_axis: The stored axis of two that holds the real and imaginary parts.
+        group: The struct, group or dict that holds it.
+        plain: Its name there, in plain letters.
     """
 
     file: ArrayFile
     names: tuple[str, ...]
-    axes: tuple[int, ...]
-    parts_axis: int | None = None
-
-    @classmethod
-    def of(cls, file: ArrayFile, *names: str) -> "Stored":
-        return cls(file, names, tuple(range(len(file.shapes[names[0]]))))
+    group: str
+    plain: str
 
     def __str__(self) -> str:
         return " + j ".join(self.names)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.file.shapes[self.names[0]][axis] for axis in self.axes)
+        return self.file.shapes[self.names[0]]
 
     @property
+    def text(self) -> str:
+        return f"{self} {self.shape}"
+
+    @property
+    def spellings(self) -> list[str]:
+        return [self.plain] if _is_matrix(self.shape) else []
+
+    @cached_property
     def is_real(self) -> bool:
-        joined = len(self.names) > 1 or self.parts_axis is not None
-        return not joined and not self.file.is_complex(self.names[0])
+        return len(self.names) == 1 and not self.file.is_complex(self.names[0])
 
-    def reversed(self) -> "Stored":
-        return dataclasses.replace(self, axes=self.axes[::-1])
+    def read(self, some: slice = ALL, axis: int = 0) -> NDArray[Any]:
+        """The values, or a range of one axis."""
+        parts = [self.file.read(name, some, axis) for name in self.names]
+        return parts[0] if len(parts) == 1 else self.joined(*parts)
 
-    def last_axis_first(self) -> "Stored":
-        return dataclasses.replace(self, axes=self.axes[-1:] + self.axes[:-1])
-
-    def joined_along(self, axis: int) -> "Stored":
-        """As complex numbers, whose two parts lie along ``axis``."""
-        rest = tuple(other for other in self.axes if other != self.axes[axis])
-        return dataclasses.replace(self, axes=rest, parts_axis=self.axes[axis])
-
-    def read(self, first: slice = ALL) -> NDArray[Any]:
-        """The values, or a range of the first axis that is seen."""
-        parts = [self.file.read(name, first, *self.axes[:1]) for name in self.names]
-        if self.parts_axis is not None:
-            parts = list(parts[0].transpose(self.parts_axis, *self.axes))
-        elif self.axes:
-            parts = [part.transpose(self.axes) for part in parts]
-        if len(parts) == 2 and any(part.dtype.kind not in "biuf" for part in parts):
+    def joined(self, real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[Any]:
+        if real.dtype.kind not in "biuf" or imaginary.dtype.kind not in "biuf":
             raise DataError(f"The parts of {self} in {self.file.path} must be real numbers.")
-        return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1].astype(np.float64)
+        return real + 1j * imaginary.astype(np.float64)
 
 
 def find_arrays(
@@ -103,22 +93,13 @@ def find_arrays(
         if lone and not (possible or name or found):
             possible = _lone(entries, wanted)
         if best := choices.settle(one, possible, "array", file.contents()):
-            found[one.name] = _checked(best.array)
+            found[one.name] = _checked(best)
             if len(found) == 1:  # A group with another such array is another run.
                 rivals = {entry.group for entry in entries if entry.plain == best.plain}
                 other_runs = rivals - {best.group, ""}
-            taken = set(best.array.names)
-            entries = [
-                entry
-                for entry in entries
-                if entry.group not in other_runs and not taken & set(entry.array.names)
-            ]
-    used = {name for array in found.values() for name in array.names}
-    spare = [
-        name
-        for name in (*file.shapes, *file.others)
-        if name not in used and _place(name)[0] not in other_runs
-    ]
+            entries = [entry for entry in entries if entry.group not in other_runs]
+            entries = [entry for entry in entries if set(entry.names).isdisjoint(best.names)]
+    spare = [name for name in _spare(file, found) if _place(name)[0] not in other_runs]
     for one in wanted:
         _warn_of_lookalikes(file, choices, spare, one, found.get(one.name))
     return found
@@ -126,24 +107,12 @@ def find_arrays(
 
 def unused(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:
     """The file's other matrices."""
+    return [name for name in _spare(file, found) if _is_matrix(file.shapes.get(name, ()))]
+
+
+def _spare(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:
     used = {name for array in found.values() for name in array.names}
-    return [name for name, shape in file.shapes.items() if name not in used and _is_matrix(shape)]
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A stored array or a pair of them, with its place and its name in plain letters."""
-
-    group: str
-    plain: str
-    array: Stored
-
-    def __str__(self) -> str:
-        return f"{self.array} {self.array.shape}"
-
-    @property
-    def spellings(self) -> list[str]:
-        return [self.plain] if _is_matrix(self.array.shape) else []
+    return [name for name in (*file.shapes, *file.others) if name not in used]
 
 
 def _place(name: str) -> tuple[str, str]:
@@ -156,17 +125,17 @@ def _is_matrix(shape: tuple[int, ...]) -> bool:
     return sum(size > 1 for size in shape) > 1
 
 
-def _entries(file: ArrayFile) -> Iterator[_Entry]:
+def _entries(file: ArrayFile) -> Iterator[Stored]:
     places: dict[tuple[str, str], list[str]] = {}
     for name in file.shapes:
         places.setdefault(_place(name), []).append(name)
     for (group, leaf), names in places.items():
         for name in names:
-            yield _Entry(group, leaf, Stored.of(file, name))
+            yield Stored(file, (name,), group, leaf)
             for real_leaf, stem in dict(_real_parts(leaf)).items():
                 place = (group, stem) if stem else _place(group)
                 for real in places.get((group, real_leaf), []):
-                    yield _Entry(*place, Stored.of(file, real, name))
+                    yield Stored(file, (real, name), *place)
 
 
 def _real_parts(leaf: str) -> Iterator[tuple[str, str]]:
@@ -178,20 +147,17 @@ def _real_parts(leaf: str) -> Iterator[tuple[str, str]]:
             yield real + (stem := leaf.removeprefix(imaginary)), stem
 
 
-def _whole(entries: list[_Entry]) -> list[_Entry]:
+def _whole(entries: list[Stored]) -> list[Stored]:
     """One entry for each array: the complex one if there is one, or else its pair of parts."""
-    pairs = [entry for entry in entries if len(entry.array.names) == 2]
-    kept = [
-        entry
-        for entry in entries
-        if entry not in pairs
-        and not any(entry.array.names[0] in p.array.names and entry.array.is_real for p in pairs)
-    ]
-    complex_ones = {(e.group, e.plain) for e in kept if pairs and not e.array.is_real}
+    pairs = [entry for entry in entries if len(entry.names) == 2]
+    parts = {name for pair in pairs for name in pair.names}
+    singles = [entry for entry in entries if entry not in pairs]
+    kept = [entry for entry in singles if not (entry.names[0] in parts and entry.is_real)]
+    complex_ones = {(e.group, e.plain) for e in kept if pairs and not e.is_real}
     return kept + [pair for pair in pairs if (pair.group, pair.plain) not in complex_ones]
 
 
-def _best(entries: list[_Entry], one: Wanted, found: Mapping[str, Stored]) -> list[_Entry]:
+def _best(entries: list[Stored], one: Wanted, found: Mapping[str, Stored]) -> list[Stored]:
     """The proper name beats an alias; then the group of the first array beats the top level."""
     matches = one.among(entries)
     first = [array.names[0] for array in found.values()][:1]
@@ -200,23 +166,23 @@ def _best(entries: list[_Entry], one: Wanted, found: Mapping[str, Stored]) -> li
     return _whole(next(filter(None, nearest), matches))
 
 
-def _named(file: ArrayFile, entries: list[_Entry], name: Any) -> list[_Entry]:
+def _named(file: ArrayFile, entries: list[Stored], name: Any) -> list[Stored]:
     """What the user named: an array, the stem of a pair, or ``[real, imaginary]``."""
     if isinstance(name, list):
         names = [str(part).strip("/") for part in name]
         names = [part if part in file.shapes else part.replace(".", "/") for part in names]
         paired = len(names) == 2 and set(names) <= file.shapes.keys()
-        return [_Entry(*_place(names[0]), Stored.of(file, *names))] if paired else []
+        return [Stored(file, tuple(names), *_place(names[0]))] if paired else []
     group, leaf = _place(str(name))
     matches = [entry for entry in entries if entry.plain == leaf]
     placed = [entry for entry in matches if entry.group.casefold() == group.casefold()]
     matches = placed if placed or group else matches
-    return _whole([entry for entry in matches if entry.array.names[0] == name] or matches)
+    return _whole([entry for entry in matches if entry.names[0] == name] or matches)
 
 
-def _lone(entries: list[_Entry], wanted: Sequence[Wanted]) -> list[_Entry]:
+def _lone(entries: list[Stored], wanted: Sequence[Wanted]) -> list[Stored]:
     if len(entries) > 1:
-        entries = _whole([entry for entry in entries if _is_matrix(entry.array.shape)])
+        entries = _whole([entry for entry in entries if _is_matrix(entry.shape)])
     taken = {name for one in wanted[1:] for name in one.spellings}
     return entries if len(entries) == 1 and entries[0].plain not in taken else []
 

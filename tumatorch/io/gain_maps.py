@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,9 @@ from tumatorch.io.grids import RawMap, find_vectors, read_geotiff, read_grid
 from tumatorch.io.headings import GAIN_WORDS, LATITUDE, LONGITUDE, Heading, X, Y, Z
 from tumatorch.io.layout_checks import require_metres
 from tumatorch.io.matching import Choices, Wanted, plain
-from tumatorch.io.notes import listing, note
-from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, Sheet, read_table
+from tumatorch.io.notes import listing, note_reading
+from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, read_table
+from tumatorch.io.tables import ANGLES, Table
 from tumatorch.io.text import decode
 from tumatorch.system.gain_map import GainMap
 
@@ -33,17 +35,7 @@ _GAINS = Wanted(
 )
 _POSITIONS = Wanted("positions", ("cell_centers", "cell_centres", "points", "xy", "xyz"))
 _SITES = Wanted("sites", ("site_positions", "tx_positions", "ap_positions"), required=False)
-_LABELS = (
-    "",
-    "id",
-    "index",
-    "name",
-    "label",
-    "cell",
-    "zone",
-    *LONGITUDE.aliases,
-    *LATITUDE.aliases,
-)
+_LABELS = ("", "id", "index", "name", "label", "cell", "zone", *ANGLES)
 _SITE_COLUMN = Wanted(
     "site",
     (
@@ -53,7 +45,6 @@ _SITE_COLUMN = Wanted(
     label=True,
 )
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_NO_VALUE = ("", "nan", "na", "n/a", "null", "inf", "-inf")
 # No receiver hears anything this weak. Such a number, as -200 or -9999, stands for no signal.
 _FLOOR_DB = -200.0
 # If all else is weaker than this, a value of exactly 0 dB is a blank that was filled in.
@@ -76,13 +67,9 @@ def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
     path = Path(path).expanduser()
     require_file(path, _KEY)
     raw = _read(path := path.resolve())
-    positions, system, converted = raw.positions, None, list[str]()
-    if raw.system:
-        flat, system, converted = in_metres(path, positions.reshape(-1, 2), raw.system)
-        positions = flat.reshape(positions.shape)
+    positions, system, converted = in_metres(path, raw.positions, raw.system)
     gains = _as_gains(path, raw)
-    if remarks := raw.remarks + converted:
-        note(f"Read {path}: {'; '.join(remarks)}.")
+    note_reading(path, raw.remarks + converted)
     return GainMap(positions, gains, raw.sites, path, names=raw.names, system=system)
 
 
@@ -136,11 +123,11 @@ def _read_arrays(file: ArrayFile) -> RawMap:
         raw = read_grid(file, found["gains"].names[0], *vectors)
     else:
         found = find_arrays(file, (_GAINS, _POSITIONS, _SITES), None)
-        shape = found["positions"].shape
+        positions, gains = found["positions"].read(), found["gains"].read()
         # Column-major writers leave the coordinates on the first axis.
-        if len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3):
-            found = {name: array.reversed() for name, array in found.items()}
-        raw = RawMap(found["positions"].read(), found["gains"].read(), [str(found["gains"])])
+        if positions.ndim > 1 and len(positions) in (2, 3) and positions.shape[-1] not in (2, 3):
+            positions, gains = positions.T, gains.T
+        raw = RawMap(positions, gains, [str(found["gains"])], [], has_blanks=False)
     if "sites" in found and not raw.system:
         sites = found["sites"].read()
         raw.sites = sites.T if sites.ndim == 2 and sites.shape[1] not in (2, 3) else sites
@@ -150,52 +137,41 @@ def _read_arrays(file: ArrayFile) -> RawMap:
 def _read_table(path: Path) -> RawMap:
     # Longitude comes first, since beside it "East" and "North" are the names of sites.
     choices, forms = Choices(path, None, {}), ((LONGITUDE, LATITUDE, Z), (X, Y, Z))
-    table = read_table(choices, _KEY, forms)
-    sheet = table.select(table.first_of(forms, choices), choices, warns=False)
-    positions = np.array(sheet.numbers("xy"))
-    if not sheet.in_degrees:
-        require_metres(path, positions)
-    measures = [one for one in sheet.unused if all(map(GAIN_WORDS.fullmatch, one.words or " "))]
-    site = _SITE_COLUMN.among(sheet.unused)
-    if site and len(measures) == 1 and len(np.unique(positions, axis=0)) < len(positions):
-        sheet.columns["site"] = sheet.beneath(site[0])
-        raw = _pivoted(sheet, positions, measures[0])
-    elif columns := [heading for heading in sheet.unused if heading.core not in _LABELS]:
-        names = list(map(str, columns))
-        raw = RawMap(positions, _values(sheet, columns), names, names, has_blanks=True)
+    table = read_table(choices, _KEY, forms).select(forms, choices, warns=False)
+    measures = [one for one in table.unused if all(map(GAIN_WORDS.fullmatch, one.words or " "))]
+    places = set(zip(table.column("x"), table.column("y"), strict=True))
+    site = _SITE_COLUMN.among(table.unused)
+    if site and len(measures) == 1 and len(places) < len(table.rows):
+        raw = _pivoted(replace(table, sources=table.sources | {"site": site[0]}), measures[0])
+    elif columns := [heading for heading in table.unused if heading.core not in _LABELS]:
+        numbers, names = table.numbers("xy", columns), list(map(str, columns))
+        raw = RawMap(numbers[:, :2], numbers[:, 2:], names, [], names)
     else:
         raise DataError(f"{path} has no gains. Add a column for each site.")
     raw.remarks.insert(0, f"gains of {raw.values.shape[1]} sites, {listing(raw.names or [])}")
-    raw.system = DEGREES if sheet.in_degrees else None
+    if table.in_degrees:
+        raw.system = DEGREES
+    else:
+        require_metres(path, raw.positions)
     return raw
 
 
-def _values(sheet: Sheet, headings: list[Heading]) -> NDArray[Any]:
-    """The numbers beneath ``headings``, with NaN for a cell that gives none."""
-    columns = {f"{one} (column {one.place + 1})": sheet.beneath(one) for one in headings}
-    blank = np.isin(np.char.lower(list(columns.values())), _NO_VALUE)
-    sheet.columns |= zip(
-        columns, np.where(blank, "0", list(columns.values())).tolist(), strict=True
-    )
-    return np.where(blank.T, np.nan, np.array(sheet.numbers(["x", "y", *columns]))[:, 2:])
-
-
-def _pivoted(sheet: Sheet, positions: NDArray[Any], measure: Heading) -> RawMap:
+def _pivoted(table: Table, measure: Heading) -> RawMap:
     """A table with a row for each cell and site. A pair with no row has no signal."""
-    labels = sheet.labels("site")
+    labels, numbers = table.column("site"), table.numbers("xy", [measure])
     names = list({label.casefold(): label for label in labels}.values())
     if all(name.isdecimal() for name in names):
         names.sort(key=int)
     columns = {name.casefold(): column for column, name in enumerate(names)}
-    cells, rows = np.unique(positions[:, ::-1], axis=0, return_inverse=True)
+    cells, rows = np.unique(numbers[:, [1, 0]], axis=0, return_inverse=True)
     owners = np.array([columns[label.casefold()] for label in labels])
     pairs = rows.ravel() * len(names) + owners
     if len(again := np.flatnonzero(np.bincount(pairs)[pairs] > 1)):
         raise DataError(
-            f"{sheet.path}, {sheet.lines[again[0]]}: {labels[again[0]]} has another row at this "
+            f"{table.path}, {table.lines[again[0]]}: {labels[again[0]]} has another row at this "
             "place. Keep one height, and average repeated measurements."
         )
     values = np.full((len(cells), len(names)), np.nan)
-    values.flat[pairs] = _values(sheet, [measure])[:, 0]
+    values.flat[pairs] = numbers[:, 2]
     remark = f"{measure} from a row for each cell and site"
-    return RawMap(cells[:, ::-1], values, [measure.text], names, remarks=[remark], has_blanks=True)
+    return RawMap(cells[:, ::-1], values, [measure.text], [remark], names)

@@ -1,6 +1,5 @@
 """Coordinate systems: from degrees, feet or Web Mercator to metres on the ground."""
 
-import importlib
 import re
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tumatorch.errors import DataError, warn
+from tumatorch.io.libraries import INSTALL, library
 
 DEGREES = "EPSG:4326"
-_INSTALL = "Install the extra: pip install 'tumatorch[gis]'."
 # The UTM zones on WGS 84, ETRS89 and NAD83 are known to be in metres without asking pyproj.
 _UTM = re.compile(r"EPSG:(32[67]([0-5]\d|60)|258(2[89]|3[0-7])|269([01]\d|2[0-3]))")
 _NEVER_METRES = re.compile(r"CRS:?84|:(4\d{3}|3857|3395|900913|102100)$")
@@ -19,18 +18,10 @@ _NEVER_METRES = re.compile(r"CRS:?84|:(4\d{3}|3857|3395|900913|102100)$")
 _MOST_STRETCH = 0.005
 
 
-def library(name: str, purpose: str) -> Any:
-    """A module of the ``gis`` extra, which ``purpose`` needs."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise DataError(f"{purpose} needs {name.partition('.')[0]}. {_INSTALL}") from None
-
-
 def in_metres(
     path: Path, points: NDArray[Any], system: str | None, *, with_heights: bool = False
 ) -> tuple[NDArray[Any], str | None, list[str]]:
-    """``(n, 2)`` points of ``system`` in true metres, the system of those, and remarks for a note.
+    """``(..., 2)`` points of ``system`` in true metres, their new system, and remarks for a note.
 
     A projection in true metres is kept. Any other gives way to the UTM zone of the points.
     ``with_heights`` says that the geometry has a third coordinate, which is used as it is.
@@ -45,7 +36,8 @@ def in_metres(
     except DataError:
         if _NEVER_METRES.search(system) or "[" in system:
             raise
-        warn(f"{path} is in {system}, which is taken as metres without a check. {_INSTALL}")
+        mend = INSTALL.format("gis")
+        warn(f"{path} is in {system}, which is taken as metres without a check. {mend}")
         return points, system, []
     try:
         own = pyproj.CRS(system)
@@ -61,7 +53,8 @@ def in_metres(
         axis = own.axis_info[0]
         return points * axis.unit_conversion_factor, None, [f"lengths by the {axis.unit_name}"]
     # A step along each axis shows both the unit and the stretch of the projection.
-    steps = np.median(points, axis=0) + np.array([(0, 0), (1, 0), (0, 1)]) * own.is_projected
+    steps = np.array([(0, 0), (1, 0), (0, 1)]) * own.is_projected
+    steps = steps + np.median(points.reshape(-1, 2), axis=0)
     middle, *ends = convert(str(path), steps, system, DEGREES)
     lengths = np.array([pyproj.Geod(ellps="WGS84").inv(*middle, *end)[2] for end in ends])
     if abs(lengths - 1).max() < _MOST_STRETCH:
@@ -72,14 +65,14 @@ def in_metres(
 
 
 def convert(what: str, points: NDArray[Any], source: str, target: str) -> NDArray[Any]:
-    """``(n, 2)`` points in another system. In both, east or longitude comes first."""
+    """``(..., 2)`` points in another system. In both, east or longitude comes first."""
     pyproj = library("pyproj", f"Converting {what} from {source[:40]} to {target[:40]}")
     try:
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
-        moved = np.stack(transformer.transform(*points.T), -1)
+        moved = np.stack(transformer.transform(points[..., 0], points[..., 1]), -1)
     except pyproj.exceptions.ProjError as error:
         raise DataError(f"{what} cannot be converted ({error}). Export it in UTM.") from None
-    if not np.isfinite(moved).all() or (target == DEGREES and abs(moved[:, 1]).max() > 90):
+    if not np.isfinite(moved).all() or (target == DEGREES and abs(moved[..., 1]).max() > 90):
         raise DataError(
             f"{what} has coordinates that are nowhere in {pyproj.CRS(source).name}. Correct its "
             "coordinate system, or the order of its longitude and latitude."

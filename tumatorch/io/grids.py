@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ArrayFile
-from tumatorch.io.geography import DEGREES, library
+from tumatorch.io.geography import DEGREES
 from tumatorch.io.headings import LATITUDE, LONGITUDE, OTHER_UNITS, X, Y
+from tumatorch.io.libraries import library, reporting_damage
 from tumatorch.io.matching import plain
 from tumatorch.system.devices import CPU, require_memory
 
@@ -24,50 +25,39 @@ class RawMap:
     Attributes:
         values: Gains or losses, linear or in dB.
         captions: What the file calls the values, which may tell their unit.
-        names: Those of the sites.
         remarks: What was not read word for word.
+        names: Those of the sites.
         has_blanks: Whether NaN is the format's way to say that there is no signal.
     """
 
     positions: NDArray[Any]
     values: NDArray[Any]
     captions: list[str]
+    remarks: list[str]
     names: list[str] | None = None
     system: str | None = None
     sites: NDArray[Any] | None = None
-    remarks: list[str] = field(default_factory=list)
-    has_blanks: bool = False
+    has_blanks: bool = True
 
 
 def read_geotiff(path: Path) -> RawMap:
     """A band for each site, which the band's description may name."""
     rasterio = library("rasterio", f"Reading {path}")
-    unplaced = rasterio.errors.NotGeoreferencedWarning
-    try:
-        with (
-            warnings.catch_warnings(action="error", category=unplaced),
-            rasterio.open(path, driver="GTiff") as file,
-        ):
-            require_memory(48 * file.count * file.height * file.width, CPU, f"the size of {path}")
-            bands = file.read(masked=True).astype(float).filled(np.nan)
-            bands = (bands.T * file.scales + file.offsets).T
-            columns, rows = np.meshgrid(np.arange(file.width), np.arange(file.height))
-            centres = np.stack(file.xy(rows.ravel(), columns.ravel()), -1).reshape(*rows.shape, 2)
-            names = list(file.descriptions) if all(file.descriptions) else None
-            captions = [f"{a} {b}" for a, b in zip(file.descriptions, file.units, strict=True)]
-            system = file.crs.to_string() if file.crs else None
-    except (rasterio.errors.RasterioError, unplaced) as error:
-        raise DataError(f"{path} is no whole GeoTIFF ({error}). Export it again.") from None
-    # An image starts in the north, and every other map in the south.
-    return RawMap(
-        centres[::-1],
-        bands[:, ::-1],
-        captions,
-        names,
-        system,
-        remarks=["a band a site"],
-        has_blanks=True,
-    )
+    with (
+        reporting_damage(path, "is no whole GeoTIFF", "Export it again."),
+        warnings.catch_warnings(action="error", category=rasterio.errors.NotGeoreferencedWarning),
+        rasterio.open(path, driver="GTiff") as file,
+    ):
+        require_memory(48 * file.count * file.height * file.width, CPU, f"the size of {path}")
+        bands = file.read(masked=True).astype(float).filled(np.nan)
+        bands = (bands.T * file.scales + file.offsets).T
+        # An image starts in the north, and every other map in the south.
+        columns, rows = np.meshgrid(np.arange(file.width), np.arange(file.height)[::-1])
+        centres = np.stack(file.xy(rows.ravel(), columns.ravel()), -1).reshape(*rows.shape, 2)
+        names = list(file.descriptions) if all(file.descriptions) else None
+        captions = [f"{a} {b}" for a, b in zip(file.descriptions, file.units, strict=True)]
+        system = file.crs.to_string() if file.crs else None
+    return RawMap(centres, bands[:, ::-1], captions, ["a band a site"], names, system)
 
 
 def find_vectors(file: ArrayFile) -> tuple[str, str] | None:
@@ -103,15 +93,10 @@ def read_grid(file: ArrayFile, name: str, x: str, y: str) -> RawMap:
             f"{len(north)} of {y}. Give it the axes (site, {y}, {x})."
         )
     axes = ", ".join(("site", y, x)[axis] for axis in np.argsort(orders[0]))
-    return RawMap(
-        np.stack(np.meshgrid(east, north), -1),
-        values.transpose(orders[0]),
-        [f"{name} {about.get('units', '')}"],
-        names,
-        DEGREES if plain(x) in LONGITUDE.aliases else about.get("crs"),
-        remarks=[f"{name} as ({axes})"],
-        has_blanks=bool(absent),
-    )
+    centres, values = np.stack(np.meshgrid(east, north), -1), values.transpose(orders[0])
+    caption, remark = f"{name} {about.get('units', '')}", f"{name} as ({axes})"
+    system = DEGREES if plain(x) in LONGITUDE.aliases else about.get("crs")
+    return RawMap(centres, values, [caption], [remark], names, system, has_blanks=bool(absent))
 
 
 def _netcdf(

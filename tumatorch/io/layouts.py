@@ -17,11 +17,11 @@ from tumatorch.io.geography import DEGREES, in_metres
 from tumatorch.io.headings import LATITUDE, LONGITUDE, X, Y, Z
 from tumatorch.io.layout_checks import check_sites, check_zones, look_like_degrees
 from tumatorch.io.matching import LEAVE_OUT, Choices, Wanted
-from tumatorch.io.notes import note
-from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, Sheet, read_table
+from tumatorch.io.notes import listing, note_reading
+from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, read_table
+from tumatorch.io.tables import Forms, Table
 from tumatorch.io.text import read_text
 from tumatorch.system.layout import Places
-from tumatorch.system.topology import Points
 
 _GEOMETRY = Wanted("geometry", ("wkt", "geom", "the geom", "wkt geom", "shape wkt"), label=True)
 _SRID = re.compile(r"^SRID=([1-9]\d*);", re.IGNORECASE)
@@ -50,22 +50,23 @@ def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
         [[-30.0, 0.0, 10.0], [30.0, 0.0, 12.0]]
     """
     path, columns = Path(path), columns or {}
-    sheet = _read_sheet(path, "sites", _SITE_FORMS, columns)
-    if "geometry" in sheet.columns:
-        points, owners = _points(sheet, flat=columns.get("z") == LEAVE_OUT)
+    table = _read_columns(path, "sites", _SITE_FORMS, columns)
+    if "geometry" in table.sources:
+        points, owners = _points(table, flat=columns.get("z") == LEAVE_OUT)
     else:
-        points = np.array(sheet.numbers([name for name in "xyz" if name in sheet.columns]))
+        points = table.numbers([name for name in "xyz" if name in table.sources])
         owners = list(range(len(points)))
-    points[:, :2], system, remarks = _on_the_ground(sheet, points, columns)
+    points[:, :2], system, remarks = _on_the_ground(table, points, columns)
     if remarks:
         remarks.append("heights in metres" if points.shape[1] == 3 else "no heights")
-    labels = [sheet.columns["name"][row] for row in owners] if "name" in sheet.columns else None
-    rows = [sheet.lines[row] for row in owners]
-    if labels:
-        rows = [f"{row} ({name})" if name else row for row, name in zip(rows, labels, strict=True)]
-    sites = Places(map(tuple, points.tolist()), labels and _filled(labels), system)
+    rows, names = [table.lines[row] for row in owners], None
+    if "name" in table.sources:
+        cells = table.beneath(table.sources["name"])
+        names = _filled([cells[row] for row in owners])
+        rows = [f"{row} ({name})" for row, name in zip(rows, names, strict=True)]
+    sites = Places(map(tuple, points.tolist()), names, system)
     check_sites(path, sites, rows)
-    _note_reading(sheet, f"{len(sites)} sites", remarks)
+    _note_reading(table, f"{len(sites)} sites", remarks)
     return sites
 
 
@@ -82,118 +83,119 @@ def read_zones(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
         1
     """
     path, columns = Path(path), columns or {}
-    sheet = _read_sheet(path, "zones", _ZONE_FORMS, columns)
-    if "geometry" in sheet.columns:
-        outlines = [_outline(sheet, line, shape) for line, shape in _shapes(sheet)]
-        names = _filled(sheet.columns.get("zone", [""] * len(outlines)))
+    table = _read_columns(path, "zones", _ZONE_FORMS, columns)
+    named = table.sources.get("zone")
+    if "geometry" in table.sources:
+        outlines = [_outline(table, line, shape) for line, shape in _shapes(table)]
+        names = _filled(table.beneath(named) if named else [""] * len(outlines))
     else:
-        corners: dict[str, tuple[str, list[tuple[float, ...]]]] = {}
-        for label, corner in zip(sheet.labels("zone"), sheet.numbers("xy"), strict=True):
+        corners: dict[str, tuple[str, list[Any]]] = {}
+        for label, corner in zip(table.column("zone"), table.numbers("xy").tolist(), strict=True):
             corners.setdefault(label.casefold(), (label, []))[1].append(corner)
         names = [label for label, _ in corners.values()]
-        outlines = [tuple(z[:-1] if z[1:] and z[0] == z[-1] else z) for _, z in corners.values()]
-    points, system, remarks = _on_the_ground(sheet, np.concatenate(outlines), columns)
-    parts = np.split(points, np.cumsum([len(outline) for outline in outlines]))
+        outlines = [z[:-1] if z[1:] and z[0] == z[-1] else z for _, z in corners.values()]
     order = listed = list(range(len(names)))
     if all(name.isdecimal() for name in names):
         order = sorted(listed, key=lambda index: int(names[index]))
-    names, outlines = (
-        [names[i] for i in order],
-        [tuple(map(tuple, parts[i].tolist())) for i in order],
-    )
-    check_zones(path, outlines, names)
-    _note_reading(sheet, f"{len(names)} zones", remarks + ["sorted by number"] * (order != listed))
-    return Places(outlines, names if "zone" in sheet.columns else None, system)
+    points, system, remarks = _on_the_ground(table, np.concatenate(outlines), columns)
+    parts = np.split(points, np.cumsum([len(outline) for outline in outlines]))
+    zones = [tuple(map(tuple, parts[index].tolist())) for index in order]
+    names = [names[index] for index in order]
+    check_zones(path, zones, names)
+    _note_reading(table, f"{len(names)} zones", remarks + ["sorted by number"] * (order != listed))
+    return Places(zones, names if named else None, system)
 
 
-def _read_sheet(
-    path: Path, kind: str, forms: Sequence[Sequence[Wanted]], chosen: Mapping[str, str]
-) -> Sheet:
+def _read_columns(path: Path, kind: str, forms: Forms, chosen: Mapping[str, str]) -> Table:
     key, choices = f"scenario.{kind}", Choices(path, f"columns.{kind}", chosen)
     require_file(path, key)
     if (suffix := path.suffix.lower()) in LAYER_SUFFIXES:
-        return read_layer(choices, kind).select(forms[1], choices)
+        return read_layer(choices, kind).select(forms[1:2], choices)
     if suffix not in WORKBOOK_SUFFIXES and (text := read_text(path, key)).lstrip().startswith("{"):
-        return parse_geojson(path, text).select(forms[1], choices)
+        return parse_geojson(path, text).select(forms[1:2], choices)
     table = read_table(choices, key, forms)
     if kind == "zones" and any("POLYGON" in cell.upper() for cell in table.rows[0][1]):
         forms = (forms[1], *forms)  # Beside an outline, x and y are only its centre.
     elif "x" in chosen or "y" in chosen:
         forms = (forms[0], forms[2])
-    return table.select(table.first_of(forms, choices), choices)
+    return table.select(forms, choices)
 
 
 def _on_the_ground(
-    sheet: Sheet, points: NDArray[Any], chosen: Mapping[str, str]
+    table: Table, points: NDArray[Any], chosen: Mapping[str, str]
 ) -> tuple[NDArray[Any], str | None, list[str]]:
     """What :func:`in_metres` gives, for the system that the user or else the file states."""
-    with_heights, points = "z" not in sheet.columns and bool(points[:, 2:].any()), points[:, :2]
-    system = chosen.get("crs") or sheet.table.system
-    if "geometry" not in sheet.columns:
-        return in_metres(sheet.path, points, system or (DEGREES if sheet.in_degrees else None))
-    stated = {code for cell in sheet.columns["geometry"] for code in _SRID.findall(cell)}
+    with_heights, points = "z" not in table.sources and bool(points[:, 2:].any()), points[:, :2]
+    system = chosen.get("crs") or table.system
+    if "geometry" not in table.sources:
+        return in_metres(table.path, points, system or (DEGREES if table.in_degrees else None))
+    stated = {code for cell in table.column("geometry") for code in _SRID.findall(cell)}
     if not system and len(stated) > 1:
-        raise DataError(f"{sheet.path} mixes coordinate systems (SRID). Export it in one.")
+        raise DataError(f"{table.path} mixes coordinate systems (SRID). Export it in one.")
     system = system or next(iter(stated), DEGREES if look_like_degrees(points) else None)
-    points, system, remarks = in_metres(sheet.path, points, system, with_heights=with_heights)
+    points, system, remarks = in_metres(table.path, points, system, with_heights=with_heights)
     return points, system, remarks or ["their geometry, taken as metres"]
 
 
-def _note_reading(sheet: Sheet, what: str, remarks: list[str]) -> None:
-    remarks = [remark for remark in sheet.remarks() if "geometry from" not in remark] + remarks
-    if remarks:
-        note(f"Read {sheet.path}: {'; '.join([what, *remarks])}.")
+def _note_reading(table: Table, what: str, remarks: list[str]) -> None:
+    """Say what was not read word for word."""
+    renamed = {name: h for name, h in table.sources.items() if h.words != (name,)}
+    said = [f"layer {table.layer}"] * bool(table.layer)
+    said += [f"{name} from {heading}" for name, heading in renamed.items() if name != "geometry"]
+    said += [f"not {listing(map(str, table.unused))}"] * bool(table.unused)
+    if said or remarks:
+        note_reading(table.path, [what, *said, *remarks])
 
 
 def _filled(labels: Sequence[str]) -> list[str]:
     return [" ".join(label.split()) or str(index) for index, label in enumerate(labels)]
 
 
-def _shapes(sheet: Sheet) -> list[tuple[str, shapely.Geometry]]:
+def _shapes(table: Table) -> list[tuple[str, shapely.Geometry]]:
     shapes = []
-    for line, cell in zip(sheet.lines, sheet.labels("geometry"), strict=True):
+    for line, cell in zip(table.lines, table.column("geometry"), strict=True):
         shape = shapely.from_wkt(cell.rpartition(";")[2], on_invalid="ignore")  # Past any SRID=.
         if shape is None or shape.is_empty or not np.isfinite(shapely.get_coordinates(shape)).all():
             raise DataError(
-                f"{sheet.path}, {line}: {cell[:40]!r} is not a whole geometry in WKT. Export it "
+                f"{table.path}, {line}: {cell[:40]!r} is not a whole geometry in WKT. Export it "
                 "again, in quotes and with decimal points."
             )
         shapes.append((line, shape))
     return shapes
 
 
-def _points(sheet: Sheet, *, flat: bool) -> tuple[NDArray[Any], list[int]]:
+def _points(table: Table, *, flat: bool) -> tuple[NDArray[Any], list[int]]:
     """Each point and the row that it came from. A column of heights outranks the points' own."""
-    shapes = _shapes(sheet)
+    shapes = _shapes(table)
     for line, shape in shapes:
         if shape.geom_type not in ("Point", "MultiPoint"):
-            raise DataError(f"{sheet.path}, {line} is a {shape.geom_type}. Give sites as points.")
+            raise DataError(f"{table.path}, {line} is a {shape.geom_type}. Give sites as points.")
     points, rows = shapely.get_coordinates(
         [shape for _, shape in shapes], include_z=True, return_index=True
     )
     own = points[:, 2]
-    if "z" in sheet.columns:
-        heights = np.array(sheet.numbers("z"))[rows, 0]
+    if "z" in table.sources:
+        heights = table.numbers("z")[rows, 0]
         if np.nan_to_num(own).any() and not np.array_equal(own, heights):
             warn(
-                f"The points in {sheet.path} have heights that differ from {sheet.sources['z']}, "
+                f"The points in {table.path} have heights that differ from {table.sources['z']}, "
                 "which is used. Remove the wrong ones."
             )
         points[:, 2] = heights
     elif flat or np.isnan(own).all():
         points = points[:, :2]
     elif np.isnan(own).any():
-        line = sheet.lines[rows[np.isnan(own).argmax()]]
-        raise DataError(f"{sheet.path}, {line} has no height, and others have. Give it one.")
+        line = table.lines[rows[np.isnan(own).argmax()]]
+        raise DataError(f"{table.path}, {line} has no height, and others have. Give it one.")
     return points, rows.tolist()
 
 
-def _outline(sheet: Sheet, line: str, shape: shapely.Geometry) -> Points:
+def _outline(table: Table, line: str, shape: shapely.Geometry) -> Any:
     polygon, *more = shapely.get_parts(shape)
     if polygon.geom_type != "Polygon":
         problem = f"is a {shape.geom_type}"
     elif more or polygon.interiors:
         problem = "has several parts" if more else "has a hole"
     else:
-        return tuple(map(tuple, shapely.get_coordinates(polygon.exterior)[:-1].tolist()))
-    raise DataError(f"{sheet.path}, {line} {problem}. Give each zone as one polygon, with no hole.")
+        return shapely.get_coordinates(polygon.exterior)[:-1]
+    raise DataError(f"{table.path}, {line} {problem}. Give each zone as one polygon, with no hole.")

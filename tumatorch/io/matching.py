@@ -19,7 +19,11 @@ def plain(name: str) -> str:
 
 
 class Candidate(Protocol):
-    """An array or a column of a file. Its ``str`` is how a message shows it."""
+    """An array or a column of a file."""
+
+    @property
+    def text(self) -> str:
+        """How a message shows it."""
 
     @property
     def plain(self) -> str:
@@ -92,7 +96,7 @@ class Choices:
         if len(found) > 1 and (wanted.required or not wanted.label):
             raise DataError(
                 f"{self.path} has two {noun}s or more that may be {wanted.name}: "
-                f"{listing(map(str, found))}. {self.advice(wanted)}."
+                f"{listing(one.text for one in found)}. {self.advice(wanted)}."
             )
         if not found and (given or wanted.required):
             raise DataError(

@@ -1,26 +1,29 @@
-"""Folds an array with an axis for each thing, such as a resource grid, into a stack of matrices.
+"""A name for each axis of a stored array, which folds it into a stack of matrices."""
 
-The axes are named by the user, or else by the only naming under which all known sizes agree.
-"""
-
-import dataclasses
 import functools
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from tumatorch.errors import DataError
 from tumatorch.io.finding import Stored
+from tumatorch.io.formats.base import ALL
 
 KEYS = {"received": "axes", "codebook": "codebook_axes"}
 _ROWS = ("rows", "symbols", "subcarriers")
-# The names for each array, from the slowest to the fastest in `(trials, N, columns)`.
-_ORDER = {
-    "received": ("trials", *_ROWS, "aps", "antennas"),
-    "codebook": ("trials", *_ROWS, "zones", "messages", "codewords"),
+_COLUMNS = {"received": ("aps", "antennas"), "codebook": ("zones", "messages", "codewords")}
+# From the slowest axis to the fastest.
+_ORDER = ("trials", *_ROWS, *itertools.chain(*_COLUMNS.values()), "_", "parts")
+# The axes of one trial, as the manual lays each array out.
+_MATRIX = {
+    "received": ("rows", "antennas"),
+    "codebook": ("rows", "codewords"),
+    "multiplicities": ("zones", "messages"),
 }
 _ROW_FORMS = (("rows",), ("symbols", "subcarriers"))
 _COLUMN_FORMS = {
@@ -40,11 +43,18 @@ class System(NamedTuple):
 
 @dataclass(frozen=True)
 class Naming:
-    """A name for each axis of ``stored``, the array ``role``. An axis of 1 may be ``_``."""
+    """A name for each axis of ``stored``, the array ``role``. An axis of 1 may be ``_``.
+
+    Attributes:
+        reversed: Whether its writer saw all the file's axes in reverse, as with ``h5write``.
+        blocks: How many blocks lie end to end in its rows.
+    """
 
     role: str
     stored: Stored
     names: tuple[str, ...]
+    reversed: bool = False
+    blocks: int = 1
 
     def __str__(self) -> str:
         return f"arrays.{KEYS[self.role]}='[{','.join(self.names)}]'"
@@ -55,26 +65,41 @@ class Naming:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """As ``(trials, rows, columns)``. A stream is one trial here."""
-        groups = (("trials",), _ROWS, _ORDER[self.role][1 + len(_ROWS) :])
+        """As ``(trials, rows, columns)``."""
+        groups = (("trials",), _ROWS, itertools.chain(*_COLUMNS.values()))
         trials, rows, columns = (math.prod(self.sizes.get(n, 1) for n in one) for one in groups)
-        return trials, rows, columns
+        return trials * self.blocks, rows // self.blocks, columns
 
     @property
-    def array(self) -> Stored:
-        """With its axes in the order that a reshape folds into :attr:`shape`."""
-        axes = dict(zip(self.names, self.stored.axes, strict=True))
-        order = [axes[name] for name in _ORDER[self.role] if name in axes]
-        spare = [axis for axis in self.stored.axes if axis not in (*order, axes.get("parts"))]
-        parts_axis = axes.get("parts", self.stored.parts_axis)
-        return dataclasses.replace(self.stored, axes=(*order, *spare), parts_axis=parts_axis)
+    def trials_last(self) -> bool:
+        names = [name for name in self.names if name != "parts"]
+        return names[0 if self.reversed else -1] == "trials"
 
-    def remark(self) -> str:
-        return f"{self.role} {self.stored.shape} as {' x '.join(self.names)}"
+    def read(self, trials: slice = ALL) -> NDArray[Any]:
+        """Some of the trials, as in :attr:`shape`."""
+        axes = sorted(range(len(self.names)), key=lambda axis: _ORDER.index(self.names[axis]))
+        slowest = next((axis for axis in axes if self.stored.shape[axis] > 1), 0)
+        # In a stream, each block takes several entries of the slowest axis.
+        count, *block = self.shape
+        some, step = range(count)[trials], self.stored.shape[slowest] // count
+        entries = slice(some.start * step, some.stop * step)
+        values = self.stored.read(entries, slowest).transpose(axes)
+        if "parts" in self.names:
+            values = self.stored.joined(values[..., 0], values[..., 1])
+        return values.reshape(-1, *block)
+
+    def remarks(self) -> list[str]:
+        """How it is read, unless that is as the manual lays it out."""
+        remarks = []
+        if self.names not in (_MATRIX[self.role], ("trials", *_MATRIX[self.role])):
+            remarks.append(f"{self.role} {self.stored.shape} as {' x '.join(self.names)}")
+        return remarks + [f"{self.blocks} blocks end to end"] * (self.blocks > 1)
 
     def misfit(self, system: System) -> str | None:
-        """How its sizes contradict the scenario, if they do."""
+        """How its names contradict its array or the scenario, if they do."""
         sizes, columns = self.sizes, self.shape[2]
+        if "parts" in sizes and (sizes["parts"] != 2 or not self.stored.is_real):
+            return "has parts, which must be an axis of 2 in a real array"
         if sizes.get("subcarriers", system.subcarriers) != system.subcarriers:
             return (
                 f"has {sizes['subcarriers']} subcarriers, and scenario.subcarriers is "
@@ -89,12 +114,33 @@ class Naming:
         return None
 
 
-def namings(role: str, array: Stored, chosen: Mapping[str, Any], system: System) -> list[Naming]:
-    """The user's naming of ``array``, or else all that fit ``system``."""
+def axis_names(role: str) -> tuple[str, ...]:
+    """Those that a user may give."""
+    return ("trials", *_ROWS, *_COLUMNS[role], "parts")
+
+
+def stacks(role: str, array: Stored, *, reverse: bool, last: bool) -> list[Naming]:
+    """The namings of ``array`` as a matrix, or as one a trial with the trials first or ``last``."""
+    matrix = _MATRIX[role]
+    stack = (*matrix, "trials") if last else ("trials", *matrix)
+    forms = [matrix, stack]
+    if role == "multiplicities":
+        forms += [("codewords",), ("codewords", "trials") if last else ("trials", "codewords")]
+    else:
+        # The parts are the last axis if that is of 2, and otherwise one of the first two.
+        places = [3] if array.shape[0 if reverse else -1] == 2 else [0, 1]
+        forms += [(*matrix, "parts"), *((*stack[:n], "parts", *stack[n:]) for n in places)]
+    forms = [form[::-1] if reverse else form for form in forms if len(form) == len(array.shape)]
+    named = (Naming(role, array, form, reverse) for form in forms)
+    return [one for one in named if not one.misfit(System())]
+
+
+def foldings(role: str, array: Stored, chosen: Mapping[str, Any], system: System) -> list[Naming]:
+    """The user's naming of ``array``, or else all with an axis for each thing that fit."""
     if (given := chosen.get(KEYS[role])) is None:
         return [one for one in _guesses(role, array, chosen) if not one.misfit(system)]
     names = tuple(re.findall(r"\w+", str(given).lower()))
-    named, known = [name for name in names if name != "_"], (*_ORDER[role], "parts")
+    named, known = [name for name in names if name != "_"], axis_names(role)
     where = f"{role} in {array.file.path}"
     if len(names) != len(array.shape) or len(set(named).intersection(known)) != len(named):
         raise DataError(
@@ -104,8 +150,6 @@ def namings(role: str, array: Stored, chosen: Mapping[str, Any], system: System)
     naming = Naming(role, array, names)
     if any(size != 1 for name, size in zip(names, array.shape, strict=True) if name == "_"):
         raise DataError(f"{naming} leaves an axis of {where}, {array.shape}, with no name.")
-    if "parts" in names and (naming.sizes["parts"] != 2 or not array.is_real):
-        raise DataError(f"{naming} has parts, which must be an axis of 2 in a real array.")
     if problem := naming.misfit(system):
         raise DataError(f"By {naming}, {where} {problem}. Correct one of them.")
     return [naming]
@@ -114,8 +158,10 @@ def namings(role: str, array: Stored, chosen: Mapping[str, Any], system: System)
 def _guesses(role: str, array: Stored, chosen: Mapping[str, Any]) -> Iterator[Naming]:
     """All namings but those of a transposed matrix, which may have been conjugated too."""
     long = [axis for axis, size in enumerate(array.shape) if size != 1]
-    endings: list[tuple[str, ...]] = [()]
-    endings += [("parts",)] * (array.shape[-1:] == (2,) and array.is_real)
+    # A codebook's trials are at an end, or they could always trade places with the symbols.
+    anywhere = range(len(long)) if role == "received" else (0, -1)
+    places = {"first": (0,), "last": (-1,)}.get(chosen.get("trials_axis", ""), anywhere)
+    endings = [(), ("parts",)] if array.shape[-1:] == (2,) else [()]
     forms = itertools.product(((), ("trials",)), _ROW_FORMS, _COLUMN_FORMS[role], endings)
     for trials, rows, columns, parts in forms:
         plain = (*trials, *rows, *columns)
@@ -123,40 +169,7 @@ def _guesses(role: str, array: Stored, chosen: Mapping[str, Any]) -> Iterator[Na
             continue
         is_matrix = len(rows) == 1 and len(columns) < 2
         for order in [plain] if is_matrix else itertools.permutations(plain):
-            if trials and not _may_count_trials(role, order, chosen.get("trials_axis")):
-                continue
-            by_axis = dict(zip(long, (*order, *parts), strict=True))
-            yield Naming(role, array, tuple(by_axis.get(n, "_") for n in range(len(array.shape))))
-
-
-def _may_count_trials(role: str, order: Sequence[str], end: str | None) -> bool:
-    """A codebook's trials are at an end, or they could always trade places with the symbols."""
-    ends = {"first": order[:1], "last": order[-1:]}
-    if end:
-        return "trials" in ends[end]
-    return role == "received" or "trials" in (order[0], order[-1])
-
-
-def only(options: Sequence[Sequence[Naming]]) -> Sequence[Naming]:
-    """The first of ``options``, each a naming of every array, if it has no rival."""
-    if len(options) > 1:
-        first, second = next((a, b) for a, b in zip(*options[:2], strict=True) if a != b)
-        raise DataError(
-            f"The axes of {first.role} in {first.stored.file.path}, {first.stored.shape}, fit in "
-            f"more than one way. Name them in their order, such as {first} or {second}."
-        )
-    return options[0]
-
-
-def refusal(role: str, array: Stored, system: System) -> DataError:
-    """For an array that no naming fits."""
-    grid = "set scenario.subcarriers"
-    if system.subcarriers:
-        grid = f"it needs an axis of scenario.subcarriers={system.subcarriers}"
-    form = "(trials, N, F) or (N, F)" if role == "received" else "(trials, N, U·M) or (N, U·M)"
-    return DataError(
-        f"{role} in {array.file.path} has shape {array.shape}, which does not fit the scenario "
-        f"and the other arrays. If it is a resource grid, {grid}. Otherwise save it as {form}, "
-        f"name its axes with arrays.{KEYS[role]}=[...] among {', '.join(_ORDER[role])}, or name "
-        f"another array with arrays.{role}=NAME."
-    )
+            if not trials or any(order[place] == "trials" for place in places):
+                by_axis = dict(zip(long, (*order, *parts), strict=True))
+                names = tuple(by_axis.get(axis, "_") for axis in range(len(array.shape)))
+                yield Naming(role, array, names)

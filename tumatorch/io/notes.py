@@ -1,7 +1,8 @@
 """Says how a file was read, where that was not word for word."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 LOGGER = logging.getLogger("tumatorch.io")
 _MOST_LISTED = 20
@@ -9,6 +10,11 @@ _MOST_LISTED = 20
 
 def note(message: str) -> None:
     LOGGER.info(message)
+
+
+def note_reading(path: Path, remarks: Sequence[str]) -> None:
+    if remarks:
+        note(f"Read {path}: {'; '.join(remarks)}.")
 
 
 def listing(items: Iterable[str]) -> str:

@@ -1,15 +1,15 @@
 """What the readers of all formats share: the interface, and the guards on size."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tumatorch.errors import DataError, TumaError
+from tumatorch.errors import DataError
+from tumatorch.io.libraries import reporting_damage
 from tumatorch.io.notes import listing
 from tumatorch.system.devices import CPU, GIB, require_memory
 
@@ -17,7 +17,6 @@ MAX_ARRAY_BYTES = 2**40
 # On-off codewords in complex doubles pack about 60-fold, and deflate tops out near 1000-fold.
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 2**28
-SAVE_AGAIN = "Save it again as .npz, .mat (v5 to v7.3), .h5, .pt or .safetensors."
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 ALL = slice(None)
 
@@ -146,15 +145,3 @@ def _are_like_records(items: list[Any] | tuple[Any, ...]) -> bool:
     return bool(items) and all(
         isinstance(item, Mapping) and item.keys() == items[0].keys() for item in items
     )
-
-
-@contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (TumaError, MemoryError):
-        raise
-    except Exception as error:  # Each format's library has its own exceptions for a broken file.
-        if isinstance(error, OSError) and error.errno and error.filename:
-            raise
-        raise DataError(f"{path} is damaged or cut short ({error}). {SAVE_AGAIN}") from error

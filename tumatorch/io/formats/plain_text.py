@@ -1,6 +1,5 @@
 """Arrays as text: Octave's default format, and a bare matrix as ``savetxt`` writes it."""
 
-import io
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ArrayFile
+from tumatorch.io.libraries import reporting_damage
 from tumatorch.io.text import decode, read_text
 from tumatorch.system.devices import CPU, require_memory
 
@@ -88,15 +88,11 @@ class MatrixFile(ArrayFile):
                 raise DataError(f"{path} mixes decimal points and commas. Use one of them.")
             text = text.replace(",", ".")
         text = re.sub(r"(?m)[ \t;,]+$", "", re.sub(r"(?<=[\d.])[iIJ]\b", "j", text))
-        try:
-            matrix: NDArray[Any] = np.loadtxt(
-                io.StringIO(text), complex, comments=None, delimiter=delimiter, ndmin=2
+        mend = "Save it with no header, or as .npy or .mat."
+        with reporting_damage(path, "is not a plain matrix of numbers", mend):
+            matrix = np.loadtxt(
+                text.split("\n"), complex, comments=None, delimiter=delimiter, ndmin=2
             )
-        except ValueError as error:
-            raise DataError(
-                f"{path} is not a plain matrix of numbers ({error}). Save it with no header, or "
-                "as .npy or .mat."
-            ) from None
         if len(matrix) > 1 and any(_counts_up(line) for line in (matrix[0], matrix[:, 0])):
             raise DataError(f"{path} seems to number its rows or columns. Save the matrix alone.")
         self._add("array", matrix)

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ALL, ArrayFile
+from tumatorch.io.libraries import library, reporting_damage
 
 _META, _ARCHIVES = ".sigmf-meta", (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 # The package guesses at other names, such as `complex64`, and misreads them.
 _COMPLEX = re.compile(r"c(f32|f64|[iu](8|16|32))(_[lb]e)?")
+_VALID = "Give plain JSON, with a core:datatype such as cf32_le and a whole core:num_channels."
 # The SigMF datatype that each suffix of a raw file usually stands for.
 RAW_SUFFIXES = {
     **dict.fromkeys((".bin", ".dat", ".iq", ".raw", ".cfile", ".cf32", ".fc32"), "cf32_le"),
@@ -67,14 +69,7 @@ class SigmfFile(ArrayFile):
         self.breaks = [start - offset * (starts[0] >= offset) for start in starts]
 
     def _open(self) -> Any:
-        try:
-            from sigmf import sigmffile
-            from sigmf.error import SigMFError
-        except ImportError:
-            raise DataError(
-                f"{self.path} is SigMF, which needs the package sigmf. Install it with "
-                "pip install 'tumatorch[sigmf]'."
-            ) from None
+        sigmffile = library("sigmf", f"Reading {self.path}", "sigmf").sigmffile
         if self.path.name.lower().endswith(_ARCHIVES):
             self._check_archive()
             return sigmffile.fromarchive(self.path)
@@ -82,13 +77,8 @@ class SigmfFile(ArrayFile):
             raise self._several()
         if not (meta := self.path.with_suffix(_META)).is_file():
             raise undescribed(self.path)
-        try:
+        with reporting_damage(meta, "is not valid SigMF, or does not fit its samples", _VALID):
             recording = sigmffile.fromfile(meta)
-        except (SigMFError, ValueError, TypeError, KeyError) as error:
-            raise DataError(
-                f"{meta} is not valid SigMF, or does not fit its samples ({error}). It must be "
-                "plain JSON, with a core:datatype such as cf32_le and a whole core:num_channels."
-            ) from error
         data = recording.data_file
         if data is None or data.parent != meta.parent or self.path not in (meta, data):
             raise DataError(

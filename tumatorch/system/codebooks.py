@@ -195,8 +195,7 @@ class CodebookFile:
         """That of a path, or of what :meth:`stored` gave."""
         if stored := files.STORED.fullmatch(os.fspath(source)):
             return cls(Path(stored[1]), stored[2])
-        found: CodebookFile = files.load("codebook", "codebook", source)
-        return found
+        return files.load("codebook", "codebook", source)
 
     @classmethod
     def holding(cls, path: Path, matrix: Tensor) -> "CodebookFile":
@@ -212,8 +211,7 @@ class CodebookFile:
     @cached_property
     def matrix(self) -> Tensor:
         """The codewords, as complex128 on the CPU."""
-        found: CodebookFile = files.load("codebook", "codebook", self.stored())
-        return found.matrix
+        return files.load("codebook", "codebook", self.stored()).matrix
 
     def stored(self) -> str:
         """Its path, and a digest of its matrix."""

@@ -1,11 +1,10 @@
-"""Small-scale fading: ``model(positions, sites, antennas, generator)`` has unit mean power.
+"""Small-scale fading: ``model(scenario, positions, sites, generator)`` has unit mean power.
 
 It takes ``(n, 2)`` users and ``(B, 3)`` sites, and gives ``(n, B, A)`` complex channels. Each
 access point is a half-wavelength line array along the x axis. The positions, the sites and the
 generator are all on the simulator's device.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -15,9 +14,10 @@ from torch import Tensor
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError
 from tumatorch.system.devices import ran_out
-from tumatorch.system.scenario_keys import ScenarioKeys
+from tumatorch.system.layout import Layout
 
 Source = torch.Generator | None
+# A user's own model gets the positions, the sites, the number of antennas and the generator.
 Fading = Callable[[Tensor, Tensor, int, Source], Tensor]
 
 
@@ -27,51 +27,41 @@ def gaussian(shape: tuple[int, ...], like: Tensor, generator: Source) -> Tensor:
     return torch.view_as_complex(parts.to(like.dtype) * math.sqrt(0.5))
 
 
-def rayleigh(positions: Tensor, sites: Tensor, antennas: int, generator: Source) -> Tensor:
+def rayleigh(scenario: Layout, positions: Tensor, sites: Tensor, generator: Source) -> Tensor:
     """Independent CN(0, 1) at each antenna."""
-    return gaussian((len(positions), len(sites), antennas), sites, generator)
+    return gaussian((len(positions), len(sites), scenario.antennas), sites, generator)
 
 
-def rician(
-    positions: Tensor,
-    sites: Tensor,
-    antennas: int,
-    generator: Source,
-    *,
-    factor_db: float,
-    spread_db: float,
-) -> Tensor:
+def rician(scenario: Layout, positions: Tensor, sites: Tensor, generator: Source) -> Tensor:
     r""":math:`(\sqrt{\kappa}\, e^{j\phi} a(\theta) + w) / \sqrt{\kappa + 1}`.
 
     Each link draws a uniform phase and a log-normal factor :math:`\kappa`.
     """
-    scattered = rayleigh(positions, sites, antennas, generator)
-    direct, factor = _line_of_sight(positions, sites, antennas, generator, factor_db, spread_db)
+    scattered = rayleigh(scenario, positions, sites, generator)
+    direct, factor = _line_of_sight(scenario, positions, sites, generator)
     return (direct + scattered) * (1 + factor).rsqrt()
 
 
 def _line_of_sight(
-    positions: Tensor,
-    sites: Tensor,
-    antennas: int,
-    generator: Source,
-    factor_db: float,
-    spread_db: float,
+    scenario: Layout, positions: Tensor, sites: Tensor, generator: Source
 ) -> tuple[Tensor, Tensor]:
     """The direct ray beside scattering of unit power, and its own power."""
     phase, level = gaussian((2, len(positions), len(sites), 1), sites, generator)
-    factor = 10 ** ((factor_db + spread_db * math.sqrt(2) * level.real) / 10)
-    return factor.sqrt() * (phase.sgn() * _steering(_bearings(positions, sites), antennas)), factor
+    decibels = scenario.rician_factor_db + scenario.rician_spread_db * math.sqrt(2) * level.real
+    factor = 10 ** (decibels / 10)
+    steering = _steering(_bearings(positions, sites), scenario.antennas)
+    return factor.sqrt() * (phase.sgn() * steering), factor
 
 
 def local_scattering(
-    positions: Tensor, sites: Tensor, antennas: int, generator: Source, *, spread_deg: float
+    scenario: Layout, positions: Tensor, sites: Tensor, generator: Source
 ) -> Tensor:
     r""":math:`\mathcal{CN}(0, E[a(\theta + \delta)\, a(\theta + \delta)^H])`, δ Gaussian.
 
     It is a sum of Gaussian rays, on a grid of angles that is finer than the array resolves.
     """
-    spread, bearings = math.radians(spread_deg), _bearings(positions, sites)
+    spread, antennas = math.radians(scenario.angular_spread_deg), scenario.antennas
+    bearings = _bearings(positions, sites)
     count = math.ceil(5 * spread * antennas) + 13
     offsets = torch.linspace(-4.5, 4.5, count, dtype=torch.float64, device="cpu")
     amplitudes = (-(offsets**2) / 2).softmax(0).sqrt()
@@ -82,36 +72,29 @@ def local_scattering(
     return channels
 
 
-# Each name that `scenario.channel` takes: its model, and the scenario's key for each setting.
-CHANNELS: dict[str, tuple[Callable[..., Tensor], dict[str, str]]] = {
-    "rayleigh": (rayleigh, {}),
-    "rician": (rician, {"factor_db": "rician_factor_db", "spread_db": "rician_spread_db"}),
-    "local_scattering": (local_scattering, {"spread_deg": "angular_spread_deg"}),
-}
+CHANNELS = {"rayleigh": rayleigh, "rician": rician, "local_scattering": local_scattering}
 
 
-def fading_model(scenario: ScenarioKeys) -> Fading:
-    """What ``scenario.channel`` names."""
+def draw_fading(scenario: Layout, positions: Tensor, sites: Tensor, generator: Source) -> Tensor:
+    """By the model that ``scenario.channel`` names."""
     if callable(scenario.channel):
-        return functools.partial(_checked, scenario.channel)
-    model, keys = CHANNELS[scenario.channel]
-    return functools.partial(model, **{name: getattr(scenario, key) for name, key in keys.items()})
+        return _checked(scenario.channel, positions, sites, scenario.antennas, generator)
+    return CHANNELS[scenario.channel](scenario, positions, sites, generator)
 
 
 def fading_paths(
-    scenario: ScenarioKeys, positions: Tensor, sites: Tensor, count: int, generator: Source
+    scenario: Layout, positions: Tensor, sites: Tensor, count: int, generator: Source
 ) -> tuple[Tensor, Tensor]:
     """A direct ray, which no echo delays, and ``count`` uncorrelated paths ``(n, B, A, count)``.
 
     The ray and any one path have unit mean power together.
     """
-    arguments = (positions, sites, scenario.antennas, generator)
+    arguments = (scenario, positions, sites, generator)
     if scenario.channel == "rician":
-        settings = (scenario.rician_factor_db, scenario.rician_spread_db)
-        direct, factor = _line_of_sight(*arguments, *settings)
+        direct, factor = _line_of_sight(*arguments)
         paths = torch.stack([rayleigh(*arguments) for _ in range(count)], -1)
         return direct * (1 + factor).rsqrt(), paths * (1 + factor[..., None]).rsqrt()
-    paths = torch.stack([fading_model(scenario)(*arguments) for _ in range(count)], -1)
+    paths = torch.stack([draw_fading(*arguments) for _ in range(count)], -1)
     # A user's model may have a mean, with which the paths would add up in phase.
     phases = gaussian((len(positions), len(sites), 1, count), sites, generator).sgn()
     phases[..., 0] = 1

@@ -63,9 +63,8 @@ class GainMap:
 
         self.path, self.name = path, "scenario.gain_map" + (f"={path}" if path else "")
         self.names, self.system, self._columns = names, system, list[int]()
-        self.positions, self.gains = self._as_rows(
-            self._numbers("positions", positions), self._numbers("gains", gains)
-        )
+        positions, gains = self._numbers("positions", positions), self._numbers("gains", gains)
+        self.positions, self.gains = self._as_rows(positions, gains)
         self._check_values()
         self._set_gains(self.gains)
         self.sites = None if sites is None else self._as_sites(self._numbers("sites", sites))
@@ -93,8 +92,7 @@ class GainMap:
         def prepare(read: GainMap) -> GainMap:
             return read.of_sites(columns) if columns and max(columns) < len(read.gains.T) else read
 
-        found: GainMap = files.load("gain_map", "map", _COLUMNS.sub("", text), prepare)
-        return found
+        return files.load("gain_map", "map", _COLUMNS.sub("", text), prepare)
 
     def of_sites(self, columns: Sequence[int]) -> "GainMap":
         """The map of some of its sites, in the order of ``columns``."""

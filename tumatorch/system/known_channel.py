@@ -8,7 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from tumatorch.system.fading import fading_model
+from tumatorch.system.fading import draw_fading
 from tumatorch.system.placement import ground
 from tumatorch.system.scenario import KnownScenario, Scenario
 from tumatorch.system.shadowing import ShadowField
@@ -46,14 +46,10 @@ def fading_samples(known: Scenario, margin: float, rng: Generator, count: int = 
     if known.channel == "rayleigh":
         return None
     links = known.zone_count * known.site_count * known.antennas
-    model, sites = fading_model(known), known.site_positions.float()
-    channels = [
-        model(some.float(), sites, known.antennas, torch_generator(rng)).detach()
-        for some in uniform_positions(
-            known, margin, count or min(max(2**22 // links, 64), 2048), rng
-        )
-    ]
-    return torch.view_as_real(torch.stack(channels)).flatten(-2)
+    positions = uniform_positions(known, margin, count or min(max(2**22 // links, 64), 2048), rng)
+    sites = known.site_positions.float()
+    channels = [draw_fading(known, some, sites, torch_generator(rng)) for some in positions.float()]
+    return torch.view_as_real(torch.stack(channels).detach()).flatten(-2)
 
 
 def imagined(known: Scenario, rng: Generator) -> Scenario:

@@ -1,6 +1,5 @@
 """Where users stand: anywhere in their zone, on a map's covered cells, or round spots."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from torch import Tensor
 
 from tumatorch._tensors import take_rows
 from tumatorch.errors import DataError
-from tumatorch.system.gain_map import GainMap
 from tumatorch.system.layout import Layout
-from tumatorch.system.topology import Points, Region, centroids, interior, zones_of
+from tumatorch.system.topology import Region, centroids, interior, zones_of
 
 
-def covered_cells(gain_map: GainMap, zones: Sequence[Points], margin: float) -> list[NDArray[Any]]:
-    """For each zone, the centres ``(n, 2)`` of the covered cells within its margin."""
+def covered_cells(scenario: Layout, margin: float) -> list[NDArray[Any]]:
+    """For each zone, the centres ``(n, 2)`` of the map's covered cells within its margin."""
+    gain_map, zones = scenario.gain_map, scenario.zone_outlines
     centres = gain_map.positions[gain_map.covered]
     owners, cells = zones_of(zones, centres), []
     for index, zone in enumerate(zones):
@@ -39,9 +38,9 @@ def covered_cells(gain_map: GainMap, zones: Sequence[Points], margin: float) -> 
     return cells
 
 
-def central_cells(gain_map: GainMap, zones: Sequence[Points]) -> Tensor:
+def central_cells(scenario: Layout) -> Tensor:
     """``(U, 2)``: each zone's covered cell nearest its centroid."""
-    pairs = zip(covered_cells(gain_map, zones, 0), centroids(zones).numpy(), strict=True)
+    pairs = zip(covered_cells(scenario, 0), centroids(scenario.zone_outlines).numpy(), strict=True)
     return torch.from_numpy(np.stack([own[np.hypot(*(own - c).T).argmin()] for own, c in pairs]))
 
 
@@ -49,16 +48,11 @@ class CoveredRegion(Region):
     """The part of the zones that a map covers. Each covered cell is equally likely."""
 
     def __init__(
-        self,
-        gain_map: GainMap,
-        zones: Sequence[Points],
-        margin: float,
-        device: torch.device | str,
-        dtype: torch.dtype,
+        self, scenario: Layout, margin: float, device: torch.device | str, dtype: torch.dtype
     ) -> None:
-        super().__init__(zones, margin, device, dtype)
-        cells = [torch.from_numpy(own) for own in covered_cells(gain_map, zones, margin)]
-        self.gain_map = gain_map
+        super().__init__(scenario.zone_outlines, margin, device, dtype)
+        cells = [torch.from_numpy(own) for own in covered_cells(scenario, margin)]
+        self.gain_map = scenario.gain_map
         self.cells = torch.nn.utils.rnn.pad_sequence(cells, batch_first=True).to(device, dtype)
         self.counts = torch.tensor([[len(own)] for own in cells], device=device)
 
@@ -79,4 +73,4 @@ def ground(
     """Where a scenario's users may stand."""
     if scenario.gain_map is None:
         return Region(scenario.zone_outlines, margin, device, dtype)
-    return CoveredRegion(scenario.gain_map, scenario.zone_outlines, margin, device, dtype)
+    return CoveredRegion(scenario, margin, device, dtype)

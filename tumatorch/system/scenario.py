@@ -1,7 +1,6 @@
 """The scenario: everything about a system that is not drawn at random in a trial."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from tumatorch.errors import ConfigError, DataError
 from tumatorch.system import files, scenario_checks, topology
 from tumatorch.system.codebooks import CodebookFile
 from tumatorch.system.layout import Layout
-from tumatorch.system.path_loss import PathLoss, gains_to_sites, power_law, urban_micro
+from tumatorch.system.path_loss import gains_to_sites
 from tumatorch.system.placement import central_cells
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, SIZE_KEYS
 from tumatorch.system.scenario_keys import PRESETS, ScenarioKeys
@@ -159,8 +158,7 @@ class Scenario(Layout):
 
         Shadowing is left out. On a map, the nearest covered cell stands for the centroid.
         """
-        zones, gain_map = self.zone_outlines, self.gain_map
-        centres = central_cells(gain_map, zones) if gain_map else topology.centroids(zones)
+        centres = central_cells(self) if self.gain_map else topology.centroids(self.zone_outlines)
         parts = centres.split(GAINS_AT_ONCE // self.site_count)
         strongest = torch.cat([self._unshadowed(some).amax(-1) for some in parts])
         if not 0 < (gain := float(strongest.log().mean().exp())) < math.inf:
@@ -211,19 +209,9 @@ class Scenario(Layout):
 
     def _unshadowed(self, positions: Tensor, sites: Tensor | None = None) -> Tensor:
         if self.gain_map is not None:
-            mapped: Tensor = self.gain_map(positions)
-            return mapped
+            return self.gain_map(positions)
         sites = self.site_positions.to(positions) if sites is None else sites
-        return gains_to_sites(self._path_loss_model(), positions, sites)
-
-    def _path_loss_model(self) -> PathLoss:
-        if callable(self.path_loss):
-            return self.path_loss
-        if self.path_loss == "urban_micro":
-            return functools.partial(urban_micro, carrier_ghz=self.carrier_ghz)
-        return functools.partial(
-            power_law, exponent=self.path_loss_exponent, cutoff=self.cutoff_distance
-        )
+        return gains_to_sites(self, positions, sites)
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

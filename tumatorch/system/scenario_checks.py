@@ -1,7 +1,7 @@
-"""The limits on a scenario's fields, and the checks that they agree."""
+"""The checks that a scenario's fields keep to their limits and agree with each other."""
 
+import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -16,49 +16,13 @@ from tumatorch.system.fading import CHANNELS
 from tumatorch.system.gain_map import GainMap
 from tumatorch.system.layout import Layout, Places
 from tumatorch.system.placement import central_cells, covered_cells
+from tumatorch.system.scenario_keys import MAX_ZONES, ScenarioKeys
 
-MAX_ZONES = 4096
-MAX_MESSAGES = 2**24
-MAX_BLOCKLENGTH = 2**20
-MAX_SUBCARRIERS = 4096
 # These keys may hold a callable, which is stored as this mark and its name.
 CODE_KEYS = ("path_loss", "channel", "traffic")
 CUSTOM = "custom:"
 # A codebook's file sets these keys, unless they are stated.
 SIZE_KEYS = ("blocklength", "messages")
-
-_INTEGER_RANGES = {
-    "rows": (1, MAX_ZONES),
-    "cols": (1, MAX_ZONES),
-    "antennas": (1, 1024),
-    "blocklength": (1, MAX_BLOCKLENGTH),
-    "messages": (1, MAX_MESSAGES),
-    "spots": (0, 1024),
-    "layout_seed": (0, math.inf),
-}
-_NUMBER_RANGES = {
-    "zone_size": (1, 1e5),
-    "snr_db": (-100, 100),
-    "codeword_energy": (1e-20, 1e20),
-    "margin": (0, 1e5),
-    "count_spread": (0, 1),
-    "spot_spread": (0, 1e5),
-    "zipf": (0, 10),
-    "phase_max": (0, 2 * math.pi),
-    "path_loss_exponent": (0, 10),
-    "cutoff_distance": (1e-3, 1e5),
-    "carrier_ghz": (0.5, 100),
-    "shadowing_db": (0, 30),
-    "shadowing_distance": (1e-3, 1e5),
-    "rician_factor_db": (-100, 100),
-    "rician_spread_db": (0, 30),
-    "angular_spread_deg": (0, 180),
-    "power_control": (0, 1),
-    "subcarrier_spacing_khz": (0.1, 1e4),
-    "delay_spread_ns": (0, 1e6),
-    "timing_error_ns": (0, 1e6),
-    "carrier_error_hz": (0, 1e5),
-}
 
 
 class FrameWarning(TumaWarning):
@@ -68,22 +32,13 @@ class FrameWarning(TumaWarning):
 def normalise_fields(scenario: Layout) -> None:
     """Leave plain, hashable values, whatever mix of lists and NumPy types came in."""
     store = functools.partial(object.__setattr__, scenario)
-    for key, limits in _INTEGER_RANGES.items():
-        require_integer(f"scenario.{key}", getattr(scenario, key), *limits)
-        store(key, int(getattr(scenario, key)))
-    for key, bounds in _NUMBER_RANGES.items():
-        require_number(f"scenario.{key}", getattr(scenario, key), *bounds)
-        store(key, float(getattr(scenario, key)))
+    _check_numbers(scenario)
     for key in ("users", "active_messages"):
         given = getattr(scenario, key)
         per_zone = isinstance(given, Iterable) and not isinstance(given, str)
         for count in given if per_zone else [given]:
             require_integer(f"scenario.{key}", count, 0, MAX_USERS)
         store(key, tuple(map(int, given)) if per_zone else int(given))
-    for key, most in (("max_multiplicity", MAX_USERS), ("subcarriers", MAX_SUBCARRIERS)):
-        if getattr(scenario, key) is not None:
-            require_integer(f"scenario.{key}", getattr(scenario, key), 1, most)
-            store(key, int(getattr(scenario, key)))
     require_choice("scenario.zone_shape", scenario.zone_shape, ("square", "hexagon"))
     if files.names_file(codebook := scenario.codebook):
         store("codebook", CodebookFile.of(codebook))
@@ -123,6 +78,16 @@ def normalise_fields(scenario: Layout) -> None:
         store("zones", scenario.zone_outlines)
 
 
+def _check_numbers(scenario: Layout) -> None:
+    for field in dataclasses.fields(ScenarioKeys):
+        value, is_real = getattr(scenario, field.name), field.type is float
+        if not field.metadata or (value is None and field.type == int | None):
+            continue
+        require = require_number if is_real else require_integer
+        require(f"scenario.{field.name}", value, *field.metadata["limits"])
+        object.__setattr__(scenario, field.name, float(value) if is_real else int(value))
+
+
 def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     """Check the zones, sites and files. ``stated`` has the ``SIZE_KEYS`` that were given."""
     zones = scenario.rows * scenario.cols if scenario.zones is None else len(scenario.zones)
@@ -144,8 +109,8 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     ofdm.check_grid(scenario)
     if scenario.gain_map is not None:
         scenario.gain_map.check_sites(scenario.site_positions)
-        covered_cells(scenario.gain_map, scenario.zone_outlines, scenario.margin)
-        scenario.gain_map.check_centres(central_cells(scenario.gain_map, scenario.zone_outlines))
+        covered_cells(scenario, scenario.margin)
+        scenario.gain_map.check_centres(central_cells(scenario))
 
 
 def _frame_fault(scenario: Layout) -> str | None:
@@ -184,22 +149,21 @@ def _take_sizes_from_codebook(scenario: Layout, stated: Sequence[str]) -> None:
             f"{' and '.join(clashes) or 'the zones, scenario.blocklength or scenario.messages'}."
         )
     for key, size in sizes.items():
-        require_integer(f"scenario.{key}", size, *_INTEGER_RANGES[key])
         object.__setattr__(scenario, key, size)
+    _check_numbers(scenario)
 
 
 def check_counts(scenario: Layout) -> None:
     if scenario.traffic is not None:  # It takes the place of the counts.
         return
-    for key in ("users", "active_messages"):
-        if len(scenario.by_zone(key)) != scenario.zone_count:
+    counts = {key: scenario.by_zone(key) for key in ("users", "active_messages")}
+    for key, listed in counts.items():
+        if len(listed) != scenario.zone_count:
             raise ConfigError(
-                f"scenario.{key} lists {len(scenario.by_zone(key))} counts for "
-                f"{scenario.zone_count} zones. Give one number, or one for each zone."
+                f"scenario.{key} lists {len(listed)} counts for {scenario.zone_count} zones. "
+                "Give one number, or one for each zone."
             )
-    for users, active in zip(
-        scenario.by_zone("users"), scenario.by_zone("active_messages"), strict=True
-    ):
+    for users, active in zip(*counts.values(), strict=True):
         both = f"scenario.users={users} on scenario.active_messages={active}"
         if active > users:
             raise ConfigError(
@@ -219,5 +183,5 @@ def check_counts(scenario: Layout) -> None:
                 f"{scenario.max_multiplicity}. Raise the cap or set it to null, or lower "
                 "scenario.users."
             )
-    if not any(scenario.by_zone("users")):
+    if not any(counts["users"]):
         raise ConfigError("scenario.users is 0 in every zone, so there is no type. Raise it.")

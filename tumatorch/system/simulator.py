@@ -17,7 +17,7 @@ from tumatorch.system import ofdm
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
 from tumatorch.system.devices import require_memory, resolve_device
-from tumatorch.system.fading import Source, fading_model, gaussian
+from tumatorch.system.fading import Source, draw_fading, gaussian
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
 from tumatorch.system.streams import Stream, make_generator
@@ -140,8 +140,8 @@ class Simulator:
     ) -> tuple[Tensor, Tensor]:
         """One trial's ``(U, seats, B, A)`` and ``(U, seats)``, padded to the batch's seats."""
         zones, spare = len(positions), positions.shape[1] - seats
-        model, places = fading_model(self.scenario), positions[:, :seats].flatten(0, 1)
-        fading = model(places, self.sites, self.scenario.antennas, generator)
+        places = positions[:, :seats].flatten(0, 1)
+        fading = draw_fading(self.scenario, places, self.sites, generator)
         error = draw_each([generator], (zones, seats), self.device)[0].to(self.dtype)
         return pad(fading.unflatten(0, (zones, -1)), (0, 0, 0, 0, 0, spare)), pad(error, (0, spare))
 

@@ -151,5 +151,4 @@ def _travel_ns(scenario: Scenario) -> float:
 def _mean_correlation(by_lag: NDArray[Any]) -> NDArray[Any]:
     """Between all pairs of points of a window, for each length of window from 1 on."""
     lengths = np.arange(1, len(by_lag) + 1)
-    mean: NDArray[Any] = (2 * by_lag.cumsum().cumsum() - lengths) / lengths**2
-    return mean
+    return (2 * by_lag.cumsum().cumsum() - lengths) / lengths**2

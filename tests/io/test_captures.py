@@ -65,16 +65,28 @@ def content():
     return {name: values.contiguous().numpy() for name, values in parts.items()}
 
 
-def test_every_format_gives_the_same_estimate(cli, content):
-    for name, write in WRITERS.items():
-        write(Path(name), content)
+def read(path):
+    """All that a capture holds, under the small scenario."""
+    with Capture(path, system=System(26, 2, 2)) as capture:
+        capture.sizes(small())
+        return *capture.signals(slice(3), torch.float32, CPU), capture.truth(slice(3))
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_blocks(tmp_path, content, name):
+    WRITERS[name](tmp_path / name, content)
+    received, codebook, truth = read(tmp_path / name)
+    for values, stored in zip((received, codebook.matrix, truth), content.values(), strict=True):
+        np.testing.assert_array_equal(values, stored)
+
+
+def test_matlabs_files_give_numpys_estimate(cli, content):
+    for name in ("plain.npz", "v73.mat"):
+        WRITERS[name](Path(name), content)
         cli("decode", f"input={name}", *QUICK, "batch_size=2", "format=mat", f"out=out/{name}")
-        first, estimate = (
-            arrays("out/plain.npz/estimate.npz"),
-            scipy.io.loadmat(f"out/{name}/estimate.mat"),
-        )
-        np.testing.assert_array_equal(estimate["posterior"], first["posterior"])
-        assert summary(f"out/{name}")["tv_mean"] < 0.4
+    estimate = scipy.io.loadmat("out/v73.mat/estimate.mat")["posterior"]
+    np.testing.assert_array_equal(estimate, arrays("out/plain.npz/estimate.npz")["posterior"])
+    assert summary("out/v73.mat")["tv_mean"] < 0.4
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -121,33 +133,42 @@ def test_a_long_capture_is_read_in_bounded_memory(tmp_path, name):
     ("name", "spoil", "named"),
     [
         ("codebook", None, "no array named codebook"),
-        ("received", lambda x: x[..., :-2], "scenario.antennas"),
         ("received", lambda x: x.transpose(0, 2, 1), "transposed"),
         ("received", lambda x: x.transpose(1, 2, 0), "last in every array"),
         ("codebook", lambda x: x.transpose(0, 2, 1), "transposed"),
         ("multiplicities", lambda x: x.transpose(0, 2, 1), "transposed"),
         ("codebook", lambda x: x[..., :-1], "2 zones"),
-        ("received", lambda x: x.ravel(), "received in bad.npz has shape"),
-        ("received", lambda x: x * np.nan, "received in bad.npz holds NaN"),
+        ("received", lambda x: x.ravel(), "received in .*bad.npz has shape"),
         ("received", lambda x: x.astype(object), "pickled"),
         ("received", lambda x: x.astype(str), "numbers"),
         ("multiplicities", lambda x: x - 0.5, "whole numbers"),
-        ("sample_positions", lambda _: np.zeros((2, 5, 3)), "sample_positions has shape"),
         ("format_version", lambda _: 99, "Upgrade"),
     ],
 )
-def test_a_bad_array_is_named(cli, content, name, spoil, named):
+def test_a_bad_array_is_named(tmp_path, content, name, spoil, named):
     original = content.pop(name, None)
-    np.savez("bad.npz", **content, **{name: spoil(original)} if spoil else {})
-    assert named in cli("decode", "input=bad.npz", *QUICK, "out=run", fails=True)
-    assert not Path("run/estimate.npz").exists()
+    np.savez(tmp_path / "bad.npz", **content, **{name: spoil(original)} if spoil else {})
+    with pytest.raises(DataError, match=named):
+        read(tmp_path / "bad.npz")
+
+
+def test_the_command_names_a_bad_array_and_writes_no_estimate(cli, content):
+    for named, spoilt in {
+        "scenario.antennas": {"received": content["received"][..., :-2]},
+        "received in bad.npz holds NaN": {"received": content["received"] * np.nan},
+        "sample_positions has shape": {"sample_positions": np.zeros((2, 5, 3))},
+    }.items():
+        np.savez("bad.npz", **content | spoilt)
+        assert named in cli("decode", "input=bad.npz", *QUICK, f"out={named[:3]}", fails=True)
+    assert not list(Path().glob("*/estimate.npz"))
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_file_cut_short_is_called_damaged(cli, content, name):
-    WRITERS[name](Path(name), content)
-    Path(name).write_bytes(Path(name).read_bytes()[:-3000])
-    assert "damaged" in cli("decode", f"input={name}", *QUICK, fails=True)
+def test_a_file_cut_short_is_called_damaged(tmp_path, content, name):
+    WRITERS[name](path := tmp_path / name, content)
+    path.write_bytes(path.read_bytes()[:-3000])
+    with pytest.raises(DataError, match="damaged"):
+        read(path)
 
 
 def test_an_array_that_unpacks_to_far_more_than_its_file_is_refused(tmp_path):

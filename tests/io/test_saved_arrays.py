@@ -263,6 +263,12 @@ def test_axes_that_fit_in_two_ways_are_pointed_out(tmp_path):
     np.testing.assert_array_equal(received, cube[1:])
 
 
+def test_a_stream_may_keep_a_trial_axis_of_one(tmp_path):
+    npz(tmp_path / "saved", {"Y": Y.reshape(1, -1, 5), "C": C})
+    received, *_ = read(tmp_path / "saved", axes="trials,rows,antennas")
+    np.testing.assert_array_equal(received, Y[1:])
+
+
 def test_trials_on_the_last_axis_are_read_in_bounded_memory(tmp_path):
     received = np.ones((64, 26, 1000), np.complex64)
     npz(tmp_path / "saved", {"Y": received, "C": np.ones((64, 32))})

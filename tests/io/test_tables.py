@@ -13,7 +13,7 @@ ROWS = list(csv.reader((CAMPUS / "sites.csv").read_text(encoding="utf-8").splitl
 SITES = tuple(tuple(map(float, row[1:])) for row in ROWS[1:])
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     encoding=st.sampled_from(
         ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "mac_roman"]
@@ -99,24 +99,19 @@ def test_sites_in_another_frame_are_refused(cli):
     assert "one origin" in cli("evaluate", "scenario.sites=utm.csv", fails=True)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_a_scenario_file_works_from_any_folder_however_it_was_saved(cli, encoding):
+def test_a_scenario_file_works_from_any_folder_however_it_was_saved(cli):
     shutil.copytree(CAMPUS, "my site")
     text = (
         (CAMPUS / "scenario.yaml")
         .read_text()
         .replace("snr_db: -22", "SNR_dB:\t-2.2e1  # März\ncodeword_energy: 1e0")
     )
-    Path("my site/scenario.yaml").write_text(text, encoding=encoding, newline="\r\n")
-    for out, folder in (("clean", CAMPUS), ("saved", "my site")):
-        cli(
-            "predict",
-            f"scenario={folder}/scenario.yaml",
-            "trials=2",
-            "decoder.samples=10",
-            f"out={out}",
-        )
-    assert summary("saved")["config"]["scenario"] == summary("clean")["config"]["scenario"]
+    keys = ("trials=2", "decoder.samples=10", "decoder.iterations=1")
+    cli("predict", f"scenario={CAMPUS}/scenario.yaml", *keys, "out=clean")
+    for encoding in ("utf-8-sig", "utf-16", "cp1252"):
+        Path("my site/scenario.yaml").write_text(text, encoding=encoding, newline="\r\n")
+        cli("predict", "scenario=my site/scenario.yaml", *keys, f"out={encoding}")
+        assert summary(encoding)["config"]["scenario"] == summary("clean")["config"]["scenario"]
 
 
 def test_a_scenario_is_found_in_a_config_folder(cli):

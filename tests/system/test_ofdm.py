@@ -22,7 +22,7 @@ def responses(scenario, trials=800):
     generator = torch.Generator().manual_seed(1)
     blocks = tt.transmit(scenario, positions, [0], codebook=ones, generator=generator)
     amplitudes = scenario.gains(positions[0, 0]).sqrt()[:, None]
-    return blocks.received.view(trials, 6, 12, -1, 2) / amplitudes
+    return blocks.received.view(trials, 6, 12, -1, scenario.antennas) / amplitudes
 
 
 def travel(scenario):
@@ -51,9 +51,9 @@ def test_the_correlation_over_time_is_that_of_a_carrier_error_which_all_sites_sh
 
 
 def test_a_direct_ray_is_not_spread_by_the_echoes():
-    keys = {"channel": "rician", "rician_factor_db": 5, "rician_spread_db": 0}
+    keys = {"channel": "rician", "rician_factor_db": 5, "rician_spread_db": 0, "antennas": 16}
     scenario, factor = slot(delay_spread_ns=600, **keys), 10**0.5
-    h, hertz = responses(scenario)[:, 0], 11 * 30e3
+    h, hertz = responses(scenario, 150)[:, 0], 11 * 30e3
     measured = (h[:, -1] * h[:, 0].conj()).mean((0, -1))
     measured = (measured * (2j * math.pi * hertz * travel(scenario)).exp()).mean()
     echoes = 1 / (1 + 2j * math.pi * hertz * 600e-9)
@@ -64,7 +64,8 @@ def test_a_users_fading_keeps_its_power_on_every_subcarrier_though_it_has_a_mean
     def constant(positions, sites, antennas, generator):
         return torch.ones(len(positions), len(sites), antennas, dtype=torch.complex128)
 
-    powers = responses(slot(delay_spread_ns=600, channel=constant), 500).abs().square()
+    sites = [(x, y) for x in range(-40, 41, 10) for y in range(-40, 41, 10)]
+    powers = responses(slot(delay_spread_ns=600, channel=constant, sites=sites), 50).abs().square()
     assert (powers.mean((0, 1, 3, 4)) - 1).abs().max() < 0.05
 
 

@@ -5,6 +5,7 @@ import torch
 from support import SMALL, SMALL_KEYS, small, table, write_run
 
 from tumatorch import simulate
+from tumatorch.cli.summaries import tabulate
 from tumatorch.evaluation.points import describe
 from tumatorch.evaluation.tables import collect
 
@@ -121,3 +122,14 @@ def test_a_label_has_only_the_settings_of_its_decoder(tmp_path):
     ]
     assert [row["decoder.samples"] for row in results.table()] == [10, 20, "", ""]
     assert not [gap for gap in results.gaps if "a mix" in gap]
+
+
+def test_a_key_that_is_not_set_is_not_printed_as_a_setting(tmp_path, capsys):
+    write_run(tmp_path / "a", [0.1, 0.2])
+    write_run(tmp_path / "b", [0.2, 0.4], checkpoint="b", files={"checkpoint": "best.ckpt"})
+    write_run(tmp_path / "c", [0.2, 0.4], checkpoint="b", files={"checkpoint": "best.ckpt"}, seed=1)
+    tabulate(tmp_path)
+    printed = capsys.readouterr().out
+    assert "\nseed=0, no checkpoint: TV" in printed
+    assert "checkpoint=best.ckpt less no checkpoint, paired" in printed
+    assert collect(tmp_path).gaps[-1].endswith("Missing, among others: seed=1, no checkpoint.")

@@ -23,7 +23,7 @@ def test_a_mixed_folder_says_what_it_lacks(cli):
     cli("evaluate", *QUICK, "trials=2", "scenario.snr_db=0", "decoder=distributed", "out=all/b")
     cli("simulate", *QUICK, "out=all/c")
     printed = cli("plot", "input=all")
-    assert "scenario.snr_db=0.0 decoder=centralized" in printed
+    assert "scenario.snr_db=0 decoder=centralized" in printed
     assert "holds a simulate run" in printed
     assert list(table("all/table.csv")[0])[:3] == ["scenario.snr_db", "decoder", "trials"]
 

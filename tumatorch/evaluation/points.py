@@ -154,11 +154,14 @@ def labels(points: Sequence[Point]) -> list[Label]:
 
 
 def describe(label: Mapping[str, Any]) -> str:
-    return " ".join(
-        f"{key}={f'{value:.9g}' if isinstance(value, float) else value}"
+    """Such as "decoder=joint seed=1, no checkpoint"."""
+    settings = " ".join(
+        f"{key}={value:.9g}" if isinstance(value, float) else f"{key}={value}"
         for key, value in label.items()
-        if value != BLANK
+        if value not in (BLANK, None)
     )
+    unset = [f"no {key}" for key, value in label.items() if value is None]
+    return ", ".join(filter(None, [settings, *unset]))
 
 
 def _cells(values: Sequence[Any]) -> list[Any]:

@@ -192,13 +192,17 @@ def _order(label: Label, point: Point) -> list[tuple[float, str]]:
 
 def _holes(results: Results) -> list[str]:
     """The combinations of settings that a folder of unrelated runs lacks."""
-    held = {tuple(map(str, label.values())) for label in results.labels}
-    columns = [dict.fromkeys(column) for column in zip(*sorted(held), strict=True)]
-    grid = itertools.product(*([v for v in column if v != BLANK] or [BLANK] for column in columns))
-    for row in list(held):  # A point stands for every value of a key that it does not have.
-        cells = zip(row, columns, strict=True)
-        held.update(itertools.product(*(column if v == BLANK else [v] for v, column in cells)))
-    lacking = list(itertools.islice((one for one in grid if one not in held), 4)) if held else []
-    examples = "; ".join(describe(dict(zip(results.keys, one, strict=True))) for one in lacking)
+
+    def values_of(key: str) -> list[Any]:
+        values = {str(label[key]): label[key] for label in results.labels if label[key] != BLANK}
+        return list(values.values()) or [BLANK]
+
+    def is_lacking(wanted: Label) -> bool:
+        # A point stands for every value of a key that it does not have.
+        return not any(all(one[k] in (BLANK, wanted[k]) for k in one) for one in results.labels)
+
+    grid = itertools.product(*map(values_of, results.keys))
+    lacking = filter(is_lacking, (dict(zip(results.keys, one, strict=True)) for one in grid))
+    examples = "; ".join(map(describe, itertools.islice(lacking, 4)))
     message = f"These runs are a mix, not one sweep. Missing, among others: {examples}."
-    return [message] if lacking else []
+    return [message] if examples else []

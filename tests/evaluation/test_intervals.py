@@ -70,6 +70,25 @@ def test_an_ordinary_run_keeps_students_interval(trials):
     assert Mean.of(tv).interval == pytest.approx(student, abs=0.05 * stats.sem(tv))
 
 
+@pytest.mark.parametrize("trials", [2, 3, 5])
+def test_a_paired_interval_covers_with_very_few_trials(trials):
+    """The second decoder gains a little on most blocks, and loses much on one in five."""
+    random, shape = np.random.default_rng(0), (200, trials)
+    first = random.normal(0.1, 0.01, shape)
+    second = first + random.normal(np.where(random.random(shape) < 0.2, 0.03, -0.02), 0.001)
+    runs = ([dict(enumerate(tv)) for tv in run] for run in zip(first, second, strict=True))
+    low, high = np.array([Mean.paired(*run).interval for run in runs]).T
+    assert np.mean((low <= -0.01) & (high >= -0.01)) >= 0.95
+
+
+@pytest.mark.parametrize("trials", [10, 20])
+def test_a_clear_gain_shows_in_ten_trials_and_twenty_need_no_allowance(trials):
+    first, gain = np.random.default_rng(0).normal([0.1, 0.02], [0.01, 0.001], (trials, 2)).T
+    paired = Mean.paired(dict(enumerate(first)), dict(enumerate(first - gain)))
+    assert paired.interval[1] < 0
+    assert (paired.interval == pytest.approx(Mean.of(-gain, -1).interval)) == (trials == 20)
+
+
 @pytest.mark.parametrize(("errors", "stops"), [(0, False), (3, False), (29, False), (30, True)])
 def test_relative_error_does_not_stop_on_a_few_errors(errors, stops):
     rows = [{"tv": 0.1}] * errors + [{"tv": 0.0}] * 200

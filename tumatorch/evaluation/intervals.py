@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from scipy.special import betaincinv, stdtrit
 _TAIL = 0.025
 # Errors in half of the trials are taken to show how large one can be, within these limits.
 _ENOUGH_ERRORS = (15, 30)
+# From this many trials on, the differences are taken to show their own spread.
+_ENOUGH_PAIRS = 20
 # Two TVs closer than this differ by rounding alone.
 _ROUNDING = 1e-9
 
@@ -43,9 +45,23 @@ class Mean:
 
     @classmethod
     def paired(cls, first: Mapping[int, float], second: Mapping[int, float]) -> "Mean":
-        """``second`` less ``first``, each the TVs by trial, over the trials that both have."""
-        shared = sorted(first.keys() & second.keys())
-        return cls.of([second[trial] - first[trial] for trial in shared], least=-1)
+        """``second`` less ``first``, each the TVs by trial, over the trials that both have.
+
+        A few differences may agree by chance. So each end allows for one more trial, in which one
+        decoder has no error and the other the worst TV seen. That allowance fades as trials come.
+        """
+        tvs = np.array([(first[t], second[t]) for t in sorted(first.keys() & second.keys())])
+        differences = tvs[:, 1] - tvs[:, 0]
+        mean = cls.of(differences.tolist(), least=-1)
+        if mean.interval is None or mean.count >= _ENOUGH_PAIRS:
+            return mean
+
+        def end(worst: float, level: float) -> float:
+            missed = mean.value + (1 - mean.count / _ENOUGH_PAIRS) ** 2 * (worst - mean.value)
+            return _reweighted_quantile(np.append(differences, missed), level)
+
+        ends = (*mean.interval, end(-tvs.max(), _TAIL), end(tvs.max(), 1 - _TAIL))
+        return replace(mean, interval=(min(ends), max(ends)))
 
     @classmethod
     def normal(cls, value: float, stderr: float | None, count: int) -> "Mean":

@@ -11,8 +11,9 @@ import psutil
 import pytest
 import submitit
 import torch
+from submitit.core import core
 from submitit.core.utils import FailedJobError, cloudpickle_dump
-from submitit.slurm.slurm import SlurmExecutor, SlurmJob
+from submitit.slurm.slurm import SlurmExecutor, SlurmInfoWatcher, SlurmJob
 from support import QUICK, table
 
 from tumatorch.cli import cluster
@@ -23,29 +24,32 @@ SLURM = [*SWEEP, "trials=2", "hydra/launcher=submitit_slurm"]
 
 @pytest.fixture
 def slurm(monkeypatch):
-    """A job runs only once it is waited for, unless ``fates`` has a state or an interrupt."""
-    pretend = SimpleNamespace(fates={}, log="", submitted=0)
-
-    class Job(SlurmJob):
-        state = "PENDING"
-
-        def __init__(self, folder, work):
-            super().__init__(folder, f"7_{pretend.submitted}")
-            self.work, self.fate = work, pretend.fates.get(pretend.submitted, "COMPLETED")
-            pretend.submitted += 1
-
-        def wait(self):
-            if self.fate is KeyboardInterrupt:
-                raise KeyboardInterrupt
-            self.paths.folder.mkdir(parents=True, exist_ok=True)
-            self.paths.stderr.write_text(pretend.log)
-            if self.state == "PENDING" and self.fate == "COMPLETED":
-                cloudpickle_dump(("success", self.work.result()), self.paths.result_pickle)
-            self.state = self.fate
+    """Each ``sacct`` moves a job on through its ``fates``. It runs when it comes to COMPLETED."""
+    pretend, submitted = SimpleNamespace(fates={}, log=""), []
 
     def submit(executor, works):
-        return [Job(executor.folder, work) for work in works]
+        numbered = enumerate(works, len(submitted))
+        submitted.extend((SlurmJob(executor.folder, f"7_{n}"), work) for n, work in numbered)
+        return [job for job, _ in submitted[-len(works) :]]
 
+    def sacct(*_, **__):
+        lines = ["JobID|State"]
+        for number, (job, work) in enumerate(submitted):
+            state, *later = pretend.fates.get(number, ["COMPLETED"])
+            pretend.fates[number] = later or [state]
+            if state is KeyboardInterrupt:
+                raise KeyboardInterrupt
+            job.paths.folder.mkdir(parents=True, exist_ok=True)
+            job.paths.stderr.write_text(pretend.log)
+            if state == "COMPLETED" and not job.paths.result_pickle.exists():
+                cloudpickle_dump(("success", work.result()), job.paths.result_pickle)
+            lines.append(f"{job.job_id}|{state}")
+        return "\n".join(lines)
+
+    hours = iter(range(0, 1000 * 3600, 3600))  # A wait that would never end runs out of these.
+    monkeypatch.setattr(core, "_time", SimpleNamespace(time=hours.__next__, sleep=lambda _: None))
+    monkeypatch.setattr(core, "subprocess", SimpleNamespace(check_output=sacct))
+    monkeypatch.setattr(SlurmJob, "watcher", SlurmInfoWatcher())
     monkeypatch.setattr(SlurmExecutor, "affinity", classmethod(lambda _: 2))
     monkeypatch.setattr(SlurmExecutor, "_internal_process_submissions", submit)
     monkeypatch.setattr(submitit, "JobEnvironment", lambda: SimpleNamespace(job_id="7"))
@@ -53,35 +57,41 @@ def slurm(monkeypatch):
     return pretend
 
 
-@pytest.mark.parametrize(
-    ("state", "cause"),
-    [
-        ("CANCELLED by 1000", "was cancelled"),
-        ("OUT_OF_MEMORY", "ran out of memory"),
-        ("TIMEOUT", "ran out of time"),
-        ("FAILED", "task 0: Killed"),
-    ],
-)
-def test_only_the_dead_job_is_named_with_its_cause(cli, slurm, state, cause):
-    slurm.fates, slurm.log = {0: state}, "srun: task 0: Killed\nsrun: Force Terminated\n"
-    message = cli(*SLURM, "seed=0,1,2", fails=True)
-    count, named = message.partition("error: ")[2].split("\n", 1)
-    assert count.startswith("1 of 3 jobs failed")
-    assert named.startswith("  seed=0: Job 7_0")
-    assert cause in named
-    assert ("timeout_min" in message) == (state == "TIMEOUT")
-    assert [row["seed"] for row in table("sweep/table.csv")] == ["1", "2"]
-    cli(*SLURM, "seed=0,1,2")
-    assert len(table("sweep/table.csv")) == 3
+def test_only_the_dead_jobs_are_named_each_with_its_cause(cli, slurm):
+    causes = {
+        "CANCELLED by 1000": "was cancelled",
+        "OUT_OF_MEMORY": "ran out of memory",
+        "TIMEOUT": "ran out of time",
+        "FAILED": "task 0: Killed",
+    }
+    slurm.fates = {number: [state] for number, state in enumerate(causes)}
+    slurm.fates[4] = [*10 * ["RUNNING"], "COMPLETED"]
+    slurm.log = "srun: task 0: Killed\nsrun: Force Terminated\n"
+    message = cli(*SLURM, "seed=range(5)", fails=True)
+    count, *named = message.partition("error: ")[2].split("\n  seed=")
+    assert count.startswith("4 of 5 jobs failed")
+    for number, (line, state) in enumerate(zip(named, causes, strict=True)):
+        assert line.startswith(f"{number}: Job 7_{number}")
+        assert causes[state] in line
+        assert ("timeout_min" in line) == (state == "TIMEOUT")
+    assert len(table("sweep/table.csv")) == 1
+    cli(*SLURM, "seed=0,4")
+    assert [row["seed"] for row in table("sweep/table.csv")] == ["0", "4"]
+
+
+def test_a_job_that_is_paused_is_waited_for(cli, slurm):
+    slurm.fates = {0: ["RUNNING", "SUSPENDED", "STOPPED", "RESIZING", "REQUEUE_HOLD", "COMPLETED"]}
+    cli(*SLURM)
+    assert len(table("sweep/table.csv")) == 1
 
 
 def test_a_search_goes_on_past_a_dead_job(cli, slurm):
-    slurm.fates = {0: "NODE_FAIL"}
-    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
+    slurm.fates = {0: ["NODE_FAIL"]}
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=1"]
     message = cli(*SLURM, *search, "scenario.snr_db=interval(-20,0)", fails=True)
-    assert "1 of 3 jobs failed" in message
+    assert "1 of 2 jobs failed" in message
     assert "lost its node" in message
-    assert len(table("sweep/table.csv")) == 2
+    assert len(table("sweep/table.csv")) == 1
 
 
 @pytest.mark.parametrize(("status", "said"), [(0, "Cancelled Slurm job 7"), (1, "run: scancel 7")])
@@ -89,7 +99,7 @@ def test_an_interrupt_cancels_the_array_or_says_how_to(cli, slurm, monkeypatch, 
     Path("scancel").write_text(f'#!/bin/sh\necho "$@" > cancelled\nexit {status}\n')
     Path("scancel").chmod(0o755)
     monkeypatch.setenv("PATH", str(Path.cwd()))
-    slurm.fates = {0: KeyboardInterrupt}
+    slurm.fates = {0: [KeyboardInterrupt]}
     assert said in cli(*SLURM, "seed=0,1", fails=True)
     assert Path("cancelled").read_text() == "7\n"
 
@@ -125,7 +135,7 @@ def test_gpus_for_a_torch_without_cuda_are_warned_of_at_once(
     cli, slurm, monkeypatch, words, cuda, warned
 ):
     monkeypatch.setattr(torch.version, "cuda", cuda)
-    slurm.fates = {0: "CANCELLED"}
+    slurm.fates = {0: ["CANCELLED"]}
     before_submitting = cli(*SLURM, "device=auto", *words, fails=True).partition("Submitted")[0]
     assert ("built without CUDA" in before_submitting) == warned
 

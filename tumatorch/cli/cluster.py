@@ -14,18 +14,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
+from unittest.mock import patch
 
+import submitit
 import torch
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
+from submitit.core.utils import FailedJobError
+from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
 
 from tumatorch.cli import console, sweeps
 from tumatorch.errors import ConfigError
 from tumatorch.system.devices import without_cuda
-
-if TYPE_CHECKING:
-    from submitit import Job
 
 # A shared file system may show a result this late. It is submitit's own allowance.
 _LATE_SECONDS = 15
@@ -35,18 +36,21 @@ _CAUSES = {
     "OUT_OF_MEMORY": "ran out of memory. Raise hydra.launcher.mem_gb, or lower batch_size.",
     "TIMEOUT": console.OUT_OF_TIME,
 }
+# The states from which Slurm never runs a job again. A preempted job is requeued.
+_ENDED = (*_CAUSES, "COMPLETED", "FAILED", "BOOT_FAIL", "DEADLINE", "REVOKED")
+
+
+class _Watcher(SlurmInfoWatcher):
+    """submitit's own takes any state that it does not know for an end, such as SUSPENDED."""
+
+    def is_done(self, job_id: str, mode: str = "standard") -> bool:
+        return self.get_state(job_id, mode).startswith(_ENDED)
 
 
 @contextlib.contextmanager
 def supervised(config: DictConfig, folder_of: Callable[[int, Any], Path]) -> Iterator[None]:
     """Watch the jobs that are submitted inside. ``folder_of`` takes one's number and overrides."""
     launcher = config.hydra.launcher
-    if "submitit_folder" not in launcher:
-        yield
-        return
-    import submitit
-    from submitit.core.utils import FailedJobError
-
     on_slurm = "SlurmLauncher" in launcher._target_
     gpus = any(launcher.get(key) for key in ("gpus_per_node", "gpus_per_task"))
     gpus |= "gpu" in (launcher.get("gres") or "")
@@ -66,14 +70,13 @@ def supervised(config: DictConfig, folder_of: Callable[[int, Any], Path]) -> Ite
             _repeat_warnings(jobs, folders)
             return list(map(_settled, jobs, folders))
 
-    executor, submitit.AutoExecutor = submitit.AutoExecutor, Supervisor  # type: ignore[misc]
-    try:
+    # submitit's own watcher asks at least this often too.
+    watcher = _Watcher(delay_s=600)
+    with patch("submitit.AutoExecutor", Supervisor), patch.object(SlurmJob, "watcher", watcher):
         yield
-    finally:
-        submitit.AutoExecutor = executor  # type: ignore[misc]
 
 
-def _wait(jobs: Sequence["Job[Any]"], *, on_slurm: bool) -> None:
+def _wait(jobs: Sequence[submitit.Job[Any]], *, on_slurm: bool) -> None:
     """Return when every job has ended. An interrupt cancels them."""
     array = jobs[0].job_id.partition("_")[0]
     try:
@@ -97,7 +100,7 @@ def _wait(jobs: Sequence["Job[Any]"], *, on_slurm: bool) -> None:
         time.sleep(1)
 
 
-def _repeat_warnings(jobs: Sequence["Job[Any]"], folders: Sequence[Path]) -> None:
+def _repeat_warnings(jobs: Sequence[submitit.Job[Any]], folders: Sequence[Path]) -> None:
     """Show once each warning that would otherwise stay in the jobs' logs."""
     warned: dict[str, set[str]] = defaultdict(set)
     for job, folder in zip(jobs, folders, strict=True):
@@ -108,7 +111,7 @@ def _repeat_warnings(jobs: Sequence["Job[Any]"], folders: Sequence[Path]) -> Non
         console.warn(f"{min(names)}{others}: {text}")
 
 
-def _settled(job: "Job[Any]", folder: Path) -> Any:
+def _settled(job: submitit.Job[Any], folder: Path) -> Any:
     """The job, or if it died a stand-in that scores worst, as any failed job does."""
     if job.paths.result_pickle.exists() and job.exception() is None:
         return job
@@ -122,7 +125,7 @@ def _settled(job: "Job[Any]", folder: Path) -> Any:
     return SimpleNamespace(results=lambda: [worst])
 
 
-def _log(job: "Job[Any]") -> str:
+def _log(job: submitit.Job[Any]) -> str:
     """What the job wrote to its standard error. One that never started has no such file."""
     path = job.paths.stderr
     return path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""

@@ -15,7 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from tumatorch._checks import require_integer
-from tumatorch.cli import cluster, console, gpus, summaries, sweeps, tuning
+from tumatorch.cli import console, gpus, summaries, sweeps, tuning
 from tumatorch.cli.commands import COMMANDS
 from tumatorch.cli.overrides import Grid, job_name, key_of
 from tumatorch.cli.schema import CONFIG_MODULE
@@ -85,7 +85,7 @@ class Launch:
             with (
                 naming(folder),
                 gpus.pool_for(config) as pool,
-                cluster.supervised(config, lambda *job: folder / name(*job)),
+                _supervised(config, lambda *job: folder / name(*job)),
             ):
                 shared = replace(self, threads=threads, pool=pool, fixed=fixed)
                 _call_hydra(shared._run_sweep_job, ["--multirun", *arguments, subfolder])
@@ -133,6 +133,16 @@ class Launch:
         job = Job(values, folder, given, context.runtime.choices["scenario"], code)
         with console.plain_warnings(), naming(folder):
             return COMMANDS[self.command](job)
+
+
+def _supervised(
+    config: DictConfig, folder_of: Callable[[int, Any], Path]
+) -> contextlib.AbstractContextManager[None]:
+    if "submitit_folder" not in config.hydra.launcher:
+        return contextlib.nullcontext()
+    from tumatorch.cli import cluster  # It needs submitit, which is an extra.
+
+    return cluster.supervised(config, folder_of)
 
 
 def _searched(fixed: Collection[str], overrides: Any) -> list[str]:

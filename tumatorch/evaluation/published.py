@@ -8,7 +8,6 @@ import csv
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
@@ -20,26 +19,14 @@ _PLOTTED_KEYS = ("blocklength", "messages", "snr_db", "phase_max")
 _NEUTRAL_KEYS = ("seed", "kernels", "conditioning", "tolerance", "rounding")
 
 
-@dataclass(frozen=True)
-class PublishedPoint:
-    figure: int
-    decoder: str
-    settings: dict[str, float]
-    tv: float
-
-
 @functools.cache
-def published_points() -> tuple[PublishedPoint, ...]:
+def published_points() -> list[dict[str, Any]]:
+    """Each one's ``figure``, ``decoder`` and ``tv``, and the plotted keys that apply to it."""
     text = resources.files(__package__).joinpath("published.csv").read_text(encoding="utf-8")
-    return tuple(
-        PublishedPoint(
-            int(row["figure"]),
-            row["decoder"],
-            {key: float(row[key]) for key in _PLOTTED_KEYS if row[key]},
-            float(row["tv"]),
-        )
+    return [
+        {key: cell if key == "decoder" else float(cell) for key, cell in row.items() if cell}
         for row in csv.DictReader(text.splitlines())
-    )
+    ]
 
 
 def is_papers_scenario(config: Mapping[str, Any]) -> bool:
@@ -56,8 +43,8 @@ def published_tv(config: Mapping[str, Any]) -> float | None:
     if not same or "checkpoint" in config or not is_papers_scenario(config):
         return None
     for point in published_points():
-        settings = point.settings.items()
-        here = all(math.isclose(config["scenario"][k], v, abs_tol=1e-3) for k, v in settings)
-        if here and point.decoder == ours["name"]:
-            return point.tv
+        plotted = [(config["scenario"][key], point[key]) for key in _PLOTTED_KEYS if key in point]
+        here = all(math.isclose(*values, abs_tol=1e-3) for values in plotted)
+        if here and point["decoder"] == ours["name"]:
+            return point["tv"]
     return None

@@ -141,9 +141,8 @@ def logarithmic_y(axes: Axes, values: Sequence[float]) -> None:
     else:
         axes.set_yscale("log")
         axes.set_ylim(min(positive) / 2, 1.6 * max(positive))
-        axes.yaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if max(positive) < 100 * min(positive) else (1,))
-        )
+        narrow = max(positive) < 100 * min(positive)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
 

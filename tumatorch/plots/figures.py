@@ -11,14 +11,9 @@ from tumatorch.plots import drawing
 from tumatorch.plots.captions import caption
 
 _SWEPT = {3: "messages", 4: "snr_db", 5: "phase_max"}
+_NAMING = {3: "scenario.blocklength", 4: "decoder", 5: "decoder"}
 # Published points are large and faint, so that ours show inside them.
-_HOLLOW: dict[str, Any] = {
-    "fillstyle": "none",
-    "markersize": 7,
-    "mew": 0.6,
-    "lw": 0.5,
-    "alpha": 0.7,
-}
+_HOLLOW: Any = {"fillstyle": "none", "markersize": 7, "mew": 0.6, "lw": 0.5, "alpha": 0.7}
 _PHASE_TICKS = {"π/12": 0.2618, "π/8": 0.3927, "π/6": 0.5236, "π/4": 0.7854, "π/3": 1.0472}
 
 
@@ -60,7 +55,7 @@ def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
 
 
 def _curve_name(number: int, point: Point, label: Label) -> str:
-    naming = "scenario.blocklength" if number == 3 else "decoder"
+    naming = _NAMING[number]
     truncated = point.settings["decoder.rounding"] == "truncate"
     named = (naming, f"scenario.{_SWEPT[number]}", "decoder.rounding")
     parts = (
@@ -74,11 +69,7 @@ def _curve_name(number: int, point: Point, label: Label) -> str:
 def _published_curves(number: int) -> dict[str, dict[Any, float]]:
     curves: dict[str, dict[Any, float]] = {}
     for point in published_points():
-        if point.figure == number:
-            name = caption(
-                {"scenario.blocklength": point.settings["blocklength"]}
-                if number == 3
-                else {"decoder": point.decoder}
-            )
-            curves.setdefault(name, {})[point.settings[_SWEPT[number]]] = point.tv
+        if point["figure"] == number:
+            name = caption({_NAMING[number]: point[_NAMING[number].removeprefix("scenario.")]})
+            curves.setdefault(name, {})[point[_SWEPT[number]]] = point["tv"]
     return curves

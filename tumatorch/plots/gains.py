@@ -60,11 +60,10 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
 def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> None:
     """Draw the users and the classifier of a decoder whose likelihood was fitted."""
     weights, gaps = checkpoint.weights, album.gaps
-    noise, learned = (
-        weights["fusion.likelihood.noise"],
-        bool(weights["fusion.likelihood.learned_blocks"]),
-    )
-    levels = {"learned" if learned else "told": _typical(weights["prior.user_gains"], noise)}
+    prefix = "fusion.likelihood."
+    state = {name.removeprefix(prefix): w for name, w in weights.items() if name.startswith(prefix)}
+    noise, held = state["noise"], weights["prior.user_gains"]
+    levels = {"learned" if state["learned_blocks"] else "told": _typical(held, noise)}
     try:
         world, rng = stored_layout(checkpoint.scenario, _KEYS_OF_GAINS), np.random.default_rng(0)
         uniform = simulated and not (world.spots or checkpoint.scenario["traffic"])
@@ -83,7 +82,7 @@ def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> No
         if "true" in levels:
             _draw_against_truth(panels[1], levels)
         if counts:
-            _draw_counting(panels[-1], checkpoint)
+            _draw_counting(panels[-1], state, held[:, :64], checkpoint.scenario["antennas"])
 
 
 def _typical(users: Tensor, noise: Tensor) -> Tensor:
@@ -117,17 +116,8 @@ def _draw_against_truth(axes: Axes, levels: dict[str, Tensor]) -> None:
     axes.legend()
 
 
-def _draw_counting(axes: Axes, checkpoint: Checkpoint) -> None:
+def _draw_counting(axes: Axes, state: dict[str, Tensor], users: Tensor, antennas: int) -> None:
     """The classifier on lone users' rows whose gains are scaled, with all counts equally likely."""
-    users, antennas = (
-        checkpoint.weights["prior.user_gains"][:, :64],
-        checkpoint.scenario["antennas"],
-    )
-    state = {
-        name.removeprefix("fusion.likelihood."): weight
-        for name, weight in checkpoint.weights.items()
-        if name.startswith("fusion.likelihood.")
-    }
     classes = state["log_shares"].shape[-1]
     likelihood = NeuralLikelihood(len(users), users.shape[-1], antennas, classes - 1)
     likelihood.load_state_dict(state)

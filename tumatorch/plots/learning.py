@@ -70,8 +70,8 @@ def plot_prior(path: Path, names: Names, truth_known: bool, album: Album) -> Non
     scenario = stored_layout(checkpoint.scenario)
     # These place the users, and the layout leaves them out.
     truth_known &= not (checkpoint.scenario["traffic"] or checkpoint.scenario["gain_map"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TumaWarning)  # A layout has another channel, at no harm.
+    # A layout has another channel, at no harm.
+    with warnings.catch_warnings(action="ignore", category=TumaWarning):
         decoder = load_decoder(path, scenario)
     assert isinstance(decoder, MultisourceDecoder)
     parts = decoder.prior.parts

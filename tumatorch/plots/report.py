@@ -15,7 +15,7 @@ from tumatorch.plots import learning
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.gains import plot_ground, plot_likelihood
 from tumatorch.plots.measures import plot_paired, plot_roc, plot_targets
-from tumatorch.plots.results import plot_layers, plot_topology, plot_type
+from tumatorch.plots.results import plot_layers, plot_topology, plot_trace
 from tumatorch.plots.tv import plot_nmse, plot_tv
 from tumatorch.runs import folders
 from tumatorch.system.scenario import stored_layout
@@ -31,7 +31,7 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
         _training(source, claims["train"], album)
     if "predict" in claims and (summary := folders.read_record(source / "summary.json")):
         noise = np.array(summary["tau_by_access_point"]) / summary["noise_variance"]
-        plot_layers(noise, None, "predicted", album)
+        plot_layers(noise, {}, "predicted", album)
     for job in sorted(path.parent for path in source.glob(f"*/{folders.RUN_FILE}")):
         if training := folders.read_claims(job).get("train"):
             _training(job, training, replace(album, folder=folder / job.name))
@@ -41,11 +41,13 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
         for plot in (plot_tv, plot_paired, plot_nmse, plot_roc, plot_targets):
             plot(results, album)
         album.gaps.extend(results.gaps)
-    if "evaluate" in claims and results.points:
-        _trace(source, claims["evaluate"], album)
-    elif claims and "evaluate" not in claims:
-        config = next(iter(claims.values()))
-        plot_topology(stored_layout(config["scenario"]), config.get("names", {}), None, album)
+    config = claims.get("evaluate") or next(iter(claims.values()), {})
+    names = config.get("names", {})
+    if claims and (results.points or "evaluate" not in claims):
+        trace = _read_trace(source / "trace.npz", album) if "evaluate" in claims else None
+        plot_topology(stored_layout(config["scenario"]), names, trace, album)
+        if trace:
+            plot_trace(trace, album)
     if not album.written:
         found = " ".join(results.gaps[:2]) or "Give the out= of evaluate, train or predict."
         raise DataError(
@@ -53,39 +55,26 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
             f"summary.json. {found}"
         )
     if claims:
-        _channel(source, claims, album)
+        # The shadowing keys that go with a real capture are statistics, and name no field.
+        simulated = bool(config.get("simulated", set(claims) != {"decode"}))
+        plot_ground(config["scenario"], names, simulated, album)
+        if (path := source / folders.FITTED_FILE).exists() and "train" not in claims:
+            plot_likelihood(Checkpoint.read(path), simulated, album)
     return album.written, album.gaps
 
 
-def _channel(source: Path, claims: dict[str, Any], album: Album) -> None:
-    """The gains of a single run, and the decoder that it fitted."""
-    config = next(iter(claims.values()))
-    # The shadowing keys that go with a real capture are statistics, and name no field.
-    simulated = bool(config.get("simulated", set(claims) != {"decode"}))
-    plot_ground(config["scenario"], config.get("names", {}), simulated, album)
-    if (path := source / folders.FITTED_FILE).exists() and "train" not in claims:
-        plot_likelihood(Checkpoint.read(path), simulated, album)
-
-
-def _trace(source: Path, config: dict[str, Any], album: Album) -> None:
-    scenario, names = stored_layout(config["scenario"]), config.get("names", {})
-    path = source / "trace.npz"
+def _read_trace(path: Path, album: Album) -> dict[str, Any] | None:
     try:
         with np.load(path) as file:
             trace = dict(file)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        plot_topology(scenario, names, None, album)
         album.gaps.append(
             f"{path} is missing or damaged, so users, types and layers are not drawn. Remove it, "
             "and repeat the run with trace_trials=1."
         )
-        return
+        return None
     require_version(path, int(trace["format_version"]), folders.FORMAT_VERSION)
-    plot_topology(scenario, names, trace, album)
-    plot_type(trace, album)
-    note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
-    noise = trace["noise"].mean(0) / trace["noise_variance"]
-    plot_layers(noise, trace["tv"].mean(0), note, album, trace.get("channel_nmse_db"))
+    return trace
 
 
 def _training(source: Path, config: dict[str, Any], album: Album) -> None:

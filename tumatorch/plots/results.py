@@ -20,6 +20,7 @@ from tumatorch.system.scenario import Scenario
 Trace = Mapping[str, NDArray[Any]]
 Names = Mapping[str, Sequence[str]]
 _MOST_NAMES = 150
+_NOISE, _TV = "τ over the noise variance", "TV distance"
 
 
 def draw_layout(axes: Axes, scenario: Scenario, names: Names) -> None:
@@ -78,7 +79,8 @@ def plot_topology(scenario: Scenario, names: Names, trace: Trace | None, album: 
         drawing.legend_below(axes)
 
 
-def plot_type(trace: Trace, album: Album) -> None:
+def plot_trace(trace: Trace, album: Album) -> None:
+    """The first trial's type, and the mean of all that were traced, by layer."""
     truth, estimate = trace["true_type"][0], trace["estimated_type"][0]
     with album.picture("type", (7, 2.4)) as (axes,):
         sent, shown = np.flatnonzero(truth), np.flatnonzero(truth + estimate)
@@ -87,43 +89,32 @@ def plot_type(trace: Trace, album: Album) -> None:
         axes.set(xlabel="message", ylabel="share of users", ylim=(0, None))
         axes.set_title(f"Trial 0, TV = {trace['tv'][0, -1]:.3g}")
         drawing.legend_below(axes)
+    scores = {_TV: trace["tv"].mean(0)}
+    if "channel_nmse_db" in trace:
+        scores[drawing.NMSE_LABEL] = trace["channel_nmse_db"]
+    note = "trial 0" if len(trace["tv"]) == 1 else f"mean of {len(trace['tv'])} trials"
+    plot_layers(trace["noise"].mean(0) / trace["noise_variance"], scores, note, album)
 
 
-def plot_layers(
-    noise: NDArray[Any],
-    tv: NDArray[Any] | None,
-    note: str,
-    album: Album,
-    nmse_db: NDArray[Any] | None = None,
-) -> None:
-    """``noise`` ``(T, B)`` is τ over the noise variance; ``tv`` and ``nmse_db`` are ``(T,)``."""
+def plot_layers(noise: NDArray[Any], scores: Trace, note: str, album: Album) -> None:
+    """``noise`` ``(T, B)`` is τ over the noise variance, and each of ``scores`` is ``(T,)``."""
     if len(noise) == 1:
-        note += "" if nmse_db is None else f", NMSE = {nmse_db[0]:.1f} dB"
-        _plot_only_layer(noise[0], note if tv is None else f"{note}, TV = {tv[0]:.3g}", album)
+        with album.picture("layers", (4.6, 2.6)) as (axes,):
+            axes.bar(range(noise.shape[1]), noise[0], color="0.6")
+            only = ", ".join(f"{name} = {values[0]:.3g}" for name, values in scores.items())
+            axes.set(xlabel="access point", ylabel=_NOISE)
+            axes.set_title(f"The only layer ({note})\n{only}".strip())
+            drawing.whole_ticks(axes.xaxis)
         return
-    layers, count = np.arange(1, len(noise) + 1), 1 + (tv is not None) + (nmse_db is not None)
-    with album.picture("layers", (min(3.5 * count, 9), 2.6), count) as panels:
-        panels[0].fill_between(
-            layers, noise.min(1), noise.max(1), color="0.85", label="range over access points"
-        )
-        panels[0].plot(layers, noise.mean(1), "ko-", label="mean")
-        panels[0].set_ylabel("τ over the noise variance")
+    layers, curves = np.arange(1, len(noise) + 1), {_NOISE: noise.mean(1), **scores}
+    with album.picture("layers", (min(3.5 * len(curves), 9), 2.6), len(curves)) as panels:
+        spread = noise.min(1), noise.max(1)
+        panels[0].fill_between(layers, *spread, color="0.85", label="range over access points")
+        for axes, (name, values) in zip(panels, curves.items(), strict=True):
+            axes.plot(layers, values, "ko-", label="mean")
+            axes.set(xlabel=f"layer ({note})", ylabel=name)
+            drawing.whole_ticks(axes.xaxis)
+            if name == _TV:
+                axes.set_ylim(0, 1.1 * values.max() or 1)
         panels[0].legend()
         drawing.logarithmic_y(panels[0], noise.ravel().tolist())
-        if tv is not None:
-            panels[1].plot(layers, tv, "ko-")
-            panels[1].set(ylabel="TV distance", ylim=(0, 1.1 * tv.max() or 1))
-        if nmse_db is not None:
-            panels[-1].plot(layers, nmse_db, "ko-")
-            panels[-1].set_ylabel(drawing.NMSE_LABEL)
-        for axes in panels:
-            axes.set_xlabel(f"layer ({note})")
-            drawing.whole_ticks(axes.xaxis)
-
-
-def _plot_only_layer(noise: NDArray[Any], note: str, album: Album) -> None:
-    with album.picture("layers", (4.6, 2.6)) as (axes,):
-        axes.bar(range(len(noise)), noise, color="0.6")
-        axes.set(xlabel="access point", ylabel="τ over the noise variance")
-        axes.set_title(f"The only layer ({note})")
-        drawing.whole_ticks(axes.xaxis)

@@ -145,7 +145,6 @@ def test_a_path_stays_text(cli, tmp_path):
         ("evaluate seed=1,2", "Add -m"),
         ("evaluate nonsense", "key=value"),
         ("evaluate scenario.messages=10000000", "scenario.messages"),
-        ("evaluate memory_gib=0.01", "GiB"),
         ("evaluate scenario.sites=gone.csv", "gone.csv does not exist"),
         ("evaluate checkpoint=gone.ckpt", "gone.ckpt does not exist"),
         ("evaluate decoder.density={_target_:gone.Prior}", "gone.Prior"),
@@ -153,6 +152,7 @@ def test_a_path_stays_text(cli, tmp_path):
         ("evaluate input=capture.npz", "use decode"),
         ("evaluate snr_db=3", "Did you mean scenario.snr_db"),
         ("evaluate --trials=3", "no dashes"),
+        ("evaluate -precision=64", "no dashes"),
         ("decode", "input is not set"),
         ("decode input=gone.npz", "gone.npz does not exist"),
         ("train decoder=centralized", "nothing to train"),
@@ -182,12 +182,13 @@ def test_help_lists_every_preset_in_the_folder(cli, group):
     assert {file.stem for file in files} <= set(line.replace(",", " ").split())
 
 
-def test_a_sweep_shows_the_keys_of_its_first_job(cli):
+def test_a_sweep_shows_the_keys_of_its_first_job_and_runs_none(cli, tmp_path):
     assert "\nseed: 3\n" in cli("evaluate", "-m", "seed=3,4", "--cfg", "job")
+    assert cli("evaluate", "-m", "seed=3,4", "-p", "seed") == "3\n"
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_yaml_presets_are_the_librarys():
-    schema.register()
     for name in SCENARIOS:
         assert Scenario(**launch.compose([f"scenario={name}"]).scenario) == Scenario.named(name)
     for name in DECODERS:
@@ -214,6 +215,15 @@ def test_a_files_keys_override_a_captures_even_at_their_defaults(cli, tmp_path):
     cli("decode", "input=capture.npz", "scenario=mine.yaml", "trials=2", "out=run")
     scenario = summary("run")["config"]["scenario"]
     assert (scenario["snr_db"], scenario["margin"], summary("run")["trials"]) == (-30, 0, 2)
+
+
+def test_a_file_that_extends_a_flat_preset_leaves_a_slot_its_grid(cli, tmp_path):
+    cli("simulate", *QUICK, "scenario.subcarriers=16", "trials=1", "out=.")
+    (tmp_path / "mine.yaml").write_text("defaults: [as_written]")
+    printed = cli("decode", "input=capture.npz", "scenario=mine.yaml", *QUICK[-2:], "out=run")
+    scenario = summary("run")["config"]["scenario"]
+    assert (scenario["subcarriers"], scenario["margin"]) == (16, 0)
+    assert "ignored" not in printed
 
 
 def test_a_capture_may_take_its_codebook_from_another_file(cli):

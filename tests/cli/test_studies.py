@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support import QUICK, ROOT, table
 
-from tumatorch.cli import launch, schema, user_configs
+from tumatorch.cli import launch, user_configs
 from tumatorch.cli.main import main
 from tumatorch.cli.overrides import Grid
 
@@ -19,7 +19,6 @@ STUDIES = sorted(path.stem for path in ROOT.glob("conf/experiment/*.yaml"))
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_composes_with_enough_trials_and_the_script_runs_it(name, monkeypatch):
     monkeypatch.chdir(ROOT)
-    schema.register()
     words, _ = user_configs.register([f"experiment={name}"])
     config = launch.compose(words)
     # One trial of `covariance` there can take most of a minute, and the page admits to ten.

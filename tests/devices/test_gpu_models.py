@@ -20,7 +20,7 @@ def run(cuda, tmp_path):
         decoder = DecoderConfig(samples=10, iterations=iterations)
         setup = Setup(small(), decoder, device=resolve_device("cuda"))
         plan = Plan(trials, trace_trials=0, **shard)
-        return run_trials(setup, plan, tmp_path / folder, progress=False)
+        return run_trials(setup, plan, tmp_path / folder)
 
     return on
 

@@ -10,7 +10,7 @@ from support import QUICK, arrays, small, table
 
 import tumatorch as tt
 from tumatorch._precision import full_precision
-from tumatorch.cli import commands, gpus
+from tumatorch.cli import commands, sharing
 from tumatorch.nn.parts import PositionDensity
 from tumatorch.system.devices import resolve_device
 from tumatorch.system.simulator import Simulator
@@ -68,13 +68,18 @@ def test_a_sweeps_jobs_spread_over_the_gpus(cli, monkeypatch, words, expected):
     assert devices == expected
 
 
+def launched(device):
+    return OmegaConf.create({"device": device, "threads": None, "trainer": {"devices": 1}})
+
+
 def test_a_job_takes_the_gpu_that_is_free(monkeypatch, tmp_path):
     mock_cuda(monkeypatch, listed=2, usable=True)
-    pool = gpus.GpuPool(tmp_path, None)
-    with pool.seat(0) as first, pool.seat(2) as second, pool.seat(4) as third:
-        assert (first, second, third) == ("cuda:0", "cuda:1", "cuda:0")
-    with pool.seat(2) as later:
-        assert later == "cuda:0"
+    share = sharing.Share(seats=tmp_path)
+    first, second, third, later = (launched("auto") for _ in range(4))
+    with share.taken(first, 0), share.taken(second, 2), share.taken(third, 4):
+        assert (first.device, second.device, third.device) == ("cuda:0", "cuda:1", "cuda:0")
+    with share.taken(later, 2):
+        assert later.device == "cuda:0"
 
 
 @pytest.mark.parametrize(("variable", "value"), [("JOB_GPUS", "0"), ("GPUS_ON_NODE", "1")])
@@ -88,11 +93,10 @@ def test_a_granted_gpu_that_torch_cannot_use_is_named(monkeypatch, variable, val
 
 @pytest.mark.parametrize(("launcher", "seen"), [("LocalLauncher", "2,3"), ("SlurmLauncher", "")])
 def test_local_jobs_see_the_gpus_that_submitit_hides(monkeypatch, launcher, seen):
-    config = {"hydra": {"launcher": {"_target_": launcher}}, "device": "cpu"}
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
-    with gpus.pool_for(OmegaConf.create(config)) as pool:
+    with sharing.shared(OmegaConf.create({"_target_": launcher}), 1) as share:
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-        with gpus.placed(OmegaConf.create(config), pool, 0):
+        with share.taken(launched("cpu"), 0):
             assert os.environ["CUDA_VISIBLE_DEVICES"] == seen
 
 

@@ -56,12 +56,10 @@ def test_a_capture_and_a_checkpoint_take_the_old_value_and_not_the_default(monke
 
 
 def test_the_default_folder_is_the_one_that_format_1_chose():
-    schema.register()
     assert launch.output_folder("evaluate", [], launch.compose([])).name == "evaluate-44c63363"
 
 
 def test_an_added_key_leaves_the_default_folder_where_it_was(monkeypatch):
-    schema.register()
     monkeypatch.setitem(old_keys.ADDED_KEYS, "rain", 0)
     before, same, other = (
         launch.output_folder("evaluate", QUICK, launch.compose([*QUICK, *added]))

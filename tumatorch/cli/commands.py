@@ -1,7 +1,6 @@
 """What each command does with its job. Lightning and matplotlib load only when needed."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,62 +10,37 @@ from tumatorch.cli.settings import Job
 from tumatorch.cli.summaries import print_summary
 from tumatorch.cli.tuning import Score
 from tumatorch.evaluation import offline, prediction
-from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import Plan, run_target, run_trials
 from tumatorch.runs import folders
-from tumatorch.system.devices import GIB
-
-# Past either of these, a job may take many seconds to reach its progress bar.
-_LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
 
 
 def evaluate(job: Job) -> Score | None:
-    config, keys = job.config, ("relative_error", "shard", "shards", "trace_trials", "target_tv")
-    plan = Plan(
-        trials=job.trials(20 if config["relative_error"] is None else 10_000),
-        **{key: config[key] for key in keys},
-    )
-    setup = _announced(job, job.setup())
-    summary = run_trials(setup, plan, job.folder, progress=config["progress"])
+    trials = job.trials(20 if job.config["relative_error"] is None else 10_000)
+    keys = ("relative_error", "shard", "shards", "trace_trials", "target_tv")
+    plan, setup = Plan(trials, **{key: job.config[key] for key in keys}), job.setup()
+    summary = run_trials(setup, plan, job.folder)
     score = _report(job, summary)
     if plan.target_tv is not None:
-        print(run_target(setup, plan, job.folder, summary, progress=config["progress"]), flush=True)
+        print(run_target(setup, plan, job.folder, summary), flush=True)
     return score
 
 
 def simulate(job: Job) -> None:
     trials = job.trials(4)
-    path = offline.write_capture(
-        _announced(job, job.setup(), decoding=False),
-        trials,
-        job.folder,
-        save_truth=job.config["save_truth"],
-        progress=job.config["progress"],
-    )
+    path = offline.write_capture(job.setup(), trials, job.folder, job.config["save_truth"])
     print(f"Wrote {trials} trials to {path}")
 
 
 def decode(job: Job) -> Score | None:
-    config = job.config
-    require_choice("format", config["format"], ("npz", "mat"))
+    require_choice("format", job.config["format"], ("npz", "mat"))
+    extras = offline.Extras(job.config["save_channels"], matlab=job.config["format"] == "mat")
     with job.capture() as capture:
-        summary = offline.decode_capture(
-            _announced(job, job.setup(capture)),
-            capture,
-            job.folder,
-            trials=job.trials(capture.trials),
-            save_channels=config["save_channels"],
-            matlab=config["format"] == "mat",
-            progress=config["progress"],
-        )
-    return _report(job, summary)
+        setup, trials = job.setup(capture), job.trials(capture.trials)
+        return _report(job, offline.decode_capture(setup, capture, trials, job.folder, extras))
 
 
 def predict(job: Job) -> Score | None:
-    setup, trials = job.setup(), job.trials(400)
-    return _report(
-        job, prediction.predict(setup, trials, job.folder, progress=job.config["progress"])
-    )
+    return _report(job, prediction.predict(job.setup(), job.trials(400), job.folder))
 
 
 def plot(job: Job) -> None:
@@ -80,7 +54,8 @@ def plot(job: Job) -> None:
 def train(job: Job) -> Score:
     settings = job.trainer()
     with contextlib.nullcontext() if job.config["input"] is None else job.capture() as capture:
-        setup = _announced(job, job.setup(capture, training=True))
+        setup = job.setup(capture, training=True)
+        setup.plan_batch()
         config = setup.config() | {
             "trainer": {key: job.config["trainer"][key] for key in settings.defining()},
             "input": capture and capture.fingerprint(),
@@ -96,7 +71,7 @@ def train(job: Job) -> Score:
             settings,
             claim=claim,
             seed=setup.seed,
-            progress=job.config["progress"],
+            progress=setup.progress,
             memory_budget=setup.memory_budget,
         )
     print(outcome)
@@ -104,20 +79,6 @@ def train(job: Job) -> Score:
     if "val_tv" in best:
         return Score("validation TV", best["val_tv"])
     return Score("validation loss", best["val_loss"])
-
-
-def _announced(job: Job, setup: Setup, *, decoding: bool = True) -> Setup:
-    """Refuse a job that does not fit, and say of a large one that it has begun."""
-    setup.plan_batch(decoding=decoding)
-    need, users = sum(setup.memory(decoding=decoding)), sum(setup.scenario.users_by_zone)
-    if job.config["progress"] and (need > _LARGE_BYTES or users > _MANY_USERS):
-        print(
-            f"Preparing a large job, which may take long: {users} users, "
-            f"{setup.scenario.site_count} access points, about {need / GIB:.2g} GiB.",
-            file=sys.stderr,
-            flush=True,
-        )
-    return setup
 
 
 def _report(job: Job, summary: Mapping[str, Any]) -> Score | None:

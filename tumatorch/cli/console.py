@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import errno
+import functools
 import logging
 import re
 import sys
@@ -14,6 +15,7 @@ from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
+from tqdm import tqdm
 
 from tumatorch._checks import suggestion
 from tumatorch.cli.schema import Config
@@ -34,8 +36,6 @@ _EXTRAS = {
 
 
 def warn(message: str) -> None:
-    from tqdm import tqdm
-
     tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
@@ -47,37 +47,28 @@ def report_pictures(written: Sequence[Path], gaps: Sequence[str]) -> None:
 
 
 @contextlib.contextmanager
-def plain_notes() -> Iterator[None]:
-    """Show how each file was read."""
+def plain_warnings() -> Iterator[None]:
+    """Show how each file was read, and each of our warnings once, with no source line."""
+    show, warn_once = warnings.showwarning, functools.cache(warn)
+
+    def show_plainly(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+        if issubclass(category, TumaWarning):
+            warn_once(str(message))
+        else:
+            show(message, category, *rest, **named)
+
     handler, level, propagate = logging.StreamHandler(sys.stderr), LOGGER.level, LOGGER.propagate
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
     LOGGER.propagate = False
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = show_plainly
+            yield
     finally:
         LOGGER.removeHandler(handler)
         LOGGER.setLevel(level)
         LOGGER.propagate = propagate
-
-
-@contextlib.contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Show each of our warnings once, with no source line."""
-    seen, show = set(), warnings.showwarning
-
-    def show_plainly(
-        message: Warning | str, category: type[Warning], *rest: Any, **named: Any
-    ) -> None:
-        if not issubclass(category, TumaWarning):
-            show(message, category, *rest, **named)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            warn(str(message))
-
-    with warnings.catch_warnings(), plain_notes():
-        warnings.showwarning = show_plainly
-        yield
 
 
 def explain(error: BaseException) -> str:
@@ -89,31 +80,25 @@ def explain(error: BaseException) -> str:
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return "Memory ran out. Lower batch_size, or set memory_gib to what this job may use."
     if isinstance(error, OSError):
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = (
-            "Earlier results are whole: make room and repeat the command."
-            if full
-            else "Check the path."
-        )
         reason = error.strerror or " ".join(map(str, error.args))
-        return f"{error.filename or 'A file'}: {reason}. {mend}"
+        problem = f"{error.filename or 'A file'}: {reason}"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return f"{problem}. Earlier results are whole: make room and repeat the command."
+        return f"{problem}. Check the path."
     # submitit, which may not be installed, raises this inside a job that it will not requeue.
     if type(error).__name__ == "UncompletedJobError":
         return f"The job {OUT_OF_TIME}"
-    mend = _own_line(error) or "Repeat with --traceback to see where."
-    return f"{type(error).__name__}: {error}\n{mend}"
+    return f"{type(error).__name__}: {error}\n{_where(error)}"
 
 
-def _own_line(error: BaseException) -> str | None:
+def _where(error: BaseException) -> str:
     """The last line that ran of a module in the working folder, where users keep theirs."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
         if frame.line and path.resolve().parent == Path.cwd() and frame.name != "<module>":
-            return (
-                f"  {path.name}, line {frame.lineno}, in {frame.name}: {frame.line}\n"
-                "Repeat with --traceback to see more."
-            )
-    return None
+            place = f"{path.name}, line {frame.lineno}, in {frame.name}"
+            return f"  {place}: {frame.line}\nRepeat with --traceback to see more."
+    return "Repeat with --traceback to see where."
 
 
 def _explain_config(error: BaseException) -> str:
@@ -130,14 +115,9 @@ def _explain_config(error: BaseException) -> str:
                 f"{match[1]} is not a key of this {plugin[1]}. Correct or remove it, or choose "
                 f"the {plugin[1]} that has it with hydra/{plugin[1]}=NAME."
             )
-        groups = dataclasses.asdict(Config())
-        keys = flatten(groups)
-        in_a_group = [key for key in keys if key.endswith(f".{match[1]}")]
-        hint = (
-            f" Did you mean {' or '.join(in_a_group)}?"
-            if in_a_group
-            else suggestion(match[1], keys)
-        )
+        keys = flatten(dataclasses.asdict(Config()))
+        in_a_group = " or ".join(key for key in keys if key.endswith(f".{match[1]}"))
+        hint = f" Did you mean {in_a_group}?" if in_a_group else suggestion(match[1], keys)
         return f"{match[1]} is not a key.{hint} See --help, or --cfg job for all keys."
     cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
     if isinstance(cause, OmegaConfBaseException) and cause.full_key:

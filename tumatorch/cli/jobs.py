@@ -1,26 +1,23 @@
 """Has Hydra run a checked command: one job, a sweep or a search."""
 
 import contextlib
+import functools
 import math
-import os
 import sys
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
-import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from tumatorch._checks import require_integer
-from tumatorch.cli import console, gpus, summaries, sweeps, tuning
+from tumatorch.cli import console, schema, sharing, summaries, sweeps, tuning
 from tumatorch.cli.commands import COMMANDS
 from tumatorch.cli.overrides import Grid, job_name, key_of
-from tumatorch.cli.schema import CONFIG_MODULE
 from tumatorch.cli.settings import Job
-from tumatorch.cli.tuning import Score
 from tumatorch.cli.user_configs import UserFiles, chosen, code_named
 from tumatorch.errors import ConfigError
 from tumatorch.io.files import naming
@@ -33,19 +30,14 @@ class Launch:
 
     Attributes:
         code: The user's code as it was when the command started.
-        threads: Each job's share, where several run at once.
-        fixed: In a search, the keys whose values the sweeper does not choose.
     """
 
     command: str
     folder: Path
     files: UserFiles
-    code: frozenset[user_code.Version]
-    threads: int | None = None
-    pool: gpus.GpuPool | None = None
-    fixed: Collection[str] | None = None
+    code: Collection[user_code.Version]
 
-    def run_one(self, arguments: Sequence[str]) -> None:
+    def run_one(self, overrides: list[str]) -> None:
         errors: list[Exception] = []
 
         def task(config: DictConfig) -> None:
@@ -55,7 +47,8 @@ class Launch:
                 errors.append(error)
 
         new_folders = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
-        _call_hydra(task, arguments)
+        with schema.session() as hydra:
+            hydra.run("config", task, overrides)
         with contextlib.suppress(OSError):
             for path in new_folders:
                 path.rmdir()
@@ -63,7 +56,7 @@ class Launch:
             raise errors[0]
 
     def run_sweep(
-        self, config: DictConfig, grid: Grid, swept: set[str], arguments: Sequence[str]
+        self, config: DictConfig, grid: Grid, swept: set[str], overrides: list[str]
     ) -> None:
         """Run a grid or a search, print its table, and raise if a job failed."""
         folder, fixed = self.folder, None
@@ -79,16 +72,17 @@ class Launch:
 
         OmegaConf.register_new_resolver("job_name", name, replace=True)
         subfolder = "hydra.sweep.subdir='${job_name:${hydra.job.num},${hydra.overrides.task}}'"
-        threads = sweeps.thread_share(config, len(names) or config.hydra.sweeper.get("n_jobs", 1))
-        trouble = ""
+        supervision: Any = contextlib.nullcontext()
+        if "submitit_folder" in config.hydra.launcher:
+            from tumatorch.cli import cluster  # It needs submitit, which is an extra.
+
+            supervision = cluster.supervised(config, lambda *job: folder / name(*job))
+        jobs, trouble = len(names) or config.hydra.sweeper.get("n_jobs", 1), ""
+        share = sharing.shared(config.hydra.launcher, jobs)
         try:
-            with (
-                naming(folder),
-                gpus.pool_for(config) as pool,
-                _supervised(config, lambda *job: folder / name(*job)),
-            ):
-                shared = replace(self, threads=threads, pool=pool, fixed=fixed)
-                _call_hydra(shared._run_sweep_job, ["--multirun", *arguments, subfolder])
+            with naming(folder), share as each, supervision, schema.session() as hydra:
+                task = functools.partial(self._run_sweep_job, each, fixed)
+                hydra.multirun("config", task, [*overrides, subfolder, "hydra.mode=MULTIRUN"])
         except ConfigError:
             raise
         except Exception as error:  # A worker died or never started; the other jobs still count.
@@ -97,30 +91,31 @@ class Launch:
         tried = names or tuning.report(folder, self.command)
         sweeps.require_success(folder, self.command, tried, trouble)
 
-    def _run_sweep_job(self, config: DictConfig) -> float | None:
-        """A failure is noted in the job's folder and scores worst, so that the sweep goes on."""
+    def _run_sweep_job(
+        self, share: sharing.Share, fixed: Collection[str] | None, config: DictConfig
+    ) -> float | None:
+        """A failure is noted in the job's folder and scores worst, so that the sweep goes on.
+
+        In a search, ``fixed`` has the keys whose values the sweeper does not choose.
+        """
         context = HydraConfig.get()
         folder = self.folder / context.sweep.subdir
-        note = folder / sweeps.FAILURE_FILE
-        note.unlink(missing_ok=True)
+        (folder / sweeps.FAILURE_FILE).unlink(missing_ok=True)
         try:
-            with gpus.placed(config, self.pool, context.job.num):
+            with share.taken(config, context.job.num):
                 score = self._run_job(folder, config)
         except Exception as error:
-            with naming(note):
-                sweeps.note_failure(folder, console.explain(error))
+            sweeps.note_failure(folder, console.explain(error))
             return math.inf
-        if self.fixed is None:
+        if fixed is None:
             return None
-        return tuning.record(folder, score, _searched(self.fixed, context.overrides.task))
+        return tuning.record(folder, score, _searched(fixed, context.overrides.task))
 
-    def _run_job(self, folder: Path, config: DictConfig) -> Score | None:
+    def _run_job(self, folder: Path, config: DictConfig) -> tuning.Score | None:
         values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-        if (
-            threads := self.threads if values["threads"] is None else values["threads"]
-        ) is not None:
-            require_integer("threads", threads, 1, 4096)
-            torch.set_num_threads(threads)
+        if config.threads is not None:
+            require_integer("threads", config.threads, 1, 4096)
+            torch.set_num_threads(config.threads)
         context = HydraConfig.get()
         given = frozenset(map(key_of, context.overrides.task))
         for file in chosen(self.files, context.runtime.choices):
@@ -135,33 +130,7 @@ class Launch:
             return COMMANDS[self.command](job)
 
 
-def _supervised(
-    config: DictConfig, folder_of: Callable[[int, Any], Path]
-) -> contextlib.AbstractContextManager[None]:
-    if "submitit_folder" not in config.hydra.launcher:
-        return contextlib.nullcontext()
-    from tumatorch.cli import cluster  # It needs submitit, which is an extra.
-
-    return cluster.supervised(config, folder_of)
-
-
 def _searched(fixed: Collection[str], overrides: Any) -> list[str]:
     """The overrides that a sweeper chose for a job."""
     texts = map(str, OmegaConf.to_container(OmegaConf.create(overrides)) or ())
     return [text for text in texts if key_of(text) not in fixed]
-
-
-def _call_hydra(task: Callable[[DictConfig], float | None], arguments: Sequence[str]) -> None:
-    """Hydra reads its arguments from sys.argv, and only re-raises errors under a variable."""
-
-    def entry(config: DictConfig) -> float | None:
-        return task(config)
-
-    argv, verbose = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
-    try:
-        hydra.main(f"pkg://{CONFIG_MODULE}", "config", version_base="1.3")(entry)()
-    finally:
-        sys.argv = argv
-        if verbose is None:
-            del os.environ["HYDRA_FULL_ERROR"]

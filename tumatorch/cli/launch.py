@@ -1,6 +1,7 @@
 """Composes and checks a command's config, then starts its jobs. Torch loads only for those."""
 
 import itertools
+from argparse import Namespace
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -9,17 +10,8 @@ import hydra
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from tumatorch.cli import tuning
-from tumatorch.cli.overrides import (
-    PATH_KEYS,
-    Grid,
-    is_run_control,
-    key_of,
-    literal,
-    value_of,
-    without,
-)
-from tumatorch.cli.schema import CONFIG_MODULE
+from tumatorch.cli import schema, tuning
+from tumatorch.cli.overrides import PATH_KEYS, Grid, is_run_control, key_of, literal, without
 from tumatorch.cli.user_configs import UserFiles, chosen, code_named
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import ConfigError
@@ -29,13 +21,11 @@ from tumatorch.runs.user_code import Version, versions
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
-    with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+    with schema.session():
         return hydra.compose("config", list(overrides), return_hydra_config=True)
 
 
-def code_versions(
-    command: str, grid: Grid, first: DictConfig, files: UserFiles
-) -> frozenset[Version]:
+def code_versions(command: str, grid: Grid, first: DictConfig, files: UserFiles) -> set[Version]:
     """The user's code that any job names. Only a group or a ``_target_`` can change that."""
     configs = [first] + [
         compose([*without(grid.first, key), choice])
@@ -47,7 +37,7 @@ def code_versions(
     for config in configs:
         beside = [file.path.parent for file in chosen(files, config.hydra.runtime.choices)]
         found |= versions(code_named(command, OmegaConf.to_container(config), beside))
-    return frozenset(found)
+    return found
 
 
 def output_folder(
@@ -80,20 +70,15 @@ def output_folder(
 
 
 def launch(
-    command: str,
-    overrides: Sequence[str],
-    flags: Sequence[str],
-    files: UserFiles,
-    *,
-    sweeping: bool,
+    command: str, overrides: Sequence[str], options: Namespace, files: UserFiles, *, sweeping: bool
 ) -> None:
     """Run ``command``; raise if it, or any job of its sweep, fails."""
-    config = compose(Grid.parse(overrides).first)
-    in_config = [
-        f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()
-    ]
+    typed = Grid.parse(overrides)
+    config = compose(typed.first)
+    listed = config.hydra.sweeper.get("params") or {}
+    in_config = [f"{key}={values}" for key, values in listed.items()]
     sweeping |= config.hydra.mode == RunMode.MULTIRUN
-    grid = Grid.parse([*in_config, *overrides] if sweeping else overrides)
+    grid = Grid.parse([*in_config, *overrides]) if sweeping else typed
     if grid.swept and not sweeping:
         raise ConfigError(
             f"{grid.swept[0]} has several values. Add -m to sweep them, or write a list as [a,b]."
@@ -112,30 +97,38 @@ def launch(
 
     if command == "plot" and sweeping and config.out is None:  # Each folder is drawn into itself.
         for job in itertools.product(*grid.choices.values()):
-            launch(command, job, flags, files, sweeping=False)
+            launch(command, job, options, files, sweeping=False)
         return
 
     key = "hydra.sweep.dir" if sweeping else "hydra.run.dir"
     code = code_versions(command, grid, config, files)
     folder = output_folder(command, overrides, config, code)
-    if config.out is None and value_of(overrides, key) is not None:
+    if config.out is None and key in typed.choices:
         folder = Path(OmegaConf.select(config, key))
     if folder.is_file():
-        raise ConfigError(
-            f"{'input' if config.out is None else 'out'}={folder} is a file. Give a folder."
-        )
-    if any(flag.startswith(("-c", "--cfg", "--info")) for flag in flags):  # These show one job.
-        overrides = Grid.parse(overrides).first
-    arguments = [*without(overrides, key), f"{key}={literal(str(folder))}"]
+        named = "input" if config.out is None else "out"
+        raise ConfigError(f"{named}={folder} is a file. Give a folder.")
+    there = f"{key}={literal(str(folder))}"
+    if options.cfg or options.info:
+        _show([*without(typed.first, key), there], options)
+        return
 
     from tumatorch.cli.jobs import Launch
 
-    started = Launch(command, folder, files, code)
+    started, overrides = Launch(command, folder, files, code), [*without(overrides, key), there]
     with naming(folder):
-        if not sweeping or flags:
-            started.run_one([*flags, *arguments])
+        if not sweeping:
+            started.run_one(overrides)
             return
         with folders.locked(folder):
             folders.refuse_edits(folder, folders.edited_since(folder, code))
             # A key that the config sweeps names the folders even when narrowed to one value.
-            started.run_sweep(config, grid, {*grid.swept, *map(key_of, in_config)}, arguments)
+            started.run_sweep(config, grid, {*grid.swept, *map(key_of, in_config)}, overrides)
+
+
+def _show(overrides: list[str], options: Namespace) -> None:
+    with schema.session() as session:
+        if options.cfg:
+            session.show_cfg("config", overrides, options.cfg, options.package, options.resolve)
+        else:
+            session.show_info(options.info, "config", overrides)

@@ -1,18 +1,26 @@
 """The ``tumatorch`` console script."""
 
-import itertools
+import argparse
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from tumatorch import __version__
 from tumatorch._checks import require_choice
 from tumatorch.cli import usage
 from tumatorch.errors import ConfigError
 
-_SWEEP_FLAGS = ("-m", "--multirun")
-_FLAGS_WITH_VALUE = ("-c", "--cfg", "-p", "--package")
-_OTHER_FLAGS = ("--resolve", "--info", "--hydra-help")
+# All but the last are Hydra's own, and mean what they do there.
+_OPTIONS: dict[tuple[str, ...], dict[str, Any]] = {
+    ("-m", "--multirun"): {"action": "store_true"},
+    ("-c", "--cfg"): {"choices": ("job", "hydra", "all")},
+    ("-p", "--package"): {},
+    ("--resolve",): {"action": "store_true"},
+    ("--info",): {"nargs": "?", "const": "all"},
+    ("--config-dir",): {},
+    ("--traceback",): {"action": "store_true"},
+}
 _INTERRUPTED = 130
 
 
@@ -29,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from tumatorch.cli import console
 
     try:
-        _dispatch([word for word in words if word != "--traceback"])
+        _dispatch(*_parse(words))
     except KeyboardInterrupt:
         print("Interrupted. Repeat the command to resume.", file=sys.stderr)
         return _INTERRUPTED
@@ -41,34 +49,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(words: list[str]) -> None:
-    from tumatorch.cli import bundle, launch, reproduce, schema, user_configs
+def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    """The options, and the other words."""
+    for word in words:  # argparse would take -precision=64 for -p and its value.
+        if word.startswith("-") and not any(word.partition("=")[0] in one for one in _OPTIONS):
+            raise ConfigError(f"{word} is not an option. Keys take no dashes: write key=value.")
+    parser = argparse.ArgumentParser("tumatorch", add_help=False)
+    for names, meaning in _OPTIONS.items():
+        parser.add_argument(*names, **meaning)
+    return parser.parse_known_args(words)
+
+
+def _dispatch(options: argparse.Namespace, words: list[str]) -> None:
+    from tumatorch.cli import bundle, launch, reproduce, user_configs
     from tumatorch.cli.overrides import quote_paths, value_of
 
-    sweeping = any(word in _SWEEP_FLAGS for word in words)
-    command, *rest = [word for word in words if word not in _SWEEP_FLAGS] or [""]
+    command, *overrides = words or [""]
     require_choice("The command", command, usage.COMMANDS)
+    if options.package or options.resolve:  # Either asks to see the config, never for a run.
+        options.cfg = options.cfg or "job"
     if command == "copy":
-        bundle.copy(rest)
+        bundle.copy(overrides)
         return
-    schema.register()
-    rest, files = user_configs.register(rest)
-    flags, overrides = _split_flags(rest)
-    overrides = quote_paths(overrides, sweeping=sweeping)
+    overrides, files = user_configs.register(overrides, options.config_dir)
+    overrides = quote_paths(overrides, sweeping=options.multirun)
     if command == "train" and value_of(overrides, "decoder") is None:
         overrides.insert(0, "decoder=learned")
     if command == "reproduce":
-        reproduce.reproduce(overrides, flags, files)
+        reproduce.reproduce(overrides, options, files)
     else:
-        launch.launch(command, overrides, flags, files, sweeping=sweeping)
-
-
-def _split_flags(words: list[str]) -> tuple[list[str], list[str]]:
-    """Hydra's options with their values, and the overrides."""
-    flags: list[str] = []
-    overrides: list[str] = []
-    for before, word in itertools.pairwise(["", *words]):
-        if word.startswith("-") and word.partition("=")[0] not in _FLAGS_WITH_VALUE + _OTHER_FLAGS:
-            raise ConfigError(f"{word} is not an option. Keys take no dashes: write key=value.")
-        (flags if word.startswith("-") or before in _FLAGS_WITH_VALUE else overrides).append(word)
-    return flags, overrides
+        launch.launch(command, overrides, options, files, sweeping=options.multirun)

@@ -14,34 +14,15 @@ from tumatorch.errors import ConfigError
 from tumatorch.io.files import digest
 from tumatorch.training.config import FREE_ON_RESUME
 
-PATH_KEYS = (
-    "out",
-    "input",
-    "checkpoint",
-    "scenario.sites",
-    "scenario.zones",
-    "scenario.codebook",
-    "scenario.gain_map",
-)
-# These say how to run, not what to compute, so a folder accepts a change in them.
-_RUN_CONTROL = (
-    "trials",
-    "relative_error",
-    "target_tv",
-    "trace_trials",
-    "batch_size",
-    "memory_gib",
-    "threads",
-    "compile",
-    "progress",
-    "out",
-    "figure",
-    "save_channels",
-    "format",
-    *(f"trainer.{key}" for key in FREE_ON_RESUME),
-)
-_LONGEST_NAME = 120
+# These take a list of coordinates as well as a path.
 _LIST_KEYS = ("scenario.sites", "scenario.zones")
+PATH_KEYS = ("out", "input", "checkpoint", *_LIST_KEYS, "scenario.codebook", "scenario.gain_map")
+# These say how far to go, with what means and what to write, so a folder accepts a change in them.
+_EXTENT = ("trials", "relative_error", "target_tv", "trace_trials", "figure")
+_MEANS = ("batch_size", "memory_gib", "threads", "compile")
+_OUTPUT = ("progress", "out", "save_channels", "format")
+_RUN_CONTROL = (*_EXTENT, *_MEANS, *_OUTPUT, *(f"trainer.{key}" for key in FREE_ON_RESUME))
+_LONGEST_NAME = 120
 _QUOTED = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
 
 
@@ -122,10 +103,10 @@ class Grid:
 
     @classmethod
     def parse(cls, overrides: Sequence[str]) -> "Grid":
-        choices, parsed = {}, {}
+        choices, parsed, parser = {}, {}, OverridesParser.create()
         for text in overrides:
             try:
-                override = parsed[key_of(text)] = OverridesParser.create().parse_override(text)
+                override = parsed[key_of(text)] = parser.parse_override(text)
                 swept: list[object] = []
                 if isinstance(value := override.value(), IntervalSweep):
                     swept += [value.start, value.end]

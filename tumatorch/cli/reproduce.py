@@ -1,10 +1,11 @@
 """``tumatorch reproduce``: a figure's sweeps, then its picture."""
 
+from argparse import Namespace
 from collections.abc import Sequence
 
 from tumatorch._checks import require_choice
 from tumatorch.cli import console, launch, tuning
-from tumatorch.cli.overrides import Grid, literal, value_of, without
+from tumatorch.cli.overrides import Grid, literal, without
 from tumatorch.cli.sweeps import SweepError
 from tumatorch.cli.user_configs import UserFiles
 from tumatorch.errors import ConfigError, TumaError
@@ -19,10 +20,10 @@ _EXPERIMENTS = {
 _AMP_DA_KEYS = ("decoder", "decoder.rounding", "scenario.phase_max", "scenario.phase_error")
 
 
-def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) -> None:
-    if value_of(overrides, "figure") is None:
-        raise ConfigError("figure is not set. Add figure=3, figure=4 or figure=5.")
+def reproduce(overrides: Sequence[str], options: Namespace, files: UserFiles) -> None:
     grid = Grid.parse(overrides)
+    if "figure" not in grid.choices:
+        raise ConfigError("figure is not set. Add figure=3, figure=4 or figure=5.")
     figures = [choice.partition("=")[2] for choice in grid.choices["figure"]]
     for figure in figures:
         require_choice("figure", figure, _EXPERIMENTS)
@@ -38,10 +39,10 @@ def reproduce(overrides: Sequence[str], flags: Sequence[str], files: UserFiles) 
             own = without(overrides, "out", "figure", *(_AMP_DA_KEYS if beneath else ()))
             arguments = [f"experiment={experiment}", *own, f"out={literal(str(folder / beneath))}"]
             try:
-                launch.launch("evaluate", arguments, flags, files, sweeping=True)
+                launch.launch("evaluate", arguments, options, files, sweeping=True)
             except SweepError as error:
                 failures.append(str(error))
-        if not flags:
+        if not (options.cfg or options.info):
             from tumatorch.plots.figures import draw_figure
 
             with folders.held_for_pictures(folder, folder):

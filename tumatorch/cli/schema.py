@@ -1,16 +1,19 @@
 """The typed config that Hydra composes, derived from the library's own dataclasses."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.system.scenario_keys import ScenarioKeys
 from tumatorch.training.config import TrainerConfig
 
-CONFIG_MODULE = "tumatorch.conf"
 _SIMPLE = (int, float, str, bool, int | None, float | None, str | None)
 
 
@@ -37,31 +40,16 @@ class Arrays:
     reversed: bool | None = None
 
 
-@dataclass
-class SiteColumns:
-    x: str | None = None
-    y: str | None = None
-    z: str | None = None
-    name: str | None = None
-    crs: str | None = None
-    layer: str | None = None
-
-
-@dataclass
-class ZoneColumns:
-    zone: str | None = None
-    x: str | None = None
-    y: str | None = None
-    crs: str | None = None
-    layer: str | None = None
+def _headings(*roles: str) -> Any:
+    return dataclasses.make_dataclass("Headings", [(role, str | None, None) for role in roles])
 
 
 @dataclass
 class Columns:
     """Which column of a table is which, where its headings leave that open."""
 
-    sites: SiteColumns = field(default_factory=SiteColumns)
-    zones: ZoneColumns = field(default_factory=ZoneColumns)
+    sites: Any = field(default_factory=_headings("x", "y", "z", "name", "crs", "layer"))
+    zones: Any = field(default_factory=_headings("zone", "x", "y", "crs", "layer"))
 
 
 @dataclass
@@ -96,5 +84,11 @@ class Config:
     progress: bool = True
 
 
-def register() -> None:
-    ConfigStore.instance().store(name="schema", node=Config)
+ConfigStore.instance().store(name="schema", node=Config)
+
+
+@contextlib.contextmanager
+def session() -> Iterator[Any]:
+    """Hydra on these keys. Unlike ``hydra.main``, it reads no ``sys.argv`` and hides no error."""
+    with hydra.initialize_config_module("tumatorch.conf", version_base="1.3"):
+        yield GlobalHydra.instance().hydra

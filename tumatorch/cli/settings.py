@@ -5,7 +5,7 @@ import functools
 import inspect
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +17,7 @@ from hydra.utils import get_object, instantiate
 
 from tumatorch._checks import require_choice
 from tumatorch.cli.overrides import PATH_KEYS
+from tumatorch.cli.user_configs import PRESETS
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig, require_knowable_counts
 from tumatorch.decoders.inputs import check_signal_shapes
@@ -32,7 +33,6 @@ from tumatorch.system.files import names_file
 from tumatorch.system.layout import Places
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS, SIZE_KEYS, FrameWarning
-from tumatorch.system.scenario_keys import PRESETS
 from tumatorch.training.config import FACTORY_KEYS, FUNCTION_KEYS, OBJECT_KEYS, TrainerConfig
 
 
@@ -60,18 +60,15 @@ class Job:
     def trials(self, default: int) -> int:
         return default if self.config["trials"] is None else int(self.config["trials"])
 
-    def capture(self) -> Capture:
+    @contextlib.contextmanager
+    def capture(self) -> Iterator[Capture]:
         """The input, with its axes settled by the scenario's layout."""
         codebook = self._codebook.matrix if self._codebook else None
-        with contextlib.ExitStack() as on_error:
-            capture = on_error.enter_context(
-                Capture(self.input_path("FILE, a capture"), codebook, self._arrays)
-            )
+        with Capture(self.input_path("FILE, a capture"), codebook, self._arrays) as capture:
             layout = self._layout(self._scenario_values(capture))[1]
             columns = layout.site_count * layout.antennas if self._uplink == "fading" else 1
             capture.fit(columns, layout.zone_count, layout.antennas, layout.subcarriers)
-            on_error.pop_all()
-        return capture
+            yield capture
 
     @property
     def _uplink(self) -> str:
@@ -120,9 +117,7 @@ class Job:
     def _files(self) -> dict[str, str]:
         """The files that the config names, by key."""
         flat = flatten(self.config)
-        files = {
-            key: flat[key] for key in PATH_KEYS if key != "out" and isinstance(flat.get(key), str)
-        }
+        files = {k: flat[k] for k in PATH_KEYS if k != "out" and isinstance(flat.get(k), str)}
         if not names_file(files["scenario.codebook"]):
             del files["scenario.codebook"]
         return files
@@ -138,25 +133,20 @@ class Job:
             warn("compile has no effect on train. It is for evaluate and decode.")
         device = resolve_device(config["device"])
         values = self._scenario_values(capture)
-        modules = {k: v for k, v in (config["decoder"] | values).items() if _names_code(v)}
-        extras = {
-            "modules": modules,
+        scenario = self._scenario(values, capture)
+        if "decoder.counts" in self.given:
+            require_knowable_counts(scenario, config["decoder"]["counts"])
+        path = config["checkpoint"]
+        checkpoint = None if path is None else Checkpoint.read(Path(path).expanduser())
+        inputs = {
+            "modules": {k: v for k, v in (config["decoder"] | values).items() if _names_code(v)},
             "code": self.code,
             "files": self._files,
             "arrays": self._arrays,
             "names": self._names(capture),
+            "codebook": self._codebook and fingerprint(self._codebook.path),
+            "checkpoint": checkpoint and fingerprint(checkpoint.path),
         }
-        inputs: dict[str, Any] = {key: value for key, value in extras.items() if value}
-
-        checkpoint = None
-        if self._codebook is not None:
-            inputs["codebook"] = fingerprint(self._codebook.path)
-        scenario = self._scenario(values, capture)
-        if "decoder.counts" in self.given:
-            require_knowable_counts(scenario, config["decoder"]["counts"])
-        if config["checkpoint"] is not None:
-            checkpoint = Checkpoint.read(Path(config["checkpoint"]).expanduser())
-            inputs["checkpoint"] = fingerprint(checkpoint.path)
         return Setup(
             scenario=scenario,
             decoder=self._decoder(checkpoint),
@@ -167,34 +157,27 @@ class Job:
             batch_size=config["batch_size"],
             memory_gib=config["memory_gib"],
             compile=config["compile"] and not training,
-            inputs=inputs,
+            progress=config["progress"],
+            inputs={key: value for key, value in inputs.items() if value},
             scenario_name=self.scenario_name,
         )
 
     def trainer(self) -> TrainerConfig:
         values = self.config["trainer"]
-        built = {
-            key: _built(f"trainer.{key}", values[key], partial=key in FACTORY_KEYS)
-            for key in OBJECT_KEYS
-        }
+        built = {k: _built(f"trainer.{k}", values[k], k in FACTORY_KEYS) for k in OBJECT_KEYS}
         return TrainerConfig(**values | built)
 
     def _changed(self, group: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            key: value
-            for key, value in self.config[group].items()
-            if value != defaults[key] or f"{group}.{key}" in self.given
-        }
+        items = self.config[group].items()
+        return {k: v for k, v in items if v != defaults[k] or f"{group}.{k}" in self.given}
 
     def _scenario_values(self, capture: Capture | None) -> dict[str, Any]:
         values = dict(self.config["scenario"])
         if capture is None or capture.scenario is None:
             return values
         changed = self._changed("scenario", Scenario().to_dict())
-        if "scenario" in self.given and self.scenario_name in PRESETS:
-            # A flat preset says nothing of the grid that the capture was recorded on.
-            flat = [preset for preset in PRESETS.values() if "subcarriers" not in preset]
-            changed |= {key: values[key] for preset in flat for key in preset}
+        if "scenario" in self.given:
+            changed |= {key: values[key] for key in PRESETS["scenario"].get(self.scenario_name, ())}
         stored = dict(capture.scenario)
         if stored.get("sites") and "sites" in capture.names:  # A map's columns are matched by them.
             stored["sites"] = Places(map(tuple, stored["sites"]), capture.names["sites"])
@@ -206,9 +189,7 @@ class Job:
         The layout comes first, since N and M are read from the arrays by its number of zones.
         """
         values = values | self._tables
-        for key in CODE_KEYS:
-            if isinstance(values[key], dict):
-                values[key] = _instantiate(f"scenario.{key}", values[key])
+        values |= {key: _built(f"scenario.{key}", values[key]) for key in CODE_KEYS}
         bare = {"users": 1, "active_messages": 1, "codebook": "gaussian"}
         if (subcarriers := values["subcarriers"] or 0) > 0:
             bare["blocklength"] = subcarriers  # Any whole grid will do until N is known.
@@ -227,13 +208,8 @@ class Job:
             shapes = capture.shapes
             check_signal_shapes(layout, self._uplink, shapes["received"], shapes["codebook"])
             for key, size in capture.sizes(layout).items():
-                # A file that extends a preset sets the default too, which nobody asked for.
-                unasked = getattr(Scenario, key)
-                if f"scenario.{key}" in self.given and values[key] not in (size, unasked):
-                    warn(
-                        f"scenario.{key}={values[key]} is ignored: the capture's arrays give "
-                        f"{size}."
-                    )
+                if (name := f"scenario.{key}") in self.given and values[key] != size:
+                    warn(f"{name}={values[key]} is ignored: the capture's arrays give {size}.")
                 values[key] = size
         else:
             for key in set(SIZE_KEYS) - self._changed("scenario", Scenario().to_dict()).keys():
@@ -262,30 +238,22 @@ def _names_code(value: Any) -> bool:
     return any(isinstance(entry, dict) for entry in entries)
 
 
-def _built(key: str, value: Any, *, partial: bool = False) -> Any:
-    """``value`` with what each ``_target_`` names in its place, in a list too."""
-    if isinstance(value, list):
-        return [_built(key, entry, partial=partial) for entry in value]
-    if not isinstance(value, dict):
-        return value
-    return _instantiate(key, value | {"_partial_": True} if partial else value)
-
-
-def _instantiate(key: str, node: dict[str, Any]) -> Any:
+def _built(key: str, node: Any, partial: bool = False) -> Any:
+    """``node`` with what each ``_target_`` names in its place, in a list too."""
+    if isinstance(node, list):
+        return [_built(key, entry, partial) for entry in node]
+    if not isinstance(node, dict):
+        return node
     if "_target_" not in node:
         raise ConfigError(f"{key} has no _target_. Give the import path of your class.")
     if "" not in sys.path:
         sys.path.append("")  # A console script, unlike `python`, does not look in this folder.
     try:
+        # Where a function is wanted, one is taken as it is, and a class makes one.
         is_called = key.removeprefix("trainer.") in FUNCTION_KEYS
         if is_called and not inspect.isclass(get_object(node["_target_"])):
-            node = {
-                "_partial_": True
-            } | node  # A function is called as it is, and a class makes one.
-        built = instantiate(node, _convert_="all")
-        if isinstance(built, functools.partial):
-            _require_arguments(key, built)
-        return built
+            node = {"_partial_": True} | node
+        built = instantiate(node | {"_partial_": True} if partial else node, _convert_="all")
     except (InstantiationException, ImportError) as error:
         reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
         if isinstance(error.__cause__, ModuleNotFoundError) and "`tensorboard`" in reason:
@@ -296,11 +264,10 @@ def _instantiate(key: str, node: dict[str, Any]) -> Any:
             f"{key} cannot be built from {node['_target_']} ({reason}). "
             "Check the name, and that its module is in this folder or installed."
         ) from error
-
-
-def _require_arguments(key: str, function: functools.partial[Any]) -> None:
     try:
-        inspect.signature(function.func).bind_partial(**function.keywords)
+        if isinstance(built, functools.partial):
+            inspect.signature(built.func).bind_partial(**built.keywords)
     except TypeError as error:
-        name = getattr(function.func, "__name__", function.func)
+        name = getattr(built.func, "__name__", built.func)
         raise ConfigError(f"{key}: {name} {error}. Correct or remove that key.") from None
+    return built

@@ -67,9 +67,8 @@ def record(folder: Path, score: Score | None, chosen: Sequence[str]) -> float:
 
 def report(folder: Path, command: str) -> list[str]:
     """Print the best job, and return the names of all that were tried."""
-    scores: list[dict[str, Any]] = [
-        folders.read_record(path) | {"job": path.parent} for path in folder.glob(f"*/{_SCORE_FILE}")
-    ]
+    paths = folder.glob(f"*/{_SCORE_FILE}")
+    scores: list[Any] = [folders.read_record(path) | {"job": path.parent.name} for path in paths]
     scores.sort(key=lambda score: (score["value"], score["job"]))
     lines = [f"{' '.join(one['chosen'])}: {one['name']} {one['value']:.4g}" for one in scores]
     if scores and command == "train":  # The other commands have the table of any sweep.
@@ -80,7 +79,7 @@ def report(folder: Path, command: str) -> list[str]:
         write_table(folder / "table.csv", rows)
         print("", *lines, f"Table: {folder / 'table.csv'}", sep="\n")
     if scores:
-        print(f"Best of {len(scores)}: {lines[0]}, in {scores[0]['job']}")
+        print(f"Best of {len(scores)}: {lines[0]}, in {folder / scores[0]['job']}")
         print("The least of several scores is flattering. Measure it again with another seed.")
     failed = sorted(path.parent.name for path in folder.glob(f"*/{FAILURE_FILE}"))
-    return [score["job"].name for score in scores] + failed
+    return [score["job"] for score in scores] + failed

@@ -1,6 +1,5 @@
 """Lets a user's own YAML file stand for a config group: ``scenario=path/to/mine.yaml``."""
 
-import argparse
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
@@ -27,12 +26,12 @@ from tumatorch.system.scenario_keys import ScenarioKeys
 from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 _GROUPS = {"scenario": ScenarioKeys, "decoder": DecoderConfig, "trainer": TrainerConfig}
-_PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "scenario": {
-        name: {key: getattr(ScenarioKeys, key) for one in SCENARIOS.values() for key in one}
-        | preset
-        for name, preset in SCENARIOS.items()
-    },
+# A scenario preset undoes what the other flat ones set. It says nothing of an OFDM grid.
+_FLAT = [preset for preset in SCENARIOS.values() if "subcarriers" not in preset]
+_UNDONE = {key: getattr(ScenarioKeys, key) for preset in _FLAT for key in preset}
+# By group and name, the keys that count as given when a user chooses a preset.
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "scenario": {name: _UNDONE | preset for name, preset in SCENARIOS.items()},
     "decoder": DECODERS,
     "trainer": {"default": {}},
 }
@@ -41,6 +40,8 @@ _SUFFIXES = (".yaml", ".yml")
 _ARGUMENT = re.compile(
     rf"^\+*((?:decoder\.(?:{'|'.join(MODULE_KEYS)})|trainer\.(?:{'|'.join(OBJECT_KEYS)}))\.)"
 )
+# What reading raises, also for text that is no mapping or is nested without end.
+_UNREADABLE = (yaml.YAMLError, OmegaConfBaseException, AssertionError, OSError, RecursionError)
 _NOT_DECIMAL = re.compile(r"[-+]?(0+[1-7][0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)")
 
 
@@ -59,9 +60,7 @@ def code_named(command: str, config: Any, beside: Sequence[Path]) -> dict[str, d
     """By group, the digests of the user's code on which a command's results depend."""
     code = {}
     for group in _GROUPS_READ.get(command, ("scenario", "decoder")):
-        keys = [
-            value for key, value in config[group].items() if not is_run_control(f"{group}.{key}")
-        ]
+        keys = {k: v for k, v in config[group].items() if not is_run_control(f"{group}.{k}")}
         code[group] = user_code.digests(keys, [*beside, Path.cwd()])
     return {group: files for group, files in code.items() if files}
 
@@ -71,23 +70,32 @@ def chosen(files: UserFiles, choices: Mapping[str, str]) -> list[UserFile]:
     return [file for (group, name), file in files.items() if choices[group] == name]
 
 
-def register(words: Sequence[str]) -> tuple[list[str], UserFiles]:
-    """Store each file that ``words`` name with Hydra.
+def register(words: Sequence[str], config_dir: str | None = None) -> tuple[list[str], UserFiles]:
+    """Store each file that ``words`` name with Hydra, by its path or by its name in ``config_dir``.
 
+    That folder defaults to ``conf``, which may be another program's and so never replaces a preset.
     Returns the words with Hydra's names in place of the paths, and the files by group and name.
     """
+    folder, result = Path(config_dir or "conf"), list(words)
+    if config_dir and not folder.is_dir():
+        raise ConfigError(f"--config-dir {folder} is not a folder. Correct the path.")
+    searched = config_dir or (folder.is_dir() and value_of(words, "hydra.searchpath") is None)
     files: UserFiles = {}
-    result = []
-    for word in _with_config_folder(list(words)):
+
+    def stored(group: str, name: str) -> str:
+        if name.lower().endswith(_SUFFIXES):
+            return _store(group, Path(name).expanduser(), files)
+        file = folder / group / f"{name}.yaml"
+        found = searched and file.is_file() and (config_dir or name not in PRESETS[group])
+        return _store(group, file, files) if found else name
+
+    for index, word in enumerate(words):
         group, _, value = word.partition("=")
         if group in _GROUPS:
-            options = [value] if Path(value).is_file() else value.split(",")
-            stored = [
-                _store(group, Path(o).expanduser(), files) if o.lower().endswith(_SUFFIXES) else o
-                for o in options
-            ]
-            word = f"{group}={','.join(stored)}"
-        result.append(word)
+            names = [value] if Path(value).is_file() else value.split(",")
+            result[index] = f"{group}={','.join(stored(group, name) for name in names)}"
+    if searched:
+        result.append(f"hydra.searchpath=[{literal(f'file://{folder.resolve()}')}]")
     return _with_arguments(result, files), files
 
 
@@ -96,41 +104,12 @@ def _with_arguments(words: list[str], files: UserFiles) -> list[str]:
 
     Under a decoder of the user's own, every ``decoder.`` key is an argument of its class.
     """
-    decoders = [
-        files.get(("decoder", name)) for name in (value_of(words, "decoder") or "").split(",")
-    ]
-    own = value_of(words, "decoder._target_") is not None or all(
-        file and "decoder.module" in file.keys for file in decoders
-    )
-    if own:
+    names = (value_of(words, "decoder") or "").split(",")
+    decoders = [files.get(("decoder", name)) for name in names]
+    own_files = all(file and "decoder.module" in file.keys for file in decoders)
+    if own_files or value_of(words, "decoder._target_") is not None:
         words = [re.sub(r"^\+*decoder\.(?!module\b)", "decoder.module.", word) for word in words]
     return [_ARGUMENT.sub(r"++\1", word) for word in words]
-
-
-def _with_config_folder(words: list[str]) -> list[str]:
-    """Hydra's ``--config-dir``: its groups' files are read as if they had been named by path.
-
-    It defaults to ``conf`` in the working folder, which may be another program's and so never
-    replaces a preset.
-    """
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--config-dir", type=Path)
-    options, words = parser.parse_known_args(words)
-    named = options.config_dir is not None
-    folder = options.config_dir if named else Path("conf")
-    if not named and (not folder.is_dir() or value_of(words, "hydra.searchpath") is not None):
-        return words
-    if not folder.is_dir():
-        raise ConfigError(f"--config-dir {folder} is not a folder. Correct the path.")
-    for index, word in enumerate(words):
-        group, _, value = word.partition("=")
-        if group in _GROUPS:
-            files = {name: folder / group / f"{name}.yaml" for name in value.split(",")}
-            words[index] = f"{group}=" + ",".join(
-                str(file) if file.is_file() and (named or name not in _PRESETS[group]) else name
-                for name, file in files.items()
-            )
-    return [*words, f"hydra.searchpath=[{literal(f'file://{folder.resolve()}')}]"]
 
 
 def _store(group: str, path: Path, files: UserFiles) -> str:
@@ -160,13 +139,7 @@ def _read(group: str, path: Path) -> dict[str, Any]:
         _refuse_traps(path, text)
         # OmegaConf's reader, which takes 1e-3 for a number and refuses a repeated key.
         content = OmegaConf.to_container(OmegaConf.create(text))
-    except (
-        yaml.YAMLError,
-        OmegaConfBaseException,
-        AssertionError,
-        OSError,
-        RecursionError,
-    ) as error:
+    except _UNREADABLE as error:
         raise ConfigError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     if not isinstance(content, dict) or not content:
         raise ConfigError(f"{path} holds no settings. Write one 'key: value' a line.")
@@ -176,14 +149,10 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     if group == "decoder" and "_target_" in values:  # Its arguments keep their letter case.
         return {"module": content if "_target_" in content else next(iter(content.values()))}
     listed = values.pop("defaults", [])
-    bases = [
-        str(b).rpartition("/")[2]
-        for b in (listed if isinstance(listed, list) else [listed])
-        if b != "_self_"
-    ]
-    for base in reversed(bases):
-        require_choice(f"defaults in {path}", base, _PRESETS[group])
-        values = _PRESETS[group][base] | values
+    for base in reversed(listed if isinstance(listed, list) else [listed]):
+        if (name := str(base).rpartition("/")[2]) != "_self_":
+            require_choice(f"defaults in {path}", name, PRESETS[group])
+            values = PRESETS[group][name] | values
     require_known_keys(group, values, [field.name for field in dataclasses.fields(_GROUPS[group])])
     if group == "decoder" and values.get("name") in DECODERS:
         values = {**DECODERS[values["name"]], **values}

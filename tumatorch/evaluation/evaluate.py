@@ -14,9 +14,8 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, warn
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.evaluation.measures import roc
+from tumatorch.evaluation.measures import roc, summarise
 from tumatorch.evaluation.setup import batch_bytes, fitting_batch
-from tumatorch.evaluation.statistics import summarise
 from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.evaluation.trials import run_batch
 from tumatorch.runs.batches import in_batches
@@ -62,8 +61,7 @@ class Evaluation:
     @property
     def tv_stderr(self) -> float | None:
         """The standard error of the mean, if the trials give one."""
-        stderr: float | None = self.summary["tv_stderr"]
-        return stderr
+        return self.summary["tv_stderr"]
 
     @property
     def roc(self) -> list[dict[str, Any]]:

@@ -1,11 +1,12 @@
-"""Measures beside the TV: the channels' error, and missed against false messages.
+"""Scores trials, and summarises many.
 
-Each is a ratio of two sums over trials. A trial keeps its terms in its row, so that resumed runs
-and shards merge as their TVs do. Rows that lack the terms are left out.
+The channels' error, and the missed and false messages, are each a ratio of two sums over trials. A
+trial keeps the terms in its row, so that resumed runs and shards merge as their TVs do. Rows that
+lack the terms are left out.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,47 @@ from torch import Tensor
 
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.runs.trial_table import THRESHOLDS, Row
+from tumatorch.runs.trial_table import FLAGS, TERMS, THRESHOLDS, Row
 from tumatorch.system.blocks import Blocks
+from tumatorch.system.metrics import message_errors, tv_of
+
+
+def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> dict[str, Tensor]:
+    """The columns of ``trials.csv``, but for the terms. Without truth, errors are left out."""
+    columns = {
+        "trial": torch.tensor(trials, device="cpu"),
+        "empty": estimate.multiplicities.sum((-2, -1)) == 0,
+        **{flag: getattr(estimate, flag) for flag in FLAGS},
+        # Rounded, so that a row does not show the last bits that batching may change.
+        "expected_tv": estimate.expected_tv().cpu().double().round(decimals=4),
+        "users": estimate.users.sum(-1).cpu().double().round(decimals=1),
+        "active_messages": estimate.active_messages.sum(-1).cpu().double().round(decimals=1),
+    }
+    if truth is not None:
+        columns["tv"] = tv_of(truth, estimate.multiplicities).round(decimals=11)
+        columns |= message_errors(truth, estimate.multiplicities)
+    return columns
+
+
+def as_rows(columns: Mapping[str, Any]) -> list[Row]:
+    """A row for each trial, from tensors or arrays."""
+    values = (np.nan_to_num(np.array(one.tolist(), float)).tolist() for one in columns.values())
+    return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
+
+
+def summarise(rows: Sequence[Row]) -> dict[str, Any]:
+    """The mean TV with its interval, the other means, and how many trials raised each flag."""
+    summary: dict[str, Any] = {"trials": len(rows)}
+    for key in (key for key in rows[0] if key not in TERMS):
+        column = [row[key] for row in rows]
+        if key == "tv":
+            tv = Mean.of(column)
+            summary = tv.fields("tv") | {"error_trials": tv.errors} | summary
+        elif key in ("empty", *FLAGS):
+            summary[f"{key}_trials"] = int(sum(column))
+        elif key != "trial":
+            summary[f"{key}_mean"] = float(np.mean(column))
+    return summary | channel_fields(rows)
 
 
 def detection_terms(estimate: Estimate, truth: Tensor) -> dict[str, Tensor]:

@@ -1,12 +1,11 @@
 """One config's trials: what labels them, and which blocks they saw."""
 
 import json
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tumatorch.decoders.config import DecoderConfig, is_library
 from tumatorch.evaluation.intervals import Mean
@@ -19,17 +18,14 @@ from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 
 # The entries that leave the blocks as they are. Any other is taken to change them.
 _NOT_OF_BLOCKS = ("decoder", "checkpoint", "precision", "files")
+# Runs that differ only in these are of one point.
+_NOT_OF_POINTS = ("trials", "shard", "shards", "names")
 _PRESET_KEYS = {"scenario.name": "scenario", "decoder.name": "decoder"}
 _LONGEST_LIST = 60
 
 Label = dict[str, Any]
 # A label's value for a key that its decoder does not have.
 BLANK = ""
-
-
-def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored config less its shard and the names of its sites and zones."""
-    return {key: value for key, value in config.items() if key not in ("shard", "shards", "names")}
 
 
 @dataclass
@@ -48,6 +44,12 @@ class Point:
     targets: list[Target] = field(default_factory=list)
     shards: int = 0
     gpus: dict[int, str | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, folder: Path, command: str, config: Mapping[str, Any]) -> "Point":
+        """The point of a run's stored config, as yet with no trials."""
+        kept = {key: value for key, value in config.items() if key not in _NOT_OF_POINTS}
+        return cls(kept | {"command": command}, folder)
 
     @property
     def tv(self) -> dict[int, float]:
@@ -85,15 +87,12 @@ class Point:
         """Equal for two points only if one model of device draws the same blocks for both."""
         scenario, decoder = self.config["scenario"], self.config["decoder"]
         map_digest = (scenario.get("gain_map") or "").rpartition("#")[2]
+        modules = self.config.get("modules", {}).items()
         deciding = {k: v for k, v in self.config.items() if k not in _NOT_OF_BLOCKS} | {
             "scenario": scenario | {"name": None, "gain_map": map_digest},
             "uplink": self.kind.uplink,
             "code": self.config.get("code", {}).get("scenario"),
-            "modules": {
-                key: arguments
-                for key, arguments in self.config.get("modules", {}).items()
-                if key in scenario or key not in decoder
-            },
+            "modules": {k: v for k, v in modules if k in scenario or k not in decoder},
         }
         return json.dumps(deciding, sort_keys=True)
 
@@ -125,8 +124,7 @@ class Point:
         return changed - self.lacks
 
 
-@dataclass(frozen=True)
-class _File:
+class _File(NamedTuple):
     path: str
     digest: str
 
@@ -166,14 +164,11 @@ def describe(label: Mapping[str, Any]) -> str:
 
 def _cells(values: Sequence[Any]) -> list[Any]:
     """One key's values for a table. A digest tells apart long lists, and files of one path."""
-    contents = defaultdict(set)
-    for value in values:
-        if isinstance(value, _File):
-            contents[value.path].add(value.digest)
+    paths = [file.path for file in {value for value in values if isinstance(value, _File)}]
 
     def cell(value: Any) -> Any:
         if isinstance(value, _File):
-            return f"{value.path} ({value.digest})" if len(contents[value.path]) > 1 else value.path
+            return f"{value.path} ({value.digest})" if paths.count(value.path) > 1 else value.path
         if isinstance(value, list) and len(str(value)) > _LONGEST_LIST:
             return f"{len(value)} entries ({digest(json.dumps(value, sort_keys=True))})"
         return value

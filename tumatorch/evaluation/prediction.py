@@ -1,24 +1,23 @@
 """Predicts the centralized decoder's τ and TV by state evolution, with no codebook drawn."""
 
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
+from tqdm import trange
 
 from tumatorch._checks import require_integer
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
+from tumatorch.evaluation.measures import summarise
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.state_evolution import DecoupledChannel
-from tumatorch.evaluation.statistics import summarise_tv
 from tumatorch.runs import folders
 from tumatorch.system.devices import CPU, require_memory
 from tumatorch.system.metrics import tv_of
@@ -27,16 +26,9 @@ from tumatorch.system.sizes import keys_to_lower
 from tumatorch.system.streams import Stream, make_generator, stream_seed
 from tumatorch.system.traffic import Traffic
 
-_FREE_KEYS = (
-    "iterations",
-    "samples",
-    "max_multiplicity",
-    "seed",
-    "use_margin",
-    "use_map",
-    "kernels",
-    "conditioning",
-)
+# Of a decoder's keys, the model follows these, and two more do not bear on it.
+_MODELLED_KEYS = ("iterations", "samples", "max_multiplicity", "seed", "use_margin", "use_map")
+_FREE_KEYS = (*_MODELLED_KEYS, "kernels", "conditioning")
 # τ has reached its fixed point when a layer moves it by less than this fraction.
 _SETTLED = 1e-3
 
@@ -49,27 +41,21 @@ class _ActiveRows(NamedTuple):
     gains: Tensor
 
 
-def predict(setup: Setup, trials: int, folder: Path, *, progress: bool = False) -> dict[str, Any]:
+def predict(setup: Setup, trials: int, folder: Path) -> dict[str, Any]:
     """Write and return the summary of ``trials`` blocks on the decoupled channel."""
     require_integer("trials", trials, 1)
     _require_a_matched_channel(setup.scenario, setup.decoder)
     _require_the_papers_decoder(setup)
     scenario = setup.scenario
     rows = scenario.zone_count * 2 * max(scenario.active_by_zone) * trials
-    require_memory(
-        64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages,
-        CPU,
-        keys_to_lower(scenario, trials=trials),
-    )
+    need = 64 * rows * scenario.site_count + 32 * scenario.zone_count * scenario.messages
+    require_memory(need, CPU, keys_to_lower(scenario, trials=trials))
     config = setup.config() | {"device": "cpu", "trials": trials}
-    claim = folders.claim(folder, "predict", config)
-    layers = tqdm(total=setup.decoder.iterations, unit="layer", disable=not progress, leave=False)
-    with layers, claim:
-        noise, tv = _evolve(scenario, setup.decoder, trials, setup.seed, layers.update)
+    with folders.claim(folder, "predict", config):
+        noise, tv = _evolve(setup, trials)
         noise = noise * scenario.codeword_energy
         results = {
-            **summarise_tv(tv),
-            "trials": trials,
+            **summarise([{"tv": one} for one in tv]),
             "published_tv": published_tv(config),
             "tau": noise.mean(-1).tolist(),
             "tau_by_access_point": noise.tolist(),
@@ -108,14 +94,9 @@ def _require_the_papers_decoder(setup: Setup) -> None:
 
 
 @torch.no_grad()
-def _evolve(
-    scenario: Scenario,
-    config: DecoderConfig,
-    trials: int,
-    seed: int,
-    on_layer: Callable[[], object],
-) -> tuple[Tensor, list[float]]:
+def _evolve(setup: Setup, trials: int) -> tuple[Tensor, list[float]]:
     """τ ``(T, B)``, by τ' = σ² + Σ mse / N over the rows, and each trial's TV."""
+    scenario, config, seed = setup.scenario, setup.decoder, setup.seed
     decoder = assemble(scenario, config)
     assert isinstance(decoder, MultisourceDecoder)
     active = _draw_rows(scenario, trials, seed)
@@ -127,13 +108,12 @@ def _evolve(
 
     floor = scenario.noise_variance / scenario.codeword_energy
     noises = [floor + gains.sum((0, 1)) / (trials * scenario.blocklength)]
-    while True:
+    for _ in trange(config.iterations, unit="layer", disable=not setup.progress, leave=False):
         active_error, decisions = channel.active(noises[-1])
         silent_error, false_rates = channel.silent(noises[-1])
         error = (active_error * used[..., None]).sum((0, 1)) / trials
         error += (silent_rows * silent_error).sum(0)
         following = floor + error / scenario.blocklength
-        on_layer()
         if len(noises) == config.iterations or (following / noises[-1] - 1).abs().max() < _SETTLED:
             break
         noises.append(following)
@@ -162,14 +142,11 @@ def _tv(
     random = np.random.default_rng(stream_seed(seed, Stream.PREDICTION, len(decisions) + 1))
     rates, size = false_counts.sum(0).double().numpy(), scenario.messages
     distances = []
-    for messages, sent, decided in zip(
-        *(x.flatten(1).numpy() for x in (active.messages, active.multiplicities, decisions)),
-        strict=True,
-    ):
+    by_trial = (x.flatten(1).numpy() for x in (active.messages, active.multiplicities, decisions))
+    for messages, sent, decided in zip(*by_trial, strict=True):
         alarms = np.repeat(np.arange(1, len(rates) + 1), random.poisson(rates))
-        estimate = np.bincount(messages, decided, size) + np.bincount(
-            random.integers(size, size=len(alarms)), alarms, size
-        )
+        falsely = np.bincount(random.integers(size, size=len(alarms)), alarms, size)
+        estimate = np.bincount(messages, decided, size) + falsely
         truth = np.bincount(messages, sent, size)
         distances.append(float(tv_of(*(torch.from_numpy(k)[None] for k in (truth, estimate)))))
     return distances

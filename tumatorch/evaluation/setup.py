@@ -3,6 +3,7 @@
 import contextlib
 import math
 import platform
+import sys
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -31,6 +32,8 @@ from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 # Past this a CPU's batch has left the cache, and gains nothing.
 _CPU_BATCH_BYTES = 2**26
 _LARGEST_BATCH = 256
+# Past either of these, a job may take many seconds to reach its progress bar.
+_LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Setup:
         batch_size: Trials at once; chosen from the memory if absent.
         memory_gib: The most memory to plan for; all that is free if absent.
         compile: Compile the decoder's layers.
+        progress: Show bars, and say of a large job that it has begun.
         inputs: The names and digests of files, and the settings of modules.
         scenario_name: The preset or file that the scenario started from.
     """
@@ -54,6 +58,7 @@ class Setup:
     batch_size: int | None = None
     memory_gib: float | None = None
     compile: bool = False
+    progress: bool = False
     inputs: dict[str, Any] = field(default_factory=dict)
     scenario_name: str = "published"
 
@@ -101,10 +106,9 @@ class Setup:
 
     def build_decoder(self, sample_positions: Tensor | None = None) -> Decoder:
         """A new decoder on the device. The first is the one that the memory was planned on."""
-        planned = vars(self).pop("_planned", None)
-        decoder = (
-            planned if planned and sample_positions is None else self._assembled(sample_positions)
-        )
+        decoder: Decoder | None = vars(self).pop("_planned", None)
+        if decoder is None or sample_positions is not None:
+            decoder = self._assembled(sample_positions)
         decoder = decoder.to(self.device).eval()
         if self.compile and isinstance(decoder, MultisourceDecoder):
             decoder.compile()
@@ -112,7 +116,7 @@ class Setup:
             warn(f"compile has no effect on decoder={self.decoder.name}.")
         return decoder
 
-    def fit(self, decoder: Decoder, folder: Path, *, progress: bool) -> None:
+    def fit(self, decoder: Decoder, folder: Path) -> None:
         """Fit a decoder that needs it. ``folder`` keeps the result for a run that resumes."""
         if not needs_fit(decoder):
             return
@@ -120,7 +124,7 @@ class Setup:
             with contextlib.suppress(CheckpointError):  # A damaged one is only fitted again.
                 Checkpoint.read(path).restore(decoder)
                 return
-        ClassifierFit(decoder).fit(progress=progress)
+        ClassifierFit(decoder).fit(progress=self.progress)
         save_decoder(decoder, path)
 
     def build_simulator(self) -> Simulator:
@@ -141,8 +145,14 @@ class Setup:
     def plan_batch(self, *, decoding: bool = True, least: int = 1) -> int:
         """Trials to take at once, and ``least`` if there is room. Raises if not even one fits."""
         limits = (self.device, self.keys_to_lower, self.batch_size, self.memory_budget, least)
-        batch = fitting_batch(self.memory(decoding=False), *limits)  # Before anything is built.
-        return fitting_batch(self.memory(), *limits) if decoding else batch
+        fitting_batch(self.memory(decoding=False), *limits)  # It refuses before anything is built.
+        need, users = self.memory(decoding=decoding), sum(self.scenario.users_by_zone)
+        batch = fitting_batch(need, *limits)
+        if self.progress and (sum(need) > _LARGE_BYTES or users > _MANY_USERS):
+            sites, gib = self.scenario.site_count, sum(need) / GIB
+            size = f"{users} users, {sites} access points, about {gib:.2g} GiB"
+            print(f"Preparing a large job, which may take long: {size}.", file=sys.stderr)
+        return batch
 
     @cached_property
     def _planned(self) -> Decoder:

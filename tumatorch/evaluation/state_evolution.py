@@ -3,29 +3,15 @@ r"""State evolution: AMP's error from the decoupled channel :math:`r = x + \math
 Rows are drawn as energies alone, so the cost does not depend on ``N``, and hardly on ``M``.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from tumatorch._tensors import softmax, take_rows
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.multiplicity import activity
 
 _SCORES_AT_ONCE = 2**20
-
-
-@dataclass(frozen=True)
-class Response:
-    """The denoiser's answer to some rows.
-
-    Attributes:
-        gain: ``(U, n, B)``, the factor from ``r`` to its estimate.
-        log_posterior: ``(U, n, K + 1)``.
-    """
-
-    gain: Tensor
-    log_posterior: Tensor
 
 
 class DecoupledChannel:
@@ -46,9 +32,8 @@ class DecoupledChannel:
     ) -> None:
         self.gains, self.atoms, self.antennas = gains, atoms, antennas
         mixture = atoms.log_weights + atoms.log_prior[:, 0] @ atoms.membership.mT
-        picked = 1 + torch.multinomial(
-            mixture[:, 1:].softmax(-1), gains.shape[1], True, generator=generator
-        )
+        chances = mixture[:, 1:].softmax(-1)
+        picked = 1 + chances.multinomial(gains.shape[1], replacement=True, generator=generator)
         self.decoy_gains = take_rows(atoms.gains, picked)
         self.fading = torch.zeros_like(gains)
         for _ in range(antennas):
@@ -57,24 +42,23 @@ class DecoupledChannel:
     def active(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Each active row's squared error an antenna ``(U, n, B)``, and its MAP multiplicity."""
         energies = (noise + self.gains) * self.fading
-        response = self._respond(energies, noise)
+        gain, log_posterior = self._respond(energies, noise)
         wiener = self.gains / (noise + self.gains)
-        error = (wiener - response.gain) ** 2 * energies / self.antennas + noise * wiener
-        return error, response.log_posterior.argmax(-1)
+        error = (wiener - gain) ** 2 * energies / self.antennas + noise * wiener
+        return error, log_posterior.argmax(-1)
 
     def silent(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """A silent row's mean squared error ``(U, B)``, and its false-alarm rates ``(U, K)``."""
         energies = (noise + self.decoy_gains) * self.fading
-        response = self._respond(energies, noise)
-        log_ratio = activity(self.atoms.log_prior) - activity(response.log_posterior)
+        gain, log_posterior = self._respond(energies, noise)
+        log_ratio = activity(self.atoms.log_prior) - activity(log_posterior)
         ratio = log_ratio.clamp(-60, 60).exp()[..., None]
-        decided = torch.nn.functional.one_hot(
-            response.log_posterior.argmax(-1), self.atoms.max_multiplicity + 1
-        )
-        error = ratio * response.gain**2 * energies / self.antennas
+        decided = one_hot(log_posterior.argmax(-1), log_posterior.shape[-1])
+        error = ratio * gain**2 * energies / self.antennas
         return error.mean(1), (ratio * decided[..., 1:]).mean(1)
 
-    def _respond(self, energies: Tensor, noise: Tensor) -> Response:
+    def _respond(self, energies: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor from each ``r`` to its estimate ``(U, n, B)``, and its log-posterior."""
         atoms, membership = self.atoms, self.atoms.membership
         log_prior = atoms.log_prior @ membership.mT
         values = torch.cat([1 - atoms.shares(noise), membership.expand(len(energies), -1, -1)], -1)
@@ -83,4 +67,4 @@ class DecoupledChannel:
             for some in energies.split(max(1, _SCORES_AT_ONCE // log_prior.numel()), 1)
         ]
         gain, posterior = torch.cat(parts, 1).tensor_split([noise.shape[-1]], -1)
-        return Response(gain, posterior.clamp(min=1e-30).log())
+        return gain, posterior.clamp(min=1e-30).log()

@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from tumatorch.decoders.config import PRESETS
 from tumatorch.errors import DataError
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.measures import channel_fields, roc
-from tumatorch.evaluation.points import BLANK, Label, Point, comparable, describe, labels
+from tumatorch.evaluation.points import BLANK, Label, Point, describe, labels
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.target import Target
 from tumatorch.io.files import write_table
@@ -51,14 +51,10 @@ class Results:
         """A point, the first one to see the same blocks, and its TV less that one's."""
         earlier: dict[str, list[tuple[Label, Point]]] = defaultdict(list)
         for label, point in self.labelled():
-            for other_label, other in earlier[point.blocks]:
+            for base, other in earlier[point.blocks]:
                 if tv := point.tv_drawn_as(other):
-                    against = {
-                        key: value
-                        for key, value in other_label.items()
-                        if value != label[key] or key.startswith("decoder")
-                    }
-                    yield label, against, Mean.paired(other.tv, tv)
+                    apart = [k for k in label if base[k] != label[k] or k.startswith("decoder")]
+                    yield label, {key: base[key] for key in apart}, Mean.paired(other.tv, tv)
                     break
             earlier[point.blocks].append((label, point))
 
@@ -82,23 +78,22 @@ class Results:
             for target in point.targets
         ]
 
-    def missing_shards(self, folder: Path) -> list[str]:
-        """A line for each point whose trials have holes, or are fewer than its shards."""
-        return [
+    def doubts(self, folder: Path) -> list[str]:
+        """A line for each point that lacks some of its shards' trials, and one for mixed GPUs."""
+        lines = [
             f"{describe(label) or folder} lacks {due - len(point.rows)} of its first {due} trials. "
             "Run its other shards."
             for label, point in self.labelled()
             if (due := max(max(point.rows, default=-1) + 1, point.shards)) > len(point.rows)
         ]
-
-    def mixed_gpus(self) -> list[str]:
-        """A line if there are points to pair, and their trials come from several models of GPU."""
         models = {model or "unknown" for point in self.points for model in point.gpus.values()}
-        message = (
-            f"These runs used several models of GPU ({', '.join(sorted(models))}), which may draw "
-            "different blocks. Only trials from the same model are paired, so keep a sweep to one."
-        )
-        return [message] if len(models) > 1 and len(self.points) > 1 else []
+        if len(models) > 1 and len(self.points) > 1:
+            lines.append(
+                f"These runs used several models of GPU ({', '.join(sorted(models))}), which may "
+                "draw different blocks. Only trials from the same model are paired, so keep a "
+                "sweep to one."
+            )
+        return lines
 
     def write(self, folder: Path) -> list[Path]:
         """Write the tables that have rows, and return their paths."""
@@ -108,11 +103,8 @@ class Results:
             for label, one in self.targets()
         ]
         if "evaluate" not in folders.read_claims(folder):  # A run writes its own.
-            tables[folders.ROC_FILE] = [
-                label | line
-                for label, point in self.labelled()
-                for line in roc(point.rows.values())
-            ]
+            curves = ((label, roc(point.rows.values())) for label, point in self.labelled())
+            tables[folders.ROC_FILE] = [label | line for label, lines in curves for line in lines]
         for name, rows in tables.items():
             if rows:
                 write_table(folder / name, rows)
@@ -138,16 +130,15 @@ def collect(folder: Path) -> Results:
             if point := _summarised(run, claims):
                 points[str(run)] = point
             else:
-                gaps.append(
-                    f"{run} holds a {' and '.join(claims)} run, with no TV. It is left out."
-                )
+                commands = " and ".join(claims)
+                gaps.append(f"{run} holds a {commands} run, with no TV. It is left out.")
             continue
         if not (run / "summary.json").exists() or not rows:
             gaps.append(
                 f"{run} is unfinished, with {len(rows)} trials and no summary. Repeat its command."
             )
         if rows:
-            point = Point(comparable(claims["evaluate"]) | {"command": "evaluate"}, run)
+            point = Point.of(run, "evaluate", claims["evaluate"])
             point = points.setdefault(point.identity, point)
             point.rows |= {int(row["trial"]): row for row in rows}
             point.shards = max(point.shards, claims["evaluate"].get("shards", 1))
@@ -156,7 +147,7 @@ def collect(folder: Path) -> Results:
     found = list(points.values())
     ordered = sorted(zip(labels(found), found, strict=True), key=lambda pair: _order(*pair))
     results = Results([point for _, point in ordered], [label for label, _ in ordered], gaps)
-    gaps += results.missing_shards(folder) + results.mixed_gpus()
+    gaps += results.doubts(folder)
     if not (folder / folders.SWEEP_FILE).exists():
         gaps += _holes(results)
     return results
@@ -166,9 +157,7 @@ def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None
     """The point of a prediction, or of a decoded capture that had its truth."""
     summary = folders.read_record(run / "summary.json")
     for command in claims.keys() & {"predict", "decode"} if "tv_mean" in summary else ():
-        config = {key: value for key, value in claims[command].items() if key != "trials"}
-        mean = Mean.stored(summary)
-        return Point(comparable(config) | {"command": command}, run, summarised=mean)
+        return replace(Point.of(run, command, claims[command]), summarised=Mean.stored(summary))
     return None
 
 

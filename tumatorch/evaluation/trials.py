@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.own import completed
 from tumatorch.errors import ConfigError
+from tumatorch.evaluation import measures
 from tumatorch.evaluation.intervals import rarity
-from tumatorch.evaluation.measures import channel_terms, detection_terms, roc
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
-from tumatorch.evaluation.statistics import score, summarise
 from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.io.files import replacing, write_table
 from tumatorch.runs import folders, gpu_models, trial_table
@@ -67,10 +67,6 @@ class Plan:
             if self.shards > 1 and getattr(self, key) is not None:
                 raise ConfigError(f"{key} needs all trials in one job. Remove it, or shards.")
 
-    @property
-    def indices(self) -> range:
-        return range(self.shard, self.trials, self.shards)
-
     def is_precise(self, rows: list[Row]) -> bool:
         if self.relative_error is None:
             return False
@@ -81,7 +77,7 @@ class Plan:
         return bool(tv.std(ddof=1) / np.sqrt(len(tv)) < self.relative_error * tv.mean())
 
 
-def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True) -> dict[str, Any]:
+def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
     """Run the trials that ``folder`` does not hold yet, and return the summary of all it holds."""
     batch = setup.plan_batch()
     config = setup.config() | {"shard": plan.shard, "shards": plan.shards}
@@ -90,16 +86,16 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
     with claim, torch.no_grad():
         rows = trial_table.read_trials(folder)
         done = {int(row["trial"]) for row in rows}
-        waiting = [trial for trial in plan.indices if trial not in done]
+        waiting = [one for one in range(plan.shard, plan.trials, plan.shards) if one not in done]
         waiting = [] if plan.is_precise(rows) else waiting
         traces = plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials
         if traces or waiting:
-            setup.fit(decoder, folder, progress=progress)
+            setup.fit(decoder, folder)
         if waiting and (model := gpu_model(setup.device)):
             gpu_models.note(folder, waiting[0], model)
         started, computed = time.perf_counter(), 0
         work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
-        keys = setup.keys_to_lower
+        keys, progress = setup.keys_to_lower, setup.progress
         for scored in in_batches(work, waiting, batch, keys, resumed=len(done), progress=progress):
             kept, computed = len(rows), computed + len(scored)
             for row in scored:
@@ -114,11 +110,12 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
         else:
             seconds = folders.read_record(folder / "summary.json").get("seconds_per_trial")
         if traces:
-            _write_trace(simulator, decoder, setup.seed, plan.trace_trials, folder)
-        if curve := roc(rows):
+            traced = (simulator([trial], setup.seed) for trial in range(plan.trace_trials))
+            _write_trace([_trace(decoder, blocks) for blocks in traced], setup, folder)
+        if curve := measures.roc(rows):
             write_table(folder / folders.ROC_FILE, curve)
         results = {
-            **summarise(rows),
+            **measures.summarise(rows),
             "published_tv": published_tv(config),
             "resumed_trials": len(done),
             "seconds_per_trial": seconds,
@@ -128,15 +125,13 @@ def run_trials(setup: Setup, plan: Plan, folder: Path, *, progress: bool = True)
         return setup.write_summary(folder, results, config | asked)
 
 
-def run_target(
-    setup: Setup, plan: Plan, folder: Path, summary: dict[str, Any], *, progress: bool = True
-) -> Target:
+def run_target(setup: Setup, plan: Plan, folder: Path, summary: dict[str, Any]) -> Target:
     """Seek the plan's target from the run in ``folder``. Each other SNR is a run beneath it."""
 
     def run(snr_db: float) -> dict[str, Any]:
         there = replace(setup, scenario=setup.scenario.replace(snr_db=snr_db))
         beneath = folder / f"scenario.snr_db={snr_db:.12g}"
-        return run_trials(there, replace(plan, trace_trials=0), beneath, progress=progress)
+        return run_trials(there, replace(plan, trace_trials=0), beneath)
 
     assert plan.target_tv is not None
     with folders.locked(folder):
@@ -145,15 +140,13 @@ def run_target(
     return target
 
 
-def run_batch(
-    simulator: Simulator, decoder: torch.nn.Module, trials: list[int], seed: int
-) -> list[Row]:
+def run_batch(simulator: Simulator, decoder: nn.Module, trials: list[int], seed: int) -> list[Row]:
     blocks = simulator(trials, seed)
     result = decoder(blocks.received, blocks.codebook)
     estimate = completed(result, blocks.received, simulator.scenario)
-    terms = channel_terms(estimate, blocks, simulator.uplink)
-    terms |= detection_terms(estimate, blocks.multiplicities)
-    return score(trials, estimate, blocks.multiplicities, **terms)
+    columns = measures.score(trials, estimate, blocks.multiplicities)
+    columns |= measures.channel_terms(estimate, blocks, simulator.uplink)
+    return measures.as_rows(columns | measures.detection_terms(estimate, blocks.multiplicities))
 
 
 def _traced(folder: Path) -> int:
@@ -163,48 +156,37 @@ def _traced(folder: Path) -> int:
         return len(trace["tv"])
 
 
-def _by_layer(decoder: Decoder, blocks: Blocks) -> tuple[Estimate, ...]:
-    """Each layer's estimate, whose ``channels`` are only their error and energy, if it has any."""
+def _trace(decoder: Decoder, blocks: Blocks) -> dict[str, Any]:
+    """One trial's users, types, and τ, TV and the channels' error after each layer."""
 
     def kept(estimate: Estimate) -> Estimate:
+        """Its ``channels`` become their error and energy, if it has any."""
         small = estimate.without_rows()
-        terms = list(channel_terms(estimate, blocks, decoder.uplink).values())
+        terms = list(measures.channel_terms(estimate, blocks, decoder.uplink).values())
         return small.replace(channels=torch.stack(terms, -1)) if terms else small
 
-    return decoder.by_layer(blocks.received, blocks.codebook, kept)
+    layers = decoder.by_layer(blocks.received, blocks.codebook, kept)
+    held = torch.arange(decoder.depth).clamp(max=len(layers) - 1)
+    tv = torch.cat([tv_of(blocks.multiplicities, layer.multiplicities) for layer in layers])
+    values = {
+        "tv": tv[held],
+        "noise": layers[-1].noise[0].cpu()[held],
+        "positions": blocks.positions[0],
+        "true_type": blocks.type[0],
+        "estimated_type": layers[-1].type[0],
+    }
+    if layers[-1].channels.numel():
+        terms = torch.cat([layer.channels for layer in layers])[held]
+        values |= {"channel_error": terms[:, 0], "channel_energy": terms[0, 1]}
+    return {name: value.cpu().numpy() for name, value in values.items()}
 
 
-def _write_trace(
-    simulator: Simulator, decoder: Decoder, seed: int, count: int, folder: Path
-) -> None:
-    """The first trials' users, types, and τ, TV and the channels' error after each layer."""
-    arrays: dict[str, Any] = {}
-    for trial in range(count):
-        blocks = simulator([trial], seed)
-        layers = _by_layer(decoder, blocks)
-        tv = [tv_of(blocks.multiplicities, layer.multiplicities)[0] for layer in layers]
-        estimate = layers[-1]
-        held = torch.arange(decoder.depth).clamp(max=len(tv) - 1)
-        values = {
-            "tv": torch.stack(tv)[held],
-            "noise": estimate.noise[0].cpu()[held],
-            "positions": blocks.positions[0],
-            "true_type": blocks.type[0],
-            "estimated_type": estimate.type[0],
-        }
-        if estimate.channels.numel():
-            terms = torch.cat([layer.channels for layer in layers])[held]
-            values |= {"channel_error": terms[:, 0], "channel_energy": terms[0, 1]}
-        for name, value in values.items():
-            arrays.setdefault(name, []).append(value.cpu().numpy())
-    if energy := sum(arrays.pop("channel_energy", [])):
+def _write_trace(traces: list[dict[str, Any]], setup: Setup, folder: Path) -> None:
+    arrays: dict[str, Any] = {name: [trace[name] for trace in traces] for name in traces[0]}
+    errors, energy = arrays.pop("channel_error", []), sum(arrays.pop("channel_energy", []))
+    if energy:
         with np.errstate(divide="ignore"):
-            arrays["channel_nmse_db"] = 10 * np.log10(sum(arrays["channel_error"]) / energy)
-    arrays.pop("channel_error", None)
+            arrays["channel_nmse_db"] = 10 * np.log10(sum(errors) / energy)
+    arrays["noise_variance"] = setup.scenario.noise_variance
     with replacing(folder / "trace.npz") as scratch, scratch.open("wb") as file:
-        np.savez(
-            file,
-            format_version=folders.FORMAT_VERSION,
-            noise_variance=decoder.scenario.noise_variance,
-            **arrays,
-        )
+        np.savez(file, format_version=folders.FORMAT_VERSION, **arrays)

@@ -1,5 +1,6 @@
 """Writes arrays that grow trial by trial, without holding them in memory."""
 
+import contextlib
 import math
 import os
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -40,10 +42,8 @@ class Spool:
         self._folder, self._signature = run / SPOOLS[command], f"{tumatorch.__version__} {options}"
         self._rows: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}
         self.trials = 0
-        try:
+        with contextlib.suppress(DataError, FileNotFoundError):
             self._resume()
-        except (DataError, FileNotFoundError):
-            self.trials = 0
         if not self.trials:
             shutil.rmtree(self._folder, ignore_errors=True)
 
@@ -77,10 +77,7 @@ class Spool:
 
     def append(self, **batches: Tensor) -> None:
         """Add the same trials to every array."""
-        arrays = {
-            name: batch.detach().cpu().resolve_conj().contiguous().numpy()
-            for name, batch in batches.items()
-        }
+        arrays = {name: batch.contiguous().numpy(force=True) for name, batch in batches.items()}
         if not self.trials:
             self._rows = {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
             rows = {name: (dtype.str, shape) for name, (dtype, shape) in self._rows.items()}
@@ -91,39 +88,29 @@ class Spool:
                 file.write(array.data)
         self.trials += len(array)
 
-    def read(self, name: str) -> NDArray[Any]:
-        dtype, shape = self._rows[name]
-        return np.memmap(self._folder / name, dtype, "r", shape=(self.trials, *shape))
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._rows)
+    def unwritten(self) -> dict[str, NDArray[Any]]:
+        """The arrays that it keeps to itself, without their underscore."""
+        return {name[1:]: self._read(name) for name in self._rows if name.startswith("_")}
 
     def write_npz(self, path: Path, whole: Mapping[str, Any]) -> None:
         """The spooled arrays, and the ``whole`` ones that have no trial axis."""
         with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-            for name in self._written:
-                dtype, shape = self._rows[name]
-                header = {
-                    "descr": np.lib.format.dtype_to_descr(dtype),
-                    "fortran_order": False,
-                    "shape": (self.trials, *shape),
-                }
+            for name, array in self._written().items():
                 with (
                     archive.open(f"{name}.npy", "w", force_zip64=True) as member,
                     (self._folder / name).open("rb") as file,
                 ):
-                    np.lib.format.write_array_header_1_0(member, header)
-                    shutil.copyfileobj(file, member)
+                    npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(array))
+                    shutil.copyfileobj(file, member)  # Reading the map would fill the memory.
             for name, value in whole.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+                    npy.write_array(member, np.asarray(value), allow_pickle=False)
 
     def write_mat(self, path: Path, whole: Mapping[str, Any]) -> None:
         """The same as a MATLAB v5 file, which is built an array at a time in memory."""
         import scipy.io
 
-        arrays = {name: self.read(name) for name in self._written}
+        arrays = self._written()
         for name, array in arrays.items():
             if array.nbytes >= _MATLAB_ARRAY_BYTES:
                 raise DataError(
@@ -133,9 +120,12 @@ class Spool:
         with replacing(path) as scratch, scratch.open("wb") as file:
             scipy.io.savemat(file, arrays | dict(whole), oned_as="column")
 
-    @property
-    def _written(self) -> list[str]:
-        return [name for name in self._rows if not name.startswith("_")]
+    def _read(self, name: str) -> NDArray[Any]:
+        dtype, shape = self._rows[name]
+        return np.memmap(self._folder / name, dtype, "r", shape=(self.trials, *shape))
+
+    def _written(self) -> dict[str, NDArray[Any]]:
+        return {name: self._read(name) for name in self._rows if not name.startswith("_")}
 
     def _require_disk(self, each: int, trials: int) -> None:
         """For the trials that are missing, of ``each`` bytes, and then the archive of them all."""
@@ -151,13 +141,10 @@ class Spool:
         index = read_json(self._folder / _INDEX, _INDEX_VERSION)
         if index["signature"] != self._signature:
             return
-        self._rows = {
-            k: (np.dtype(kind), tuple(shape)) for k, (kind, shape) in index["rows"].items()
-        }
-        sizes = {
-            self._folder / name: dtype.itemsize * math.prod(shape)
-            for name, (dtype, shape) in self._rows.items()
-        }
+        sizes = {}
+        for name, (kind, shape) in index["rows"].items():
+            self._rows[name] = np.dtype(kind), tuple(shape)
+            sizes[self._folder / name] = np.dtype(kind).itemsize * math.prod(shape)
         self.trials = min(path.stat().st_size // size for path, size in sizes.items())
         for path, size in sizes.items():
             os.truncate(path, self.trials * size)

@@ -1,5 +1,6 @@
 """A run's ``trials.csv``, which grows by whole rows so that a killed run can resume."""
 
+import contextlib
 import csv
 import os
 from collections.abc import Sequence
@@ -7,50 +8,22 @@ from pathlib import Path
 
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError
-from tumatorch.io.files import replacing
+from tumatorch.io.files import naming, replacing
 
-# The posterior chances of activity at which a trial counts its missed and false codewords.
-THRESHOLDS = (
-    1e-6,
-    1e-4,
-    1e-3,
-    0.01,
-    0.03,
-    0.1,
-    0.3,
-    0.5,
-    0.7,
-    0.9,
-    0.97,
-    0.99,
-    0.999,
-    0.9999,
-    0.999999,
-)
+# The posterior chances of activity at which a trial counts its missed and false codewords. They lie
+# alike on both sides of one half.
+_UNLIKELY = (1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
+THRESHOLDS = (*_UNLIKELY, 0.5, *(round(1 - chance, 6) for chance in reversed(_UNLIKELY)))
+_DETECTIONS = [f"{kind}@{threshold:g}" for kind in ("missed", "false") for threshold in THRESHOLDS]
 # The terms of the NMSE and the ROC. They are blank in an earlier release's rows, and the first
 # two also for a decoder that estimates no channels.
-TERMS = (
-    "channel_error",
-    "channel_energy",
-    "sent",
-    "silent",
-    *(f"{kind}@{threshold:g}" for kind in ("missed", "false") for threshold in THRESHOLDS),
-)
-COLUMNS = (
-    "trial",
-    "tv",
-    "missed",
-    "false",
-    "miscounted",
-    "empty",
-    "diverged",
-    "contradicted",
-    "expected_tv",
-    "users",
-    "active_messages",
-    *old_keys.ADDED_COLUMNS,
-    *TERMS,
-)
+TERMS = ("channel_error", "channel_energy", "sent", "silent", *_DETECTIONS)
+MESSAGE_ERRORS = ("missed", "false", "miscounted")
+# The flags that an estimate carries.
+FLAGS = ("diverged", "contradicted", "mismatched")
+_BELIEFS = ("expected_tv", "users", "active_messages")
+_FORMAT_1 = ("trial", "tv", *MESSAGE_ERRORS, "empty", "diverged", "contradicted", *_BELIEFS)
+COLUMNS = (*_FORMAT_1, *old_keys.ADDED_COLUMNS, *TERMS)
 Row = dict[str, float]
 
 
@@ -74,29 +47,27 @@ def append_trials(folder: Path, rows: Sequence[Row]) -> None:
     """Add rows to ``trials.csv``, and take back what was written if the disk fills up."""
     path = folder / "trials.csv"
     header = ",".join(COLUMNS).encode() + b"\n"
-    if _first_line(path) != header:  # It is new, or an earlier release wrote other columns.
+    if not _can_grow(path, header):
         with replacing(path) as scratch:
             scratch.write_bytes(header + _as_lines(read_trials(folder)))
-    text = _as_lines(rows)
-    with path.open("r+b", buffering=0) as file:
-        start = file.seek(max(0, path.stat().st_size - 4096))
-        whole = file.seek(start + file.read().rfind(b"\n") + 1)
-        file.truncate()
+    text, whole = _as_lines(rows), path.stat().st_size
+    with naming(path), path.open("ab", buffering=0) as file:
         try:
             while text:
                 text = text[file.write(text) :]
             os.fsync(file.fileno())
-        except OSError as error:
+        except OSError:
             file.truncate(whole)
-            error.filename = str(path)
             raise
 
 
-def _first_line(path: Path) -> bytes:
-    if not path.exists():
-        return b""
-    with path.open("rb") as file:
-        return file.readline()
+def _can_grow(path: Path, header: bytes) -> bool:
+    """Whether it has these columns, and no line that a kill cut short."""
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        if file.readline() == header:
+            file.seek(-1, os.SEEK_END)
+            return file.read() == b"\n"
+    return False
 
 
 def _as_lines(rows: Sequence[Row]) -> bytes:

@@ -42,3 +42,16 @@ def cli(tmp_path, monkeypatch, capsys):
         return printed.err if fails else printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def png_only(monkeypatch):
+    """Leaves each PDF empty, since it shows what its PNG does and takes as long to draw."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def save_png(figure, path, format, **options):
+        return save(figure, path, format=format, **options) if format == "png" else path.touch()
+
+    monkeypatch.setattr(Figure, "savefig", save_png)

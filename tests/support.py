@@ -53,6 +53,10 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
 def write_run(folder, tv, scenario=(), decoder=(), **entries):
     """The folder that ``evaluate`` would leave, had its trials given these TVs."""
     preset = DecoderConfig.named(dict(decoder).get("name", "centralized"))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from filelock import FileLock, Timeout
-from support import QUICK, arrays, summary
+from support import QUICK, arrays, contents, summary
 
 from tumatorch.cli.main import main
 from tumatorch.errors import DataError
@@ -16,6 +16,9 @@ from tumatorch.evaluation.setup import Setup
 from tumatorch.runs import folders, trial_table
 from tumatorch.runs.spool import Spool
 
+EVALUATE = ["evaluate", *QUICK, "trials=1"]
+SWEEP = [*EVALUATE, "-m", "decoder.seed=0,1"]
+PREDICT = ["predict", *QUICK, "trials=2"]
 DECODE = ["decode", "input=blocks/capture.npz", *QUICK[-2:], "batch_size=2"]
 SIMULATE = ["simulate", *QUICK, "trials=7", "batch_size=2"]
 TRAIN = ["train", *QUICK, "trainer.blocks_per_epoch=2", "trainer.validation_blocks=2"]
@@ -39,11 +42,11 @@ def interrupt_after(batches, patch):
 @pytest.mark.parametrize(
     ("words", "lock"),
     [
-        (["evaluate", *QUICK, "trials=1"], ".lock"),
-        (["evaluate", "-m", *QUICK, "trials=1", "seed=0,1"], ".lock"),
+        (EVALUATE, ".lock"),
+        (SWEEP, ".lock"),
         (SIMULATE, ".lock"),
         (DECODE, ".lock"),
-        (["predict", *QUICK, "trials=2"], ".lock"),
+        (PREDICT, ".lock"),
         ([*TRAIN, "trainer.max_epochs=1"], ".lock"),
         (["plot", "input=blocks"], ".plot.lock"),
     ],
@@ -93,7 +96,7 @@ def test_one_command_never_overwrites_the_results_of_another(cli):
     Path("run/trials.csv").unlink()
     cli("predict", *QUICK, "trials=2", "out=run")
     assert "from another run" in cli("evaluate", *QUICK, "out=run", fails=True)
-    cli("evaluate", "-m", *QUICK, "trials=1", "seed=0,1", "out=sweep")
+    cli(*EVALUATE, "-m", "out=sweep")
     assert "holds a sweep" in cli("evaluate", *QUICK, "out=sweep", fails=True)
     assert "shows the results in sweep" in cli("plot", "input=run", "out=sweep", fails=True)
 
@@ -165,9 +168,10 @@ def test_sites_may_still_be_a_list(cli):
     assert arrays("run/capture.npz")["received"].shape[-1] == 4
 
 
-@pytest.mark.parametrize("words", [SIMULATE, DECODE, ["evaluate", "-m", *QUICK, "seed=0,1"]])
+@pytest.mark.parametrize("words", [SIMULATE, DECODE, SWEEP])
 def test_a_full_disk_is_reported_with_a_path(cli, monkeypatch, words):
-    cli(*SIMULATE, "out=blocks")
+    if words == DECODE:
+        cli(*SIMULATE, "out=blocks")
     path_open = Path.open
 
     def full(path, mode="r", *rest, **named):
@@ -190,13 +194,18 @@ def test_a_layout_that_is_too_large_is_refused_before_any_gain_is_computed(
     assert "GiB" in cli(command, *grid, fails=True)
 
 
-@pytest.mark.parametrize("words", [["evaluate", *QUICK], SIMULATE, DECODE])
-def test_a_folder_is_refused_before_anything_is_built(cli, monkeypatch, words):
-    cli(*SIMULATE, "out=blocks")
+@pytest.mark.parametrize("words", [EVALUATE, SWEEP, SIMULATE, DECODE, PREDICT])
+def test_another_configs_folder_is_refused_untouched_before_anything_is_built(
+    cli, monkeypatch, words
+):
+    if words == DECODE:
+        cli(*SIMULATE, "out=blocks")
     cli(*words, "out=run")
+    before = contents("run")
     for builder in ("build_decoder", "build_simulator"):
         monkeypatch.setattr(Setup, builder, None)
     assert "different config" in cli(*words, "seed=1", "out=run", fails=True)
+    assert contents("run") == before
 
 
 def test_a_large_job_says_so_before_it_builds_anything(tmp_path, monkeypatch, capsys):

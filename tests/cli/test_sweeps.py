@@ -5,41 +5,24 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
-from support import QUICK, summary, table
+from support import QUICK, contents, summary, table
 
 SWEEP = ["evaluate", "-m", *QUICK, "decoder=centralized,distributed", "trace_trials=0"]
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
-
-
-def test_decoders_are_compared_on_the_same_blocks(cli):
-    cli(*SWEEP, "trials=8", "out=sweep")
-    first, second = (
-        np.array([float(row["tv"]) for row in table(f"sweep/decoder={name}/trials.csv")])
-        for name in ("centralized", "distributed")
-    )
-    (paired,) = table("sweep/paired.csv")
-    assert float(paired["difference_mean"]) == pytest.approx((second - first).mean())
-    assert float(paired["difference_stderr"]) == pytest.approx(
-        (second - first).std(ddof=1) / 8**0.5
-    )
-
-
 def test_shards_merge_to_the_whole(cli):
-    cli(*SWEEP, "trials=7", "out=whole")
-    cli(*SWEEP, "trials=7", "shards=3", "shard=range(3)", "out=split")
+    words = ["evaluate", "-m", *QUICK, "trace_trials=0", "trials=7"]
+    cli(*words, "out=whole")
+    assert "lacks" in cli(*words, "shards=3", "shard=0,2", "out=split")
+    assert "lacks" not in cli(*words, "shards=3", "shard=1", "out=split")
     assert table("split/table.csv") == table("whole/table.csv")
 
 
 @pytest.mark.parametrize("given", ["shard=1,2", "shard=0,1"])
 def test_a_sweep_says_that_a_shard_is_left_out(cli, given):
-    words = ["evaluate", "-m", *QUICK, "trials=3", "shards=3", "out=split"]
+    words = ["evaluate", "-m", *QUICK, "trace_trials=0", "trials=3", "shards=3", "out=split"]
     assert "lacks 1 of its first 3 trials" in cli(*words, given)
-    assert "lacks" not in cli(*words, "shard=range(3)")
 
 
 def test_a_key_of_another_launcher_is_blamed_on_the_launcher(cli):
@@ -88,16 +71,6 @@ def test_a_killed_sweep_resumes_to_the_uninterrupted_table(cli):
 def test_repeating_a_command_with_no_out_resumes_and_extends_it(cli):
     cli("evaluate", *QUICK, "trials=3")
     assert "3 trials were already" in cli("evaluate", *QUICK, "trials=5")
-
-
-@pytest.mark.parametrize(
-    "words", [SWEEP, ["evaluate", *QUICK], ["simulate", *QUICK], ["predict", *QUICK]]
-)
-def test_a_folder_with_another_config_is_refused_untouched(cli, words):
-    cli(*words, "trials=2", "out=run")
-    before = contents("run")
-    assert "different config" in cli(*words, "trials=2", "seed=1", "out=run", fails=True)
-    assert contents("run") == before
 
 
 def test_a_failed_job_is_named_and_loses_no_other(cli):

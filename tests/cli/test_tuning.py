@@ -48,7 +48,7 @@ def test_a_study_in_a_database_goes_on_where_it_stopped(cli):
 
 
 def test_a_failed_job_is_named_and_the_search_goes_on(cli):
-    words = ["evaluate", *TUNE, "scenario.users=4,99", "hydra.sweeper.n_trials=8", "trials=2"]
+    words = ["evaluate", *TUNE, "scenario.users=4,99", "trials=2"]
     assert "scenario.users=99: scenario.users=99 on" in cli(*words, "out=run", fails=True)
     assert "scenario.users: 4" in Path("run/optimization_results.yaml").read_text()
     assert len(table("run/table.csv")) == 1

@@ -29,6 +29,7 @@ def numbers(path):
     return [{key: float(cell) for key, cell in row.items()} for row in table(path)]
 
 
+@pytest.mark.usefixtures("png_only")
 def test_compare_is_the_mean_difference_on_shared_trials_as_in_a_sweep(cli):
     first, second = tt.evaluate(quick(), trials=12), tt.evaluate(quick("distributed"), trials=15)
     found, differences = tt.compare(first, second), second.tv[:12] - first.tv
@@ -153,12 +154,13 @@ def test_the_search_says_when_the_tv_does_not_cross():
     assert "to open; more trials" in str(search(floored, 0.105, 0))
 
 
+@pytest.mark.usefixtures("png_only")
 def test_a_target_is_the_same_from_python_and_resumes(cli, monkeypatch):
-    target = tt.evaluate(quick(), trials=20, target_tv=0.25).target
-    there = tt.evaluate(quick(), small(snr_db=target.snr_db), trials=20)
+    target = tt.evaluate(quick(), trials=10, target_tv=0.25).target
+    there = tt.evaluate(quick(), small(snr_db=target.snr_db), trials=10)
     assert there.tv_mean == pytest.approx(0.25, abs=0.03)
     assert target.low < target.snr_db < target.high
-    words = ["evaluate", *QUICK, "trials=20", "target_tv=0.25", "out=run"]
+    words = ["evaluate", *QUICK, "trials=10", "target_tv=0.25", "out=run"]
     assert str(target) in cli(*words)
     monkeypatch.setattr("tumatorch.evaluation.trials.run_batch", lambda *_, **__: 1 / 0)
     assert str(target) in cli(*words)

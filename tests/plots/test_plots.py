@@ -1,6 +1,7 @@
 import pytest
-from support import QUICK, table
+from support import QUICK, small, table
 
+from tumatorch import build_decoder, save_decoder
 from tumatorch.io.files import write_table
 
 
@@ -18,6 +19,7 @@ def test_a_run_is_drawn_in_full(cli, tmp_path):
     assert pictures(tmp_path / "pictures") == {"tv", "topology", "type", "layers", "roc"}
 
 
+@pytest.mark.usefixtures("png_only")
 def test_a_mixed_folder_says_what_it_lacks(cli):
     cli("evaluate", *QUICK, "trials=2", "out=all/a")
     cli("evaluate", *QUICK, "trials=2", "scenario.snr_db=0", "decoder=distributed", "out=all/b")
@@ -37,19 +39,12 @@ def test_reproduce_draws_and_tabulates_each_figure(cli, tmp_path, figure, points
     assert len(table("run/table.csv")) == points
 
 
+@pytest.mark.usefixtures("png_only")
 def test_a_label_is_never_a_formula_or_mathematics(cli, tmp_path):
     write_table(tmp_path / "t.csv", [{"label": "=1+1", "number": -3.0}])
     assert table("t.csv") == [{"label": "'=1+1", "number": "-3"}]
-    cli(
-        "train",
-        *QUICK,
-        "trainer.max_epochs=1",
-        "trainer.blocks_per_epoch=2",
-        "trainer.validation_blocks=2",
-        "out=t",
-    )
     for name in ("=a$^$.ckpt", "b.ckpt"):
-        (tmp_path / name).write_bytes((tmp_path / "t" / "best.ckpt").read_bytes())
+        save_decoder(build_decoder(small(), "learned", samples=30, iterations=3), tmp_path / name)
     cli("evaluate", "-m", *QUICK, "checkpoint==a$^$.ckpt,b.ckpt", "trials=2", "out=sweep")
     cli("plot", "input=sweep")
     assert table("sweep/table.csv")[0]["checkpoint"] == "'=a$^$.ckpt"

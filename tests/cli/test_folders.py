@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from filelock import FileLock, Timeout
 from support import QUICK, arrays, contents, summary
 
@@ -216,3 +217,13 @@ def test_a_large_job_says_so_before_it_builds_anything(tmp_path, monkeypatch, ca
     crowd = ["scenario.users=4096", "scenario.max_multiplicity=null"]
     main(["evaluate", *QUICK, *crowd, f"out={tmp_path}"])
     assert capsys.readouterr().err.startswith("Preparing a large job")
+
+
+def test_an_array_with_no_entries_is_spooled_and_resumed(tmp_path):
+    arrays_of_a_batch = {"type": torch.ones(2, 3), "channels": torch.ones(2, 0)}
+    Spool(tmp_path, "decode").append(**arrays_of_a_batch)
+    with Spool(tmp_path, "decode") as spool:
+        spool.append(**arrays_of_a_batch)
+        spool.write_npz(tmp_path / "both.npz", {})
+        spool.write_mat(tmp_path / "both.mat", {})
+    assert arrays(tmp_path / "both.npz")["channels"].shape == (4, 0)

@@ -122,6 +122,8 @@ class Spool:
 
     def _read(self, name: str) -> NDArray[Any]:
         dtype, shape = self._rows[name]
+        if 0 in shape:  # A decoder may give no channels, and an empty file cannot be mapped.
+            return np.empty((self.trials, *shape), dtype)
         return np.memmap(self._folder / name, dtype, "r", shape=(self.trials, *shape))
 
     def _written(self) -> dict[str, NDArray[Any]]:
@@ -145,6 +147,6 @@ class Spool:
         for name, (kind, shape) in index["rows"].items():
             self._rows[name] = np.dtype(kind), tuple(shape)
             sizes[self._folder / name] = np.dtype(kind).itemsize * math.prod(shape)
-        self.trials = min(path.stat().st_size // size for path, size in sizes.items())
+        self.trials = min(path.stat().st_size // size for path, size in sizes.items() if size)
         for path, size in sizes.items():
             os.truncate(path, self.trials * size)

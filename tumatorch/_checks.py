@@ -1,8 +1,9 @@
 """Checks on settings, each failing with a message that names the key."""
 
+import dataclasses
 import difflib
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -24,6 +25,22 @@ def require_choice(key: str, value: Any, choices: Collection[Any]) -> None:
     if value not in list(choices):
         listed = ", ".join(map(str, choices))
         raise ConfigError(f"{key} is {value!r}.{suggestion(value, choices)} Choose from: {listed}.")
+
+
+def checked(default: Any, require: Callable[..., None], *limits: Any) -> Any:
+    """A dataclass's field that :func:`check_fields` tests by ``require(key, value, *limits)``."""
+    return dataclasses.field(default=default, metadata={"check": (require, limits)})
+
+
+def check_fields(group: str, settings: Any) -> None:
+    """Test every :func:`checked` field. One whose default is ``None`` may be left at that."""
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if field.metadata and not (value is None and field.default is None):
+            require, limits = field.metadata["check"]
+            require(f"{group}.{field.name}", value, *limits)
+            if require is require_integer:  # A checkpoint cannot hold NumPy's integers.
+                object.__setattr__(settings, field.name, int(value))
 
 
 def require_known_keys(group: str, keys: Iterable[str], known: Collection[str]) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tumatorch.decoders.base import Decoder, Trace
+from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.nn.layer import residual_variance
 from tumatorch.nn.multiplicity import most_users, tilted
@@ -27,19 +28,10 @@ class DigitalAggregation(Decoder):
 
     uplink = "inverted"
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        dtype: torch.dtype,
-        *,
-        iterations: int,
-        max_multiplicity: int | None,
-        rounding: str,
-        counts: str,
-    ) -> None:
+    def __init__(self, scenario: Scenario, config: DecoderConfig, dtype: torch.dtype) -> None:
         super().__init__(scenario, dtype)
-        self.iterations, self.rounding, self.counts = iterations, rounding, counts
-        self._cap = max_multiplicity
+        self.iterations, self.rounding = config.iterations, config.rounding
+        self.counts, self._cap = config.counts, config.max_multiplicity
 
     @property
     def max_multiplicity(self) -> int:
@@ -63,9 +55,7 @@ class DigitalAggregation(Decoder):
     ) -> Estimate:
         received = received / math.sqrt(self.scenario.codeword_energy)
         trials, blocklength, _ = received.shape
-        alphabet = torch.arange(
-            self.max_multiplicity + 1, device=received.device, dtype=self.anchor.dtype
-        )
+        alphabet = torch.arange(self.max_multiplicity + 1, device=received.device).to(self.anchor)
         mean = alphabet.new_zeros(trials, codebook.shape[-1], 1)
         activity = alphabet.new_full((trials, 1, 1), _FIRST_ACTIVITY)
         residual, noises, layers = received, [], []

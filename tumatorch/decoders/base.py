@@ -114,8 +114,7 @@ class Decoder(Module, ABC):
     ) -> tuple[Estimate, ...]:
         """What to ``keep`` of each layer's estimate, since all their rows would fill the memory."""
         with full_precision(received.device):
-            checked = self._checked(received, codebook)
-            return self._decode(*checked, None, keep).layers
+            return self._decode(*self._checked(received, codebook), None, keep).layers
 
     def statistics(self) -> dict[str, float]:
         """The fronthaul load and the centre's work for one block, where they apply."""
@@ -130,11 +129,9 @@ class Decoder(Module, ABC):
     @contextlib.contextmanager
     def told(self, world: Scenario) -> Iterator[None]:
         """Meanwhile it knows the SNR, blocklength and counts of ``world``, as an operator does."""
-        keys = [
-            key for key in _OPERATING_KEYS if getattr(world, key) != getattr(self.scenario, key)
-        ]
+        told = {key: getattr(world, key) for key in _OPERATING_KEYS}
+        changes = {key: new for key, new in told.items() if new != getattr(self.scenario, key)}
         with contextlib.ExitStack() as undo:
-            changes = {key: getattr(world, key) for key in keys}
             for owner, name, value in list(self._retold(changes) if changes else ()):
                 undo.callback(setattr, owner, name, getattr(owner, name))
                 setattr(owner, name, value)

@@ -14,7 +14,7 @@ from torch import nn
 from tumatorch._names import PARTS
 from tumatorch.decoders import parts
 from tumatorch.decoders.config import BUILT_IN
-from tumatorch.decoders.multisource import PART_NAMES, MultisourceDecoder
+from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.nn import Quantiser
 from tumatorch.nn.base import Module, is_built_in, library_class
@@ -23,6 +23,7 @@ from tumatorch.system.scenario import Scenario
 Node = dict[str, Any]
 # The key that gives a user's module, where that is not the name of the argument that holds it.
 _KEYS = {"layers": "layer", "module": "denoiser"}
+_AFTER_PRIOR = ("network", "fusion", "decision")
 # These keys set the arguments of the same name, wherever a tree has one.
 ARGUMENT_KEYS = (
     *("iterations", "group_size", "tolerance", "onsager", "bits", "fit_steps"),
@@ -50,10 +51,8 @@ def describe(decoder: MultisourceDecoder) -> dict[str, Node]:
         own = {"own": type(value).__name__, "key": _KEYS.get(name, name)}
         return node if is_built_in(value) else node | own
 
-    return {
-        name: plain(name, getattr(decoder, name), {} if name == "prior" else facts)
-        for name in PART_NAMES
-    }
+    tree = {"prior": plain("prior", decoder.prior, {})}
+    return tree | {name: plain(name, getattr(decoder, name), facts) for name in _AFTER_PRIOR}
 
 
 def rebuild(
@@ -86,7 +85,7 @@ def rebuild(
     offered |= parts.facts(scenario, prior)
     network = built("network", tree["network"])
     offered["group_size"] = network.group_size
-    return [prior, network, *(built(name, tree[name]) for name in PART_NAMES[2:])]
+    return [prior, network, built("fusion", tree["fusion"]), built("decision", tree["decision"])]
 
 
 def nodes(value: Any) -> Iterator[Node]:

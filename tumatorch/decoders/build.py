@@ -1,11 +1,11 @@
 """Builds a decoder's modules from its keys. Nothing reads the keys afterwards."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+import tumatorch.nn as nn
 from tumatorch._checks import require_choice
 from tumatorch._names import LAYER_SCALARS, PARTS
 from tumatorch._tensors import as_tensor
@@ -16,26 +16,6 @@ from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, DataError, warn
-from tumatorch.nn import (
-    AMPLayer,
-    AtomLikelihood,
-    AutogradDenoiser,
-    EnergyFusion,
-    InterpolatedLikelihood,
-    JointDecision,
-    LeastTVDecision,
-    MAPDecision,
-    MultiplicityLaw,
-    NeuralLikelihood,
-    Popularity,
-    PositionDensity,
-    PosteriorMeanDenoiser,
-    Prior,
-    ProductFusion,
-    Quantiser,
-    RefinedLikelihood,
-    UnrolledAMP,
-)
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
 from tumatorch.nn.network import is_papers
 from tumatorch.system.known_channel import Fitting
@@ -45,7 +25,7 @@ from tumatorch.system.streams import Stream, stream_seed
 _LONG_BLOCK = 512
 # With many looks at each row AMP settles in about four layers, and more would change no count.
 _TILED_TOLERANCE = 0.2
-_LEARNABLE = dict(zip(PARTS, (Popularity, MultiplicityLaw, PositionDensity), strict=True))
+_LEARNABLE = dict(zip(PARTS, (nn.Popularity, nn.MultiplicityLaw, nn.PositionDensity), strict=True))
 
 
 def assemble(
@@ -60,23 +40,24 @@ def assemble(
     # Whatever the default device, samples come from the CPU's streams. Tensors made in inference
     # mode could never be trained.
     with torch.device("cpu"), torch.inference_mode(False):
-        decoder = _BUILDERS[config.family](scenario, config, dtype, sample_positions)
+        decoder: Decoder
+        match config.family:
+            case "multisource":
+                decoder = _multisource(scenario, config, dtype, sample_positions)
+            case "aggregation":
+                decoder = DigitalAggregation(scenario, config, dtype)
+            case _:
+                decoder = _own(scenario, config, dtype)
     tree = blueprints.describe(decoder) if isinstance(decoder, MultisourceDecoder) else None
     decoder.origin = config.to_dict(), tree
     return decoder
 
 
-def _own(scenario: Scenario, config: DecoderConfig, dtype: torch.dtype, _: Any) -> Decoder:
+def _own(scenario: Scenario, config: DecoderConfig, dtype: torch.dtype) -> Decoder:
     if config.module is None:
         raise ConfigError("decoder.family=own needs your decoder in decoder.module.")
-    known = {"scenario": scenario.as_known(config.use_map)}
-    module = parts.make("module", config.module, known)
-    return OwnDecoder(scenario, module, dtype)
-
-
-def _aggregation(scenario: Scenario, config: DecoderConfig, dtype: torch.dtype, _: Any) -> Decoder:
-    settings = ("iterations", "max_multiplicity", "rounding", "counts")
-    return DigitalAggregation(scenario, dtype, **{key: getattr(config, key) for key in settings})
+    known = scenario.as_known(config.use_map)
+    return OwnDecoder(scenario, parts.make("module", config.module, {"scenario": known}), dtype)
 
 
 def _multisource(
@@ -88,8 +69,8 @@ def _multisource(
     decision = _decision(known, config)
     sources = {name: kind for name, kind in _LEARNABLE.items() if name in config.trainable}
     sources |= {name: own for name in PARTS if (own := getattr(config, name)) is not None}
-    joint = config.decision == "joint" or isinstance(decision, JointDecision)
-    prior = Prior(
+    joint = config.decision == "joint" or isinstance(decision, nn.JointDecision)
+    prior = nn.Prior(
         known,
         config.samples,
         # A classifier's classes are fixed, whatever load it later meets.
@@ -107,15 +88,11 @@ def _multisource(
         **{name: parts.make(name, kind, {"scenario": known}) for name, kind in sources.items()},
     )
     facts = parts.facts(scenario, prior)
-    network = UnrolledAMP(
-        _layers(config, facts),
-        config.iterations,
-        group_size=config.group_size,
-        tolerance=config.tolerance,
-    )
-    is_plain_amp = is_papers(network) and not any(True for _ in network.parameters())
-    if prior.tiling and config.tolerance is None and is_plain_amp:
-        network.tolerance = _TILED_TOLERANCE
+    layers = _layers(config, facts)
+    network = nn.UnrolledAMP(layers, config.iterations, group_size=config.group_size)
+    is_plain_amp = is_papers(network) and not list(network.parameters())
+    by_default = _TILED_TOLERANCE if prior.tiling and is_plain_amp else None
+    network.tolerance = by_default if config.tolerance is None else config.tolerance
     rows = prior.tiling.rows.shape[1] if prior.tiling else scenario.blocklength
     if rows >= _LONG_BLOCK and network.layers[0].uses_covariance:
         warn(
@@ -127,39 +104,29 @@ def _multisource(
     return MultisourceDecoder(scenario, prior, network, _fusion(config, facts), decision, **speed)
 
 
-_BUILDERS: dict[str, Callable[[Scenario, DecoderConfig, torch.dtype, Any], Decoder]] = {
-    "multisource": _multisource,
-    "aggregation": _aggregation,
-    "own": _own,
-}
-
-
 def _first_guess(scenario: Scenario, config: DecoderConfig) -> tuple[Tensor, Tensor]:
-    users, active = (
-        torch.tensor([guess] * scenario.zone_count if guess else known, dtype=torch.float64)
-        for guess, known in (
-            (config.initial_users, scenario.users_by_zone),
-            (config.initial_active_messages, scenario.active_by_zone),
-        )
-    )
-    counts = Counts(users, active).regularised(scenario.messages)
+    users = [config.initial_users or count for count in scenario.users_by_zone]
+    active = [config.initial_active_messages or count for count in scenario.active_by_zone]
+    counts = Counts(*torch.tensor([users, active]).double()).regularised(scenario.messages)
     return counts.users, counts.active_messages
 
 
-def _layers(config: DecoderConfig, facts: dict[str, Any]) -> AMPLayer | list[AMPLayer]:
+def _layers(config: DecoderConfig, facts: dict[str, Any]) -> nn.AMPLayer | list[nn.AMPLayer]:
     """One layer for all iterations, or one for each if the layers or denoisers are listed."""
     facts = facts | {"trainable": [name for name in config.trainable if name in LAYER_SCALARS]}
 
-    def denoiser(source: Any) -> nn.Module:
+    def denoiser(source: Any) -> torch.nn.Module:
         if source in (None, "nn.PosteriorMeanDenoiser"):
-            return PosteriorMeanDenoiser(config.onsager)
-        return AutogradDenoiser(parts.make("denoiser", source, facts), config.onsager)
+            return nn.PosteriorMeanDenoiser(config.onsager)
+        return nn.AutogradDenoiser(parts.make("denoiser", source, facts), config.onsager)
 
-    def layer(kind: Any, module: nn.Module, depth: int = 1) -> AMPLayer:
-        if isinstance(kind, nn.Module):
+    def layer(kind: Any, module: torch.nn.Module, depth: int = 1) -> nn.AMPLayer:
+        if isinstance(kind, torch.nn.Module):
             raise ConfigError("decoder.layer takes a subclass of AMPLayer, not an instance.")
-        built = parts.make("layer", kind or AMPLayer, facts | {"denoiser": module, "depth": depth})
-        if not isinstance(built, AMPLayer):
+        built = parts.make(
+            "layer", kind or nn.AMPLayer, facts | {"denoiser": module, "depth": depth}
+        )
+        if not isinstance(built, nn.AMPLayer):
             raise ConfigError(f"decoder.layer gave a {type(built).__name__}. Subclass AMPLayer.")
         return built
 
@@ -174,39 +141,36 @@ def _layers(config: DecoderConfig, facts: dict[str, Any]) -> AMPLayer | list[AMP
     return layers
 
 
-def _fusion(config: DecoderConfig, facts: dict[str, Any]) -> nn.Module:
+def _fusion(config: DecoderConfig, facts: dict[str, Any]) -> torch.nn.Module:
     offered = facts | {"group_size": config.group_size, "fit_steps": config.fit_steps}
-    kind = RefinedLikelihood if config.fine_samples else AtomLikelihood
+    kind = nn.RefinedLikelihood if config.fine_samples else nn.AtomLikelihood
     # A decision that takes its total from the posterior is misled by every doubtful silent row.
     open_total = config.counts == "estimated" and config.decision == "joint"
-    source = config.likelihood or (InterpolatedLikelihood if open_total else kind)
+    source = config.likelihood or (nn.InterpolatedLikelihood if open_total else kind)
     with torch.random.fork_rng(devices=[]):  # A classifier starts from `decoder.seed`.
         seed = stream_seed(config.seed, Stream.FITTING, Fitting.WEIGHTS)
         torch.default_generator.manual_seed(seed)
         if config.classifier is not None:
             offered["classifier"] = parts.make("classifier", config.classifier, facts)
         offered["likelihood"] = likelihood = parts.make("likelihood", source, offered)
-    if config.has_classifier and isinstance(likelihood, NeuralLikelihood):
+    if config.has_classifier and isinstance(likelihood, nn.NeuralLikelihood):
         likelihood.noise.fill_(facts["scenario"].noise_variance / facts["scenario"].codeword_energy)
         if config.classifier is None:
             likelihood.requires_grad_(False)
     if config.bits:
-        offered["quantiser"] = Quantiser(config.bits, facts["antennas"], facts["strongest"])
-    default = EnergyFusion if config.fronthaul == "energies" else ProductFusion
-    fusion: nn.Module = parts.make("fusion", config.fusion or default, offered)
+        offered["quantiser"] = nn.Quantiser(config.bits, facts["antennas"], facts["strongest"])
+    default = nn.EnergyFusion if config.fronthaul == "energies" else nn.ProductFusion
+    fusion = parts.make("fusion", config.fusion or default, offered)
     if config.bits and offered["quantiser"] not in vars(fusion).values():
         raise ConfigError(f"{type(fusion).__name__} takes no quantiser. Set decoder.bits=null.")
     return fusion
 
 
-def _decision(scenario: Scenario, config: DecoderConfig) -> nn.Module:
-    joint = LeastTVDecision if config.counts == "estimated" else JointDecision
-    source: Any = config.decision
-    source = {"map": MAPDecision, "joint": joint}.get(source, source)
-    decision: nn.Module = parts.make(
-        "decision", source, parts.facts(scenario) | {"scenario": scenario}
-    )
-    return decision
+def _decision(scenario: Scenario, config: DecoderConfig) -> torch.nn.Module:
+    joint = nn.LeastTVDecision if config.counts == "estimated" else nn.JointDecision
+    named: dict[Any, Any] = {"map": nn.MAPDecision, "joint": joint}
+    source = named.get(config.decision, config.decision)
+    return parts.make("decision", source, parts.facts(scenario) | {"scenario": scenario})
 
 
 def _checked_positions(scenario: Scenario, config: DecoderConfig, positions: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import io
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from tumatorch.compat import weights as old_weights
 from tumatorch.decoders import blueprints, transfer
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
-from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig, is_library
+from tumatorch.decoders.config import DECISIONS, MODULE_KEYS, DecoderConfig, is_library
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import CheckpointError, ConfigError, warn
 from tumatorch.io.files import replacing, require_file, require_version
@@ -27,6 +27,8 @@ from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
 
 FORMAT_VERSION = 3
 KEY = "tumatorch"
+# A checkpoint has the layout and the seed themselves, and a key may choose another seed.
+_FINGERPRINTS = (fingerprint.KEY, f"prior.{fingerprint.KEY}")
 
 
 def describe(decoder: Decoder) -> dict[str, Any]:
@@ -47,15 +49,10 @@ def describe(decoder: Decoder) -> dict[str, Any]:
         "decoder": keys,
         "tree": tree,
         "edited": tree != as_built,
-        "weights": {k: v.detach().cpu().clone() for k, v in weights if not _is_fingerprint(k)},
+        "weights": {k: v.detach().cpu().clone() for k, v in weights if k not in _FINGERPRINTS},
         "sample_positions": None if positions is None else torch.as_tensor(positions),
         "codebook": None if decoder.codebook is None else decoder.codebook.clone(),
     }
-
-
-def _is_fingerprint(name: str) -> bool:
-    """A checkpoint has the layout and the seed themselves, and a key may choose another seed."""
-    return name in (fingerprint.KEY, f"prior.{fingerprint.KEY}")
 
 
 def save_decoder(decoder: Decoder, path: str | os.PathLike[str]) -> None:
@@ -127,22 +124,23 @@ class Checkpoint:
             raise damaged from error
         require_version(path, version, FORMAT_VERSION, CheckpointError)
         try:
-            scenario, decoder = (
-                old_keys.upgrade_group(k, content[k]) for k in ("scenario", "decoder")
-            )
+            scenario = old_keys.upgrade_group("scenario", content["scenario"])
+            decoder = old_keys.upgrade_group("decoder", content["decoder"])
             weights = old_weights.upgrade_checkpoint(content["weights"], version)
+            history = list(content.get("history", []))
             later = map(content.get, ("sample_positions", "tree", "edited", "codebook"))
-            checkpoint = cls(
-                path, scenario, decoder, weights, list(content.get("history", [])), *later
-            )
+            checkpoint = cls(path, scenario, decoder, weights, history, *later)
             stored_layout(scenario)
             DecoderConfig.from_dict(checkpoint.library_keys)
-            finite = all(bool(weight.isfinite().all()) for weight in checkpoint.weights.values())
+            finite = all(bool(weight.isfinite().all()) for weight in weights.values())
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise damaged from error
         if not finite:
-            raise CheckpointError(f"checkpoint={path} holds NaN or infinity. Use an earlier one.")
+            raise CheckpointError(f"{checkpoint} holds NaN or infinity. Use an earlier one.")
         return checkpoint
+
+    def __str__(self) -> str:
+        return f"checkpoint={self.path}"
 
     @property
     def has_classifier(self) -> bool:
@@ -155,10 +153,8 @@ class Checkpoint:
 
     def own_scenario(self) -> Scenario:
         for key in (key for key in CODE_KEYS if str(self.scenario[key]).startswith(CUSTOM)):
-            raise CheckpointError(
-                f"{self.path} was trained with a {key.replace('_', ' ')} of your own. Pass its "
-                "scenario."
-            )
+            what = f"a {key.replace('_', ' ')} of your own"
+            raise CheckpointError(f"{self.path} was trained with {what}. Pass its scenario.")
         return Scenario.from_dict(self.scenario)
 
     def config_for(self, name: str | None, settings: Mapping[str, Any]) -> DecoderConfig:
@@ -167,7 +163,7 @@ class Checkpoint:
         asked = DecoderConfig.named(name or stored["name"])
         if settings.get("module") is not None and not is_own:
             raise CheckpointError(
-                f"checkpoint={self.path} holds decoder={stored['name']}, not one of your own. "
+                f"{self} holds decoder={stored['name']}, not one of your own. "
                 "Remove it, or train yours."
             )
         if name and asked.uplink != DecoderConfig.from_dict(stored).uplink:
@@ -176,22 +172,17 @@ class Checkpoint:
         same = is_own or asked.name == stored["name"] or bool(asked.trainable and not asked.layer)
         own = {key: value for key, value in self.decoder.items() if key not in stored}
         needed = blueprints.own_classes(self.tree) if self.tree and same else own
-        self._require_code(
-            {k: v for k, v in needed.items() if k in (MODULE_KEYS if same else PARTS)}, settings
-        )
+        self._require_code(needed, settings, MODULE_KEYS if same else PARTS)
         if not same:
             if self.has_classifier:
-                warn(f"decoder={name} leaves out the classifier that checkpoint={self.path} holds.")
+                warn(f"decoder={name} leaves out the classifier that {self} holds.")
             kept = {"trainable": [part for part in PARTS if part in stored["trainable"]]}
             kept |= {key: stored[key] for key in (*PARTS, "use_map") if stored.get(key) is not None}
             return DecoderConfig.named(asked.name, **kept | dict(settings))
-        if any(
-            settings.get(key, stored[key]) != stored[key] for key in ("iterations", "share_layers")
-        ):
+        if any(settings.get(k, stored[k]) != stored[k] for k in ("iterations", "share_layers")):
             # Layer scalars still at the paper's values would only tie the number of layers down.
-            stored["trainable"] = [
-                n for n in stored["trainable"] if n in PARTS or self._has_moved(n)
-            ]
+            moved = {_key_of(name) for name, weight in self.weights.items() if weight.any()}
+            stored["trainable"] = [n for n in stored["trainable"] if n in (*PARTS, *moved)]
         if self.has_classifier:  # Its classes are fixed, whatever the load.
             stored["max_multiplicity"] = self._classes() - 1
         config = DecoderConfig.from_dict(stored | dict(settings))
@@ -211,113 +202,92 @@ class Checkpoint:
         self._require_layout(scenario)
         given = {key for key in MODULE_KEYS if not is_library(config.to_dict()[key])}
         lacks_a_source = self.decoder.keys() - self.library_keys.keys() - given
-        if self.tree and config.name == self.decoder["name"] and (self.edited or lacks_a_source):
-            decoder = self._from_tree(scenario, config, dtype, whole_parts or {})
+        whole = config.name == self.decoder["name"]
+        if self.tree and whole and (self.edited or lacks_a_source):
+            sources = self._sources(self.tree, scenario, config, whole_parts or {})
+            speed: dict[str, Any] = {"kernels": config.kernels, "conditioning": config.conditioning}
+            with torch.device("cpu"), torch.inference_mode(False):
+                built = blueprints.rebuild(self.tree, scenario, sources, dtype)
+                decoder: Decoder = MultisourceDecoder(scenario, *built, **speed)
+            decoder.origin = config.to_dict(), None
         else:
             keys = ("samples", "fine_samples", "use_margin", "seed")
             if positions is None and all(getattr(config, key) == self.decoder[key] for key in keys):
                 positions = self.sample_positions
             decoder = assemble(scenario, config, dtype, positions)
-        self.restore(decoder, whole=config.name == self.decoder["name"])
+        self.restore(decoder, whole=whole)
         return decoder
 
     def restore(self, decoder: Decoder, *, whole: bool = True) -> None:
         """Load the weights. Unless ``whole``, the decoder is another and takes only the prior's."""
         self._require_layout(decoder.scenario)
-        state = decoder.state_dict()
+        state, mend = decoder.state_dict(), "Use the modules and settings that it was trained with."
         stored = {k: v for k, v in self.weights.items() if whole or k.startswith("prior.parts.")}
-        for name in (name for name in stored | state if not _is_fingerprint(name)):
-            weight, place = stored.get(name), state.get(name)
-            if weight is not None and place is not None and _form(weight) == _form(place):
-                state[name] = weight
-            elif weight is not None and place is not None and ".scalars." in name:
+        droppable = (*LAYER_SCALARS, *self.decoder["trainable"])
+        for name in (n for n in stored if n not in state and _key_of(n) not in droppable):
+            raise CheckpointError(
+                f"{self} holds {name}, for which this decoder has no place. {mend}"
+            )
+        for name, place in state.items():
+            if name in stored and _form(stored[name]) == _form(place):
+                state[name] = stored[name]
+            elif name in stored and ".scalars." in name:
                 raise CheckpointError(
-                    f"checkpoint={self.path} has layers trained for decoder.iterations="
-                    f"{self.decoder['iterations']} and decoder.share_layers="
-                    f"{self.decoder['share_layers']}. Keep those, or choose decoder=centralized "
-                    "to use its prior alone."
+                    f"{self} has layers trained for decoder.iterations={self.decoder['iterations']}"
+                    f" and decoder.share_layers={self.decoder['share_layers']}. Keep those, or "
+                    "choose decoder=centralized to use its prior alone."
                 )
-            elif place is not None and (weight is not None or self._should_hold(name, whole)):
-                raise CheckpointError(
-                    f"checkpoint={self.path} has no {name} of shape {tuple(place.shape)}. Use the "
-                    "modules and settings that it was trained with."
-                )
-            elif place is None and _key_of(name) not in (
-                *LAYER_SCALARS,
-                *self.decoder["trainable"],
-            ):
-                raise CheckpointError(
-                    f"checkpoint={self.path} holds {name}, for which this decoder has no place. "
-                    "Use the modules and settings that it was trained with."
-                )
+            elif name in stored or self._should_hold(name, whole):
+                raise CheckpointError(f"{self} has no {name} of shape {tuple(place.shape)}. {mend}")
         decoder.load_state_dict(state)
         if whole:
             decoder.remember_codebook(self.codebook)
         if whole and isinstance(decoder, MultisourceDecoder) and decoder.classifier is not None:
-            label, learned = f"checkpoint={self.path}", bool(decoder.classifier.learned_blocks)
+            use_map, learned = self.decoder["use_map"], bool(decoder.classifier.learned_blocks)
             transfer.warn_of_differences(
-                label, self.scenario, decoder.scenario, self.decoder["use_map"], learned
+                str(self), self.scenario, decoder.scenario, use_map, learned
             )
-            transfer.warn_of_load(label, decoder.prior)
+            transfer.warn_of_load(str(self), decoder.prior)
 
-    def _from_tree(
-        self,
-        scenario: Scenario,
-        config: DecoderConfig,
-        dtype: torch.dtype,
-        given: Mapping[str, Any],
-    ) -> Decoder:
-        assert self.tree is not None
-        own, speed = blueprints.own_classes(self.tree), ("kernels", "conditioning")
-        settings = {key: getattr(config, key) for key in own.keys() & MODULE_KEYS} | dict(given)
-        self._require_code(own, settings)
+    def _sources(
+        self, tree: dict[str, Any], scenario: Scenario, config: DecoderConfig, parts: Mapping
+    ) -> dict[str, Any]:
+        """What builds ``tree`` again: a user's modules, and the arguments that keys change."""
+        own = blueprints.own_classes(tree)
+        sources = {key: getattr(config, key) for key in own.keys() & MODULE_KEYS} | dict(parts)
+        self._require_code(own, sources, own)
         before = DecoderConfig.from_dict(self.library_keys)
-        held = {name for node in blueprints.nodes(self.tree) for name in node["arguments"]}
+        free = {*own, "kernels", "conditioning"}
+        free |= {"max_multiplicity"} if self.has_classifier else set()
+        held = {name for node in blueprints.nodes(tree) for name in node["arguments"]}
         for key, value in vars(config).items():
-            fixed = key == "max_multiplicity" and self.has_classifier
-            if (
-                key in (*own, *speed)
-                or fixed
-                or value in (getattr(before, key), getattr(before.suited_to(scenario), key))
-            ):
+            if key in free or value in (vars(before)[key], vars(before.suited_to(scenario))[key]):
                 continue
             if key not in held.intersection(blueprints.ARGUMENT_KEYS):
                 raise CheckpointError(
-                    f"checkpoint={self.path} holds modules that were put together by hand. "
-                    f"decoder.{key} does not apply to them: remove it, and change what is loaded."
+                    f"{self} holds modules that were put together by hand. decoder.{key} does not "
+                    "apply to them: remove it, and change what is loaded."
                 )
-            settings[key] = value
-        with torch.device("cpu"), torch.inference_mode(False):
-            built = blueprints.rebuild(self.tree, scenario, settings, dtype)
-            decoder = MultisourceDecoder(
-                scenario, *built, **{key: getattr(config, key) for key in speed}
-            )
-        decoder.origin = config.to_dict(), None
-        return decoder
+            sources[key] = value
+        return sources
 
-    def _require_code(self, classes: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-        for key in (key for key in classes if is_library(settings.get(key))):
+    def _require_code(self, classes: Mapping, settings: Mapping, keys: Collection[str]) -> None:
+        """Refuse ``settings`` that leave out any of a user's ``classes`` under these ``keys``."""
+        for key in (key for key in classes if key in keys and is_library(settings.get(key))):
             raise CheckpointError(
-                f"checkpoint={self.path} was trained with {classes[key]} as decoder.{key}. "
+                f"{self} was trained with {classes[key]} as decoder.{key}. "
                 "A checkpoint holds no code, so set that key again."
             )
 
     def _classes(self) -> int:
         for name in (name for name in self.weights if name.endswith(".log_shares")):
             return self.weights[name].shape[-1]
-        raise CheckpointError(f"checkpoint={self.path} has lost its classifier. Train again.")
-
-    def _has_moved(self, scalar: str) -> bool:
-        return any(weight.any() for name, weight in self.weights.items() if _key_of(name) == scalar)
+        raise CheckpointError(f"{self} has lost its classifier. Train again.")
 
     def _should_hold(self, name: str, whole: bool) -> bool:
         """Whether the part that weight ``name`` belongs to was in the decoder that was saved."""
         key = _key_of(name)
-        saved = key in self.decoder["trainable"] or self.decoder.get(key) not in (
-            None,
-            "map",
-            "joint",
-        )
+        saved = key in self.decoder["trainable"] or self.decoder.get(key) not in (None, *DECISIONS)
         return saved and (whole or key in PARTS)
 
     def _require_layout(self, scenario: Scenario) -> None:
@@ -325,7 +295,7 @@ class Checkpoint:
         ours, theirs = fingerprint.layout(scenario), fingerprint.layout(trained)
         if differing := [key for key in ours if ours[key] != theirs[key]]:
             raise CheckpointError(
-                f"checkpoint={self.path} was made for another layout: the {', '.join(differing)} "
+                f"{self} was made for another layout: the {', '.join(differing)} "
                 f"differ. It has {trained.zone_count} zones, {trained.site_count} access points "
                 f"with {trained.antennas} antennas, and {trained.messages} messages. Set the "
                 "scenario to match, or train again."

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, Union
 
 from tumatorch._checks import (
+    check_fields,
+    checked,
     checked_tile,
     require_choice,
     require_integer,
@@ -22,20 +24,12 @@ if TYPE_CHECKING:  # The command line reads this file before it loads torch.
     from tumatorch.system.scenario import Scenario
 
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
-MODULE_KEYS = (
-    *PARTS,
-    "denoiser",
-    "layer",
-    "likelihood",
-    "classifier",
-    "fusion",
-    "decision",
-    "module",
-)
+# These also take a list, with one entry for each layer.
+_LAYER_KEYS = ("denoiser", "layer")
+MODULE_KEYS = (*PARTS, *_LAYER_KEYS, "likelihood", "classifier", "fusion", "decision", "module")
 # A module key names a class of the library by this prefix, as in `nn.NeuralLikelihood`.
 BUILT_IN = "nn."
-# These also take a list, with one entry for each layer.
-_PER_LAYER_KEYS = ("denoiser", "layer")
+KERNELS, CONDITIONING = ("fast", "static", "plain"), ("auto", "off")
 ModuleSource: TypeAlias = Union["nn.Module", Callable[..., "nn.Module"], str, None]
 
 # The paper's decoders come first, in tables too.
@@ -59,62 +53,37 @@ class Family:
     ignored: Collection[str] = ()
 
 
-_CHOICES = {
-    "name": (*PRESETS, "own"),
-    "family": ("multisource", "aggregation", "own"),
-    "onsager": ONSAGER_MODES,
-    "kernels": ("fast", "static", "plain"),
-    "conditioning": ("auto", "off"),
-    "counts": ("known", "estimated"),
-    "fronthaul": ("likelihoods", "energies"),
-    "rounding": ("round", "truncate"),
-    "use_margin": (True, False),
-    "use_map": (None, True, False),
-    "share_layers": (True, False),
-}
-_INTEGER_RANGES = {"iterations": (1, 10_000), "samples": (1, 2**24), "seed": (0, 2**63)}
-_OPTIONAL_INTEGER_RANGES = {
-    "max_multiplicity": (1, MAX_USERS),
-    "group_size": (1, MAX_SITES),
-    "bits": (1, 16),
-    "fine_samples": (1, 2**24),
-    "fit_steps": (0, 10**7),
-    "initial_users": (1, 100 * MAX_USERS),
-    "initial_active_messages": (1, 100 * MAX_USERS),
-}
-
-
 @dataclass(frozen=True, kw_only=True)
 class DecoderConfig:
     """The defaults are the paper's centralized decoder. The manual explains each field."""
 
-    name: str = "centralized"
-    family: str = "multisource"
-    iterations: int = 20
-    samples: int = 500
-    max_multiplicity: int | None = None
-    onsager: str = "full"
-    tolerance: float | None = None
-    kernels: str = "fast"
-    conditioning: str = "auto"
-    seed: int = 0
+    name: str = checked("centralized", require_choice, (*PRESETS, "own"))
+    family: str = checked("multisource", require_choice, ("multisource", "aggregation", "own"))
+    iterations: int = checked(20, require_integer, 1, 10_000)
+    samples: int = checked(500, require_integer, 1, 2**24)
+    max_multiplicity: int | None = checked(None, require_integer, 1, MAX_USERS)
+    onsager: str = checked("full", require_choice, ONSAGER_MODES)
+    tolerance: float | None = checked(None, require_number, 0, 1)
+    kernels: str = checked("fast", require_choice, KERNELS)
+    conditioning: str = checked("auto", require_choice, CONDITIONING)
+    seed: int = checked(0, require_integer, 0, 2**63)
     tile: str | Sequence[int] | None = "auto"
 
-    counts: str = "known"
-    initial_users: int | None = None
-    initial_active_messages: int | None = None
+    counts: str = checked("known", require_choice, ("known", "estimated"))
+    initial_users: int | None = checked(None, require_integer, 1, 100 * MAX_USERS)
+    initial_active_messages: int | None = checked(None, require_integer, 1, 100 * MAX_USERS)
 
-    group_size: int | None = None
-    fronthaul: str = "likelihoods"
-    bits: int | None = None
+    group_size: int | None = checked(None, require_integer, 1, MAX_SITES)
+    fronthaul: str = checked("likelihoods", require_choice, ("likelihoods", "energies"))
+    bits: int | None = checked(None, require_integer, 1, 16)
     decision: ModuleSource = "map"
-    use_margin: bool = False
-    use_map: bool | None = None
-    fine_samples: int | None = None
-    rounding: str = "round"
+    use_margin: bool = checked(False, require_choice, (True, False))
+    use_map: bool | None = checked(None, require_choice, (None, True, False))
+    fine_samples: int | None = checked(None, require_integer, 1, 2**24)
+    rounding: str = checked("round", require_choice, ("round", "truncate"))
 
     trainable: Sequence[str] = ()
-    share_layers: bool = False
+    share_layers: bool = checked(False, require_choice, (True, False))
     popularity: ModuleSource = None
     multiplicity: ModuleSource = None
     density: ModuleSource = None
@@ -124,32 +93,24 @@ class DecoderConfig:
     fusion: ModuleSource = None
     module: ModuleSource = None
 
-    fit_steps: int | None = None
+    fit_steps: int | None = checked(None, require_integer, 0, 10**7)
     classifier: ModuleSource = None
 
     def __post_init__(self) -> None:
         if self.module is not None:
             vars(self).update(name="own", family="own")
-        for key, choices in _CHOICES.items():
-            require_choice(f"decoder.{key}", getattr(self, key), choices)
-        for key, limits in (_INTEGER_RANGES | _OPTIONAL_INTEGER_RANGES).items():
-            if key in _INTEGER_RANGES or getattr(self, key) is not None:
-                require_integer(f"decoder.{key}", getattr(self, key), *limits)
-                object.__setattr__(self, key, int(getattr(self, key)))
-        if self.tolerance is not None:
-            require_number("decoder.tolerance", self.tolerance, 0, 1)
+        check_fields("decoder", self)
         names = [self.trainable] if isinstance(self.trainable, str) else list(self.trainable or ())
         for name in names:
             require_choice("decoder.trainable", name, TRAINABLE)
-        object.__setattr__(self, "trainable", tuple(names))
-        object.__setattr__(self, "tile", checked_tile(self.tile))
+        vars(self).update(trainable=tuple(names), tile=checked_tile(self.tile))
         self._check_modules()
 
     @classmethod
     def named(cls, preset: str, /, **changes: Any) -> "DecoderConfig":
         """A preset with some keys changed. Results call a decoder that a user made ``own``."""
         require_choice("decoder", preset, [*PRESETS, "own"] if preset == "own" else PRESETS)
-        lists = [v for key in _PER_LAYER_KEYS if _is_list(v := changes.get(key))]
+        lists = [v for key in _LAYER_KEYS if _is_list(v := changes.get(key))]
         changes = {"iterations": len(lists[0]), **changes} if lists and len(lists[0]) else changes
         config = cls.from_dict({"name": preset, **PRESETS.get(preset, {}), **changes})
         config.check_keys(changes)
@@ -168,9 +129,8 @@ class DecoderConfig:
 
     def own_settings(self) -> dict[str, Any]:
         """As :meth:`to_dict`, with only the keys that this decoder has."""
-        keys = {"name", *FAMILIES[self.family].keys} - {
-            *(() if self.has_classifier else _NEURAL_KEYS)
-        }
+        unused = set() if self.has_classifier else {"fit_steps", "classifier"}
+        keys = {"name", *FAMILIES[self.family].keys} - unused
         return {key: value for key, value in self.to_dict().items() if key in keys}
 
     def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
@@ -224,7 +184,7 @@ class DecoderConfig:
     def _check_modules(self) -> None:
         for key in MODULE_KEYS:
             sources = [getattr(self, key)]
-            if key in _PER_LAYER_KEYS and _is_list(sources[0]):
+            if key in _LAYER_KEYS and _is_list(sources[0]):
                 object.__setattr__(self, key, sources := tuple(sources[0]))  # type: ignore[assignment]
                 if len(sources) != self.iterations:
                     raise ConfigError(
@@ -233,19 +193,17 @@ class DecoderConfig:
                     )
             for source in (one for one in sources if not callable(one) and not is_library(one)):
                 if key == "decision":
-                    require_choice("decoder.decision", source, _DECISIONS)
+                    require_choice("decoder.decision", source, DECISIONS)
                 raise ConfigError(f"decoder.{key} must be a module, or in YAML have a _target_.")
 
 
 _KEYS = [field.name for field in dataclasses.fields(DecoderConfig)]
-_DECISIONS = ("map", "joint")
-_NEURAL_KEYS = ("fit_steps", "classifier")
+DECISIONS = ("map", "joint")
 _PLAIN_KEYS = {*_KEYS} - {*MODULE_KEYS, "trainable", "share_layers", "rounding"} | {"decision"}
+_AGGREGATION_KEYS = ("iterations", "max_multiplicity", "rounding", "counts")
 FAMILIES = {
     "multisource": Family("fading", {*_KEYS} - {"family", "rounding", "module"}),
-    "aggregation": Family(
-        "inverted", ("iterations", "max_multiplicity", "rounding", "counts"), _PLAIN_KEYS
-    ),
+    "aggregation": Family("inverted", _AGGREGATION_KEYS, _PLAIN_KEYS),
     "own": Family("fading", ("module", "use_map", "seed"), _PLAIN_KEYS),
 }
 
@@ -254,9 +212,8 @@ def is_library(stored: Any) -> bool:
     """Whether a module key's value needs no code of a user's."""
     if isinstance(stored, list):
         return all(map(is_library, stored))
-    return stored in (None, *_DECISIONS) or (
-        isinstance(stored, str) and stored.startswith(BUILT_IN)
-    )
+    is_class_name = isinstance(stored, str) and stored.startswith(BUILT_IN)
+    return is_class_name or stored in (None, *DECISIONS)
 
 
 def require_knowable_counts(scenario: "Scenario", asked_for: str | None) -> None:

@@ -97,9 +97,8 @@ class Estimate(Record):
         """
         law = message_count_law(self.posterior.detach().to(widest(self.log_posterior.device)))
         counts, estimate = torch.arange(law.shape[-1], device=law.device).to(law), self.type
-        totals = (
-            _open_totals(law, counts) if self.told_users is None else [self._total()[..., None]]
-        )
+        is_open = self.told_users is None
+        totals = _open_totals(law, counts) if is_open else [self._total()[..., None]]
         errors = [(law * (counts / t - estimate[..., None]).abs()).sum((-2, -1)) for t in totals]
         expected = torch.stack(errors).mean(0) / 2
         empty = self.multiplicities.sum((-2, -1)) == 0
@@ -160,15 +159,9 @@ def concatenate(estimates: Sequence[Estimate]) -> Estimate:
     depth = max(estimate.noise.shape[1] for estimate in estimates)
 
     def deepened(estimate: Estimate, layers: int) -> Estimate:
-        held = torch.arange(layers, device=estimate.noise.device)
-        trace = [
-            estimate.layers[min(t, len(estimate.layers) - 1)]
-            for t in range(layers)
-            if estimate.layers
-        ]
-        return estimate.replace(
-            noise=estimate.noise[:, held.clamp(max=estimate.noise.shape[1] - 1)],
-            layers=tuple(deepened(layer, t + 1) for t, layer in enumerate(trace)),
-        )
+        held = [min(layer, estimate.noise.shape[1] - 1) for layer in range(layers)]
+        trace = (estimate.layers + estimate.layers[-1:] * layers)[:layers]
+        deep = tuple(deepened(layer, t + 1) for t, layer in enumerate(trace))
+        return estimate.replace(noise=estimate.noise[:, held], layers=deep)
 
     return joined([deepened(estimate, depth) for estimate in estimates])

@@ -9,10 +9,8 @@ from torch import Tensor
 from tumatorch._tensors import squared_norm
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.errors import warn
-from tumatorch.nn.decisions import Verdict
-from tumatorch.nn.layer import AMPState, noise_by_site, residual_variance
-from tumatorch.nn.likelihoods import Observation
-from tumatorch.nn.network import UnrolledAMP
+from tumatorch.nn import AMPState, Observation, UnrolledAMP, Verdict
+from tumatorch.nn.layer import noise_by_site, residual_variance
 from tumatorch.nn.neural import DECIBEL, REACH, NeuralLikelihood
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
@@ -144,13 +142,9 @@ def warn_if_unfit(classifier: NeuralLikelihood, estimate: Estimate) -> None:
     """Whether a classifier was fitted at all, and for the noise that the layers left."""
     assert estimate.observation is not None
     offsets = classifier.noise_offsets(estimate.observation).masked_fill(estimate.diverged, 0)
-    checks = [
-        classifier.steps > 0,
-        classifier.log_shares.any(),
-        (offsets > 1).any(),
-        (offsets < -1).any(),
-    ]
-    fitted, trained_by_hand, above, below = torch.stack(checks).tolist()
+    above, below = (offsets > 1).any(), (offsets < -1).any()
+    checks = torch.stack([classifier.steps > 0, classifier.log_shares.any(), above, below])
+    fitted, trained_by_hand, above, below = checks.tolist()
     if not (fitted or trained_by_hand):
         warn("decoder=neural has not been fitted, so this is no result. Raise decoder.fit_steps.")
     elif fitted and (above or below):

@@ -28,9 +28,5 @@ def load(decoder: Decoder) -> dict[str, float]:
     return _load(sites, each, centre_operations=operations)
 
 
-def _load(senders: int, bytes_each: int, **work: int) -> dict[str, float]:
-    return {
-        "fronthaul_bytes": senders * bytes_each,
-        "fronthaul_bytes_per_sender": bytes_each,
-        **work,
-    }
+def _load(senders: int, each: int, **work: int) -> dict[str, float]:
+    return {"fronthaul_bytes": senders * each, "fronthaul_bytes_per_sender": each, **work}

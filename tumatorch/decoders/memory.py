@@ -71,9 +71,8 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
     posteriors, atoms = 5 * groups * rows * (largest + 2), 1 + largest * prior.samples.samples
     if device.type == "cpu" and kernels != "static":
         reals = 2 * columns * (12 * rows + 10 * scenario.blocklength + 8 * size * scenario.antennas)
-        reals += (
-            6 * zones * atoms * (sites + groups * (largest + 2) // 2) + 4 * zones * fine * sites
-        )
+        reals += 6 * zones * atoms * (sites + groups * (largest + 2) // 2)
+        reals += 4 * zones * fine * sites
         return dtype.itemsize * (reals + posteriors + deciding)
     # These stages come one after another. The static route may fall back to the plain one, which
     # holds a slice of scores, their softmax and its copy, and the atoms' shares.
@@ -92,11 +91,7 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
 
 def _static_denoiser(scenario: Scenario, size: int, lanes: int, atoms: int) -> int:
     """The numbers that one of ``lanes``, a zone in a group of ``size`` APs, holds at the peak."""
-    messages, antennas = (
-        min(scenario.messages, max(_STATIC_SLICE // (lanes * atoms), 1)),
-        scenario.antennas,
-    )
+    messages = min(scenario.messages, max(_STATIC_SLICE // (lanes * atoms), 1))
     pairs = min(_PAIRS_EACH * max(scenario.active_by_zone), messages * size) if size > 1 else 0
-    return 2 * atoms * (messages + size) + pairs * max(
-        3 * atoms, 2 * size * antennas * (antennas + 3)
-    )
+    covariance = 2 * size * scenario.antennas * (scenario.antennas + 3)
+    return 2 * atoms * (messages + size) + pairs * max(3 * atoms, covariance)

@@ -47,10 +47,8 @@ class ModelCheck(nn.Module):
         """Fading deeper than Rayleigh's is no mismatch for a classifier that is told of it."""
         rng = fitting_rng(prior.seed, Fitting.FADING)
         fading = fading_samples(prior.scenario, prior.margin, rng, _MADE_UP)
-        if (
-            fading is not None
-            and (energies := fading[0].square().sum(-1)).var() > self.fading.var()
-        ):
+        energies = self.fading if fading is None else fading[0].square().sum(-1)
+        if energies.var() > self.fading.var():
             self.fading.copy_(energies)
 
     @torch.no_grad()

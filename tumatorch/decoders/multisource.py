@@ -13,32 +13,24 @@ from tumatorch._records import Record, joined
 from tumatorch.compat import weights as old_weights
 from tumatorch.decoders import flags, fronthaul, memory, parts, transfer
 from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace
+from tumatorch.decoders.config import CONDITIONING, KERNELS
 from tumatorch.decoders.estimate import Estimate, concatenate
 from tumatorch.decoders.mismatch import ModelCheck
 from tumatorch.decoders.pieces import Piece, pieces
 from tumatorch.errors import ConfigError, warn
 from tumatorch.kernels import accelerated, plainly
-from tumatorch.nn import (
-    AMPState,
-    Atoms,
-    EnergyFusion,
-    InterpolatedLikelihood,
-    JointDecision,
-    NeuralLikelihood,
-    Observation,
-    Prior,
-    UnrolledAMP,
-    Verdict,
-    fingerprint,
-)
+from tumatorch.nn import AMPState, Atoms, Observation, Prior, UnrolledAMP, Verdict, fingerprint
 from tumatorch.nn.base import is_known
+from tumatorch.nn.decisions import JointDecision
+from tumatorch.nn.fusions import EnergyFusion
 from tumatorch.nn.multiplicity import tilted
+from tumatorch.nn.neural import NeuralLikelihood
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 
 Result = TypeVar("Result", bound=Record)
-PART_NAMES = ("prior", "network", "fusion", "decision")
+PART_KINDS = {"prior": Prior, "network": UnrolledAMP, "fusion": nn.Module, "decision": nn.Module}
 
 
 class MultisourceDecoder(Decoder):
@@ -77,8 +69,8 @@ class MultisourceDecoder(Decoder):
         kernels: str = "fast",
         conditioning: str = "auto",
     ) -> None:
-        require_choice("decoder.kernels", kernels, ("fast", "static", "plain"))
-        require_choice("decoder.conditioning", conditioning, ("auto", "off"))
+        require_choice("decoder.kernels", kernels, KERNELS)
+        require_choice("decoder.conditioning", conditioning, CONDITIONING)
         _check_parts(scenario, prior, network, fusion, decision)
         super().__init__(scenario, prior.users.dtype)
         self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
@@ -127,13 +119,9 @@ class MultisourceDecoder(Decoder):
 
     def renew_atoms(self, *_: object) -> None:
         """Follow the prior's table of users, which a fit or a load has changed."""
-        fusion = self.fusion
         self.prior.renew_atoms()
-        if (
-            self.prior.user_gains is not None
-            and isinstance(fusion, EnergyFusion)
-            and fusion.quantiser
-        ):
+        fusion, has_table = self.fusion, self.prior.user_gains is not None
+        if has_table and isinstance(fusion, EnergyFusion) and fusion.quantiser:
             strongest = self.prior.samples.strongest
             fusion.quantiser = dataclasses.replace(fusion.quantiser, strongest=strongest)
 
@@ -153,29 +141,21 @@ class MultisourceDecoder(Decoder):
             if trace:
                 layers.append(trace(self._estimate(piece, state, course, atoms)))
 
-        compiled = (
-            self._compiled
-            and not trace
-            and self._compiled.serving(self, atoms, piece.received, codebook)
-        )
-        state = self._run_layers(piece, codebook, atoms, watch=watch, call=compiled or None)
+        compiled = None
+        if self._compiled and not trace:
+            compiled = self._compiled.serving(self, atoms, piece.received, codebook) or None
+        state = self._run_layers(piece, codebook, atoms, watch=watch, call=compiled)
         return self._estimate(piece, state, course, atoms).replace(layers=tuple(layers))
 
-    def _run_layers(
-        self,
-        piece: Piece,
-        codebook: Codebook,
-        atoms: Atoms,
-        **options: Any,
-    ) -> AMPState:
+    def _run_layers(self, piece: Piece, codebook: Codebook, atoms: Atoms, **hooks: Any) -> AMPState:
         log_odds = None if piece.log_odds is None else piece.log_odds[:, None]
 
         def refit(posterior: Tensor) -> Tensor:
             return tilted(self.prior.refitted(posterior), log_odds)
 
         self._tell_layers(piece.noise_variance)
-        options["refit"] = refit if self.estimates_counts else None
-        return self.network(piece.received, codebook, atoms, **options)
+        hooks["refit"] = refit if self.estimates_counts else None
+        return self.network(piece.received, codebook, atoms, **hooks)
 
     def _tell_layers(self, noise_variance: float) -> None:
         for layer in self.network.layers:
@@ -184,7 +164,7 @@ class MultisourceDecoder(Decoder):
     def _estimate(
         self, piece: Piece, state: AMPState, course: flags.Course, atoms: Atoms
     ) -> Estimate:
-        observation = self._observation(piece, state)
+        observation = piece.observation(state)
         verdict = self._decide(self.fusion(observation, atoms), atoms, piece.log_odds)
         noise = piece.original_noise(torch.stack(course.noises, 1))
         diverged = course.has_failed(self.network)
@@ -207,16 +187,9 @@ class MultisourceDecoder(Decoder):
             varying=varying,
         )
 
-    def _observation(self, piece: Piece, state: AMPState) -> Observation:
-        by_row = any(isinstance(part, InterpolatedLikelihood) for part in self.fusion.modules())
-        return piece.observation(state, by_row=by_row)
-
     def _decide(self, log_likelihood: Tensor, atoms: Atoms, log_odds: Tensor | None) -> Verdict:
-        log_prior, expected = atoms.log_prior, (self.scenario.zone_count, self.scenario.messages)
-        if (found := tuple(getattr(log_likelihood, "shape", ())))[1:] != (
-            *expected,
-            log_prior.shape[-1],
-        ):
+        log_prior, found = atoms.log_prior, tuple(getattr(log_likelihood, "shape", ()))
+        if found[1:] != (self.scenario.zone_count, self.scenario.messages, log_prior.shape[-1]):
             raise ConfigError(
                 f"decoder.fusion returned {found or type(log_likelihood)}. "
                 f"It must return (trials, U, M, K + 1), with K = {log_prior.shape[-1] - 1}."
@@ -232,7 +205,7 @@ class MultisourceDecoder(Decoder):
         """Run the layers alone, and return what they leave for :meth:`conclude`."""
 
         def run(piece: Piece, codebook: Codebook, atoms: Atoms) -> Observation:
-            return self._observation(piece, self._run_layers(piece, codebook, atoms))
+            return piece.observation(self._run_layers(piece, codebook, atoms))
 
         return self._on_pieces(run, joined, self._checked(received, codebook), None)
 
@@ -302,12 +275,8 @@ class MultisourceDecoder(Decoder):
         if type(prior) is not Prior or not is_known(decision):
             warn("Your prior or decision keeps the counts that it was built for. Build it again.")
         if type(prior) is Prior:
-            told: dict[str, Any] = {
-                "scenario": prior.scenario.replace(**changes),
-                "dtype": self.anchor.dtype,
-                "tile": tile,
-            }
-            prior = Prior(**prior._arguments() | told).to(self.anchor.device)
+            told: dict[str, Any] = {"scenario": prior.scenario.replace(**changes), "tile": tile}
+            prior = Prior(**prior._arguments() | told, dtype=self.anchor.dtype).to(self.anchor)
             prior.load_state_dict(self.prior.state_dict())
             yield self, "prior", prior
         if type(decision) is JointDecision:
@@ -319,9 +288,7 @@ class MultisourceDecoder(Decoder):
 
 
 def _check_parts(scenario: Scenario, *given: Any) -> None:
-    for name, part, kind in zip(
-        PART_NAMES, given, (Prior, UnrolledAMP, nn.Module, nn.Module), strict=True
-    ):
+    for (name, kind), part in zip(PART_KINDS.items(), given, strict=True):
         if not isinstance(part, kind):
             raise ConfigError(f"{name} is a {type(part).__name__}. Give a {kind.__name__}.")
     prior, network, fusion, decision = given

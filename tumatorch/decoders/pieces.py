@@ -11,10 +11,7 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.conditioning import Treatment, treatments_for
 from tumatorch.decoders.flags import warn_of_scale
 from tumatorch.errors import warn
-from tumatorch.nn.layer import AMPState
-from tumatorch.nn.likelihoods import Observation
-from tumatorch.nn.network import UnrolledAMP
-from tumatorch.nn.prior import Prior
+from tumatorch.nn import AMPState, InterpolatedLikelihood, Observation, Prior, UnrolledAMP
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
@@ -29,6 +26,9 @@ class Piece:
 
     Attributes:
         unequal: Whether any piece of the batch has codewords of unequal energy.
+        by_row: Whether a row's noise follows its codeword's energy, as a matched filter's does. On
+            a short block that energy varies much, and at all antennas alike. Left out, it makes a
+            silent row with a strong codeword look like a weak user.
     """
 
     scenario: Scenario
@@ -37,37 +37,30 @@ class Piece:
     log_odds: Tensor | None
     treatment: Treatment | None
     unequal: bool
+    by_row: bool
     tiling: Tiling | None
 
     @property
     def noise_variance(self) -> float:
         """The mean power of the noise in ``received``."""
-        variance, treatment = (
-            self.scenario.noise_variance / self.scenario.codeword_energy,
-            self.treatment,
-        )
-        return variance * treatment.noise_gain if treatment else variance
+        variance = self.scenario.noise_variance / self.scenario.codeword_energy
+        return variance * self.treatment.noise_gain if self.treatment else variance
 
     def select(self, trials: list[int]) -> "Piece":
         odds = None if self.log_odds is None else self.log_odds[trials]
         received, codebook = self.received[trials], self.codebook.select(trials)
         return replace(self, received=received, codebook=codebook, log_odds=odds)
 
-    def observation(self, state: AMPState, *, by_row: bool) -> Observation:
-        """With ``by_row``, a row's noise follows its codeword's energy, as a matched filter's does.
-
-        On a short block that energy varies much, and at all antennas alike. Left out, it makes a
-        silent row with a strong codeword look like a weak user.
-        """
+    def observation(self, state: AMPState) -> Observation:
+        """What the layers left for the likelihood."""
         seen = Observation.of(state, self.scenario.zone_count)
         shape = seen.energies.shape[:-1]
-        if by_row and not seen.is_by_row and isinstance(self.codebook, MatrixCodebook):
+        if self.by_row and not seen.is_by_row and isinstance(self.codebook, MatrixCodebook):
             energies = squared_norm(self.codebook.matrix.mT).view(-1, *shape[1:], 1)
             seen = seen.replace(noise=seen.row_noise * energies)
         if self.treatment:
-            return seen.replace(
-                codeword_energies=self.treatment.energy_levels.view(shape[1:]).expand(shape)
-            )
+            levels = self.treatment.energy_levels.view(shape[1:])
+            return seen.replace(codeword_energies=levels.expand(shape))
         return seen.replace(codeword_energies=seen.noise.new_ones(shape)) if self.unequal else seen
 
     def original_rows(self, rows: Tensor) -> Tensor:
@@ -105,6 +98,7 @@ def pieces(
         step = 1 if blocklength * size >= _LARGE_CODEBOOK else max(1, _MANY_SCORES // scores)
     if trials > 1 and any(treatments):
         step = 1
+    by_row = any(isinstance(part, InterpolatedLikelihood) for part in decoder.fusion.modules())
     for start in range(0, len(received), step):
         some, treatment = slice(start, start + step), treatments[start % len(treatments)]
         signal, part = received[some], codebook.select(some)
@@ -118,7 +112,7 @@ def pieces(
             signal, part = treatment.transform(signal), treatment.codebook
         odds = None if log_odds is None else log_odds[some]
         signal = signal / math.sqrt(scenario.codeword_energy)
-        yield Piece(scenario, signal, part, odds, treatment, any(treatments), prior.tiling)
+        yield Piece(scenario, signal, part, odds, treatment, any(treatments), by_row, prior.tiling)
 
 
 def _may_treat(network: UnrolledAMP, blocklength: int, size: int) -> bool:

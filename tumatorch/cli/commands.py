@@ -64,7 +64,7 @@ def train(job: Job) -> Score:
         claim = folders.claim(job.folder, "train", config)
         from tumatorch.training.fit import fit
 
-        outcome = fit(
+        report, best = fit(
             setup.build_decoder(capture.sample_positions() if capture else None),
             capture or setup.build_simulator(),
             job.folder,
@@ -74,8 +74,7 @@ def train(job: Job) -> Score:
             progress=setup.progress,
             memory_budget=setup.memory_budget,
         )
-    print(outcome)
-    best = outcome.history[outcome.best]
+    print(report)
     if "val_tv" in best:
         return Score("validation TV", best["val_tv"])
     return Score("validation loss", best["val_loss"])

@@ -10,6 +10,7 @@ from torch import Tensor
 from tumatorch._records import Record
 from tumatorch.errors import DataError
 from tumatorch.io.captures import Capture
+from tumatorch.nn import LearnedCodebook
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.simulator import Simulator
@@ -50,6 +51,9 @@ class Recorded(Record):
     multiplicities: Tensor | None
 
 
+Origin = Simulator | Capture | Recorded
+
+
 class BlockSource:
     """Fresh simulated blocks in every epoch, or recorded ones of which the last are held out.
 
@@ -59,12 +63,17 @@ class BlockSource:
         training: All the blocks that may be learned from.
         held_out: The blocks that only score an epoch.
         per_epoch: How many blocks an epoch takes in, at most.
+        supervised: Whether their truth is used.
+        codebook: What simulated blocks are sent from, in place of the scenario's.
     """
 
+    codebook: LearnedCodebook | None = None
+
     def __init__(
-        self, origin: Simulator | Capture | Recorded, settings: TrainerConfig, seed: int = 0
+        self, origin: Origin, settings: TrainerConfig, supervised: bool, seed: int = 0
     ) -> None:
         self.origin, self.settings, self.seed = origin, settings, seed
+        self.supervised, self.is_simulated = supervised, isinstance(origin, Simulator)
         training, held_out = range(SPARE_TRIAL // 2), range(settings.validation_blocks)
         self.per_epoch = settings.blocks_per_epoch
         if not isinstance(origin, Simulator):
@@ -79,10 +88,6 @@ class BlockSource:
             self.per_epoch *= _CAPTURE_EPOCH_FACTOR
         self.training = Batch(training, Stream.TRAINING)
         self.held_out = Batch(held_out, Stream.VALIDATION)
-
-    @property
-    def is_simulated(self) -> bool:
-        return isinstance(self.origin, Simulator)
 
     def training_batches(self, epoch: int) -> list[Batch]:
         """Those of an epoch, counted from 0. Every epoch has equally many."""
@@ -99,20 +104,24 @@ class BlockSource:
     def validation_batches(self) -> list[Batch]:
         return self._batches(self.held_out)
 
-    def read(self, batch: Batch, like: Tensor, codebook: Tensor | None = None) -> Blocks | Recorded:
-        """The batch on the device of ``like``, sent from ``codebook`` if one is given."""
+    def read(self, batch: Batch, like: Tensor) -> Blocks | Recorded:
+        """The batch on the device of ``like``."""
         origin, some = self.origin, slice(batch.trials.start, batch.trials.stop)
         if isinstance(origin, Simulator):
-            return self._simulate(origin, batch, like.device, codebook)
+            return self._simulate(origin, batch, like.device)
         if isinstance(origin, Capture):
             signals, truth = origin.signals(some, like.dtype, like.device), origin.truth(some)
             return Recorded(*signals, None if truth is None else truth.to(like.device))
         truth = None if origin.multiplicities is None else origin.multiplicities[some]
         return Recorded(origin.received[some], origin.codebook.select(some), truth)
 
-    def _simulate(
-        self, simulator: Simulator, batch: Batch, device: torch.device, codebook: Tensor | None
-    ) -> Blocks:
+    @torch.no_grad()
+    def shared_codebook(self, like: Tensor) -> Tensor | None:
+        """``(N, U * M)``, if all the blocks are sent from one codebook."""
+        codebook = self.read(replace(self.training, trials=range(2)), like).codebook
+        return codebook.matrix[0] if codebook.shape[0] == 1 else None
+
+    def _simulate(self, simulator: Simulator, batch: Batch, device: torch.device) -> Blocks:
         if simulator.device != device:  # Each of several processes has its own.
             fixed = simulator.codebook.matrix[0] if simulator.codebook else None
             simulator = self.origin = Simulator(
@@ -121,9 +130,9 @@ class BlockSource:
         if batch.snr_db is not None:
             simulator = copy.copy(simulator)
             simulator.scenario = simulator.scenario.replace(snr_db=batch.snr_db)
-        if codebook is not None:
+        if self.codebook is not None:
             simulator = copy.copy(simulator)
-            simulator.codebook = MatrixCodebook(codebook)
+            simulator.codebook = MatrixCodebook(self.codebook())
         return simulator(batch.trials, self.seed, batch.stream)
 
     def _batches(self, blocks: Batch) -> list[Batch]:

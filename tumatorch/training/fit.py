@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -16,42 +15,18 @@ from tumatorch.nn import AMPLayer, LearnedCodebook, NeuralLikelihood
 from tumatorch.nn.base import is_known
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
-from tumatorch.training import loop, memory
-from tumatorch.training.blocks import SPARE_TRIAL, Batch, BlockSource
+from tumatorch.training import loop
+from tumatorch.training.blocks import SPARE_TRIAL, Batch, BlockSource, Origin
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.gradients import GradientTraining
 from tumatorch.training.neural.classifier import ClassifierFit, has_classifier, needs_fit
 from tumatorch.training.neural.rounds import Rounds
-from tumatorch.training.objective import Objective, PriorAlone, ThroughLayers
+from tumatorch.training.objective import Objective, PriorAlone
 
 # Layers are too few, and so worth training, if the last one still lowers τ by this factor.
 _STILL_FALLING = 0.95
 # The floor under τ lies 60 dB below the noise of the scenario that a decoder was built for.
 _MOST_DB_ABOVE = 50
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How a training went."""
-
-    history: list[dict[str, float]]
-    best: int
-    method: str
-    folder: Path
-    has_codebook: bool = False
-
-    def __str__(self) -> str:
-        first, row = self.history[0], self.history[self.best]
-        lines = [
-            f"Trained {self.method}",
-            f"  best epoch       {self.best} of {len(self.history) - 1}",
-            f"  validation loss  {row['val_loss']:.4g} nats a block, from {first['val_loss']:.4g}",
-        ]
-        if "val_tv" in row:
-            lines.append(f"  validation TV    {row['val_tv']:.4g}, baseline {first['val_tv']:.4g}")
-        if self.has_codebook:
-            lines.append(f"  codebook         {self.folder / loop.CODEBOOK_FILE}")
-        return "\n".join([*lines, f"  checkpoint       {self.folder / 'best.ckpt'}"])
 
 
 def fit(
@@ -64,40 +39,47 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     memory_budget: float = math.inf,
-) -> Outcome:
+) -> tuple[str, dict[str, float]]:
     """Train ``decoder``, or go on from ``folder``'s ``last.ckpt``.
 
     ``claim`` is entered once the settings have been accepted, and before any file is touched.
+    Returns how the training went, in words, and the metrics of its best epoch.
     """
     has_truth = isinstance(source, Simulator) or source.has_truth
     _check(decoder, source, settings, has_truth)
-    supervised = has_truth and settings.loss != "marginal"
-    blocks = BlockSource(source, settings, seed)
-    codebook = _own_codebook(decoder, blocks)
+    blocks = BlockSource(source, settings, has_truth and settings.loss != "marginal", seed)
     training: loop.Training
     if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
-        training = Rounds(
-            decoder, blocks, supervised=supervised, progress=progress, memory_budget=memory_budget
-        )
+        training = Rounds(decoder, blocks, memory_budget, progress=progress)
     else:
         if needs_fit(decoder):
             ClassifierFit(decoder).fit(progress=progress)
-        objective, parts = _objective(decoder, blocks, supervised, codebook)
-        at_once = memory.blocks_at_once(objective, memory_budget)
-        training = GradientTraining(
-            objective, parts, supervised=supervised, at_once=at_once, progress=progress
-        ).train()
+        objective, parts = _objective(decoder, blocks)
+        blocks.codebook = _own_codebook(decoder, blocks)
+        training = GradientTraining(objective, parts, memory_budget, progress=progress).train()
     with claim:
         loop.run_in_folder(training, folder)
     if isinstance(training, Rounds):
         training.warn_if_nothing_was_gained()
-    best, method = training.best_epoch(), training.description()
-    return Outcome(training.metrics(), best, method, folder, codebook is not None)
+    return _report(training, folder), training.metrics()[training.best_epoch()]
 
 
-def _check(
-    decoder: Decoder, source: Simulator | Capture, settings: TrainerConfig, has_truth: bool
-) -> None:
+def _report(training: loop.Training, folder: Path) -> str:
+    history, best = training.history, training.best_epoch()
+    first, row = history[0], history[best]
+    lines = [
+        f"Trained {training.description()}",
+        f"  best epoch       {best} of {len(history) - 1}",
+        f"  validation loss  {row['val_loss']:.4g} nats a block, from {first['val_loss']:.4g}",
+    ]
+    if "val_tv" in row:
+        lines.append(f"  validation TV    {row['val_tv']:.4g}, baseline {first['val_tv']:.4g}")
+    if training.codebook is not None:
+        lines.append(f"  codebook         {folder / loop.CODEBOOK_FILE}")
+    return "\n".join([*lines, f"  checkpoint       {folder / 'best.ckpt'}"])
+
+
+def _check(decoder: Decoder, source: Origin, settings: TrainerConfig, has_truth: bool) -> None:
     learns = bool(_trainable(decoder)) or _learns_in_rounds(decoder, settings)
     if decoder.uplink != "fading" or not (learns or settings.learn_codebook):
         raise ConfigError(
@@ -146,31 +128,25 @@ def _learns_in_rounds(decoder: Decoder, settings: TrainerConfig) -> bool:
     return bool(classifiers) and not asked and _trainable(decoder) == _trainable(*classifiers)
 
 
-def _objective(
-    decoder: Decoder, source: BlockSource, supervised: bool, codebook: LearnedCodebook | None
-) -> tuple[Objective, dict[str, nn.Module]]:
+def _objective(decoder: Decoder, source: BlockSource) -> tuple[Objective, dict[str, nn.Module]]:
     """What to minimise, and the decoder's modules that this trains, by their names in prose."""
-    settings, through = source.settings, _goes_through_layers(decoder, source, supervised)
+    through = _goes_through_layers(decoder, source)
     parts: dict[str, nn.Module] = {"your decoder": decoder}
     if isinstance(decoder, MultisourceDecoder):
-        decoder.network.recompute = settings.gradient_checkpointing and through
+        decoder.network.recompute = source.settings.gradient_checkpointing and through
         if not through:
             decoder.network.requires_grad_(False)
-            alone = PriorAlone(decoder, source, codebook, supervised=supervised)
-            return alone, {"the prior": decoder.prior}
-        parts = {
-            "the layers": decoder.network,
-            "the prior": decoder.prior,
-            "the fusion": decoder.fusion,
-            "the decision": decoder.decision,
-        }
+            return PriorAlone(decoder, source), {"the prior": decoder.prior}
+        parts = {"the layers": decoder.network, "the prior": decoder.prior}
+        parts |= {"the fusion": decoder.fusion, "the decision": decoder.decision}
     trained = {name: part for name, part in parts.items() if _trainable(part)}
-    return ThroughLayers(decoder, source, codebook), trained
+    return Objective(decoder, source), trained
 
 
-def _goes_through_layers(decoder: Decoder, source: BlockSource, supervised: bool) -> bool:
+def _goes_through_layers(decoder: Decoder, source: BlockSource) -> bool:
     """Whether gradients go through the layers, which costs far more than training a prior."""
-    settings, through = source.settings, source.settings.through_layers
+    settings, supervised = source.settings, source.supervised
+    through = settings.through_layers
     in_prior = _trainable(decoder.prior) if isinstance(decoder, MultisourceDecoder) else set()
     if settings.own_loss or settings.learn_codebook:
         if through is False:
@@ -196,7 +172,6 @@ def _goes_through_layers(decoder: Decoder, source: BlockSource, supervised: bool
 @torch.no_grad()
 def _repays(decoder: Decoder, parameters: set[nn.Parameter], source: BlockSource) -> bool:
     """Whether ``parameters`` are worth their cost. The paper's scalars are only in few layers."""
-    assert isinstance(decoder, MultisourceDecoder)
     scalars = {p for name, p in decoder.named_parameters() if ".scalars." in name}
     if not is_known(decoder.network) or parameters - scalars:
         return True

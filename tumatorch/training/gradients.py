@@ -12,10 +12,11 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from tumatorch._precision import widest
 from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
 from tumatorch.system.devices import ran_out
+from tumatorch.system.metrics import tv_of
 from tumatorch.training import memory, optimisers
 from tumatorch.training.blocks import Batch
 from tumatorch.training.loop import Training
-from tumatorch.training.objective import Objective, ThroughLayers
+from tumatorch.training.objective import Objective, PriorAlone
 
 Result = TypeVar("Result")
 
@@ -29,23 +30,16 @@ class GradientTraining(Training):
     Args:
         objective: The loss, with the decoder and the blocks.
         parts: The decoder's modules to train, by what the closing line calls them.
-        supervised: Whether the loss uses the truth.
-        at_once: The most blocks that fit in memory. A larger batch is taken in parts.
+        budget: The most memory to plan for. A batch that does not fit is taken in parts.
         progress: Show a bar.
     """
 
     def __init__(
-        self,
-        objective: Objective,
-        parts: Mapping[str, nn.Module],
-        *,
-        supervised: bool,
-        at_once: int,
-        progress: bool,
+        self, objective: Objective, parts: Mapping[str, nn.Module], budget: float, *, progress: bool
     ) -> None:
-        super().__init__(objective.decoder, objective.source, objective.codebook)
-        self.objective, self.supervised = objective, supervised
-        self.at_once, self.show_steps = at_once, progress
+        super().__init__(objective.decoder, objective.source)
+        self.objective, self.show_steps = objective, progress
+        self.at_once = memory.blocks_at_once(objective, budget)
         self.criterion = self.settings.loss if isinstance(self.settings.loss, nn.Module) else None
         learned = self.codebook if self.settings.learn_codebook else None
         self.parts = ({"the codebook": learned} if learned else {}) | dict(parts)
@@ -55,7 +49,7 @@ class GradientTraining(Training):
 
     def best_epoch(self) -> int:
         # Through the layers the loss is ruled by a few surprises, so the TV itself picks the best.
-        by_tv = isinstance(self.objective, ThroughLayers) and "val_tv" in self.history[0]
+        by_tv = not isinstance(self.objective, PriorAlone) and "val_tv" in self.history[0]
         scores = [row["val_tv" if by_tv else "val_loss"] for row in self.history]
         return scores.index(min(scores))
 
@@ -64,7 +58,7 @@ class GradientTraining(Training):
         names = f"{', '.join(others)} and {last}" if others else last
         if self.settings.own_loss:
             return f"{names} on your loss"
-        return f"{names} {'on the truth' if self.supervised else 'by marginal likelihood'}"
+        return f"{names} {'on the truth' if self.source.supervised else 'by marginal likelihood'}"
 
     def configure_optimizers(self) -> Any:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -121,7 +115,7 @@ class GradientTraining(Training):
             scores = {"train_loss": float(total / blocks)} | scores
             if isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau):
                 scheduler.step(scores["val_loss"])
-        self.decoder.remember_codebook(self.objective.shared_codebook())
+        self.decoder.remember_codebook(self.source.shared_codebook(self.decoder.anchor))
         self.record(scores)
         self._sums.clear()
         self._train_losses.clear()
@@ -181,9 +175,11 @@ class GradientTraining(Training):
         return total, sums
 
     def _validated(self, batch: Batch) -> dict[str, float]:
-        loss, tv = self.objective.validate(batch)
+        loss, truth, decided = self.objective.validate(batch)
         self._require_finite("loss", [loss])
-        means = {"val_loss": loss.item()} | ({} if tv is None else {"val_tv": tv})
+        means = {"val_loss": loss.item()}
+        if truth is not None:
+            means["val_tv"] = float(tv_of(truth, decided).double().mean())
         return {name: mean * len(batch.trials) for name, mean in means.items()}
 
     def _require_finite(self, what: str, tensors: list[Any]) -> None:

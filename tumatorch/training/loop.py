@@ -16,7 +16,7 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -29,7 +29,6 @@ from tumatorch.decoders import checkpoints
 from tumatorch.decoders.base import Decoder
 from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
 from tumatorch.io.files import replacing, write_table
-from tumatorch.nn import LearnedCodebook
 from tumatorch.training.blocks import BlockSource
 
 CODEBOOK_FILE = "codebook.npy"
@@ -48,15 +47,13 @@ class Training(lightning.LightningModule):
 
     show_steps = False
 
-    def __init__(
-        self, decoder: Decoder, source: BlockSource, codebook: LearnedCodebook | None = None
-    ) -> None:
+    def __init__(self, decoder: Decoder, source: BlockSource) -> None:
         super().__init__()
-        self.decoder, self.codebook = decoder, codebook
+        self.decoder, self.codebook = decoder, source.codebook
         self.source, self.settings = source, source.settings
         self.history: list[dict[str, Any]] = []
         self.own_loggers = _listed("logger", self.settings.logger, Logger)
-        self.own_callbacks = _listed("callbacks", self.settings.callbacks, lightning.Callback)
+        self.own_callbacks = _listed("callbacks", self.settings.callbacks, Callback)
 
     def best_epoch(self) -> int:
         raise NotImplementedError
@@ -69,10 +66,9 @@ class Training(lightning.LightningModule):
         return [{k: v for k, v in row.items() if not k.startswith("_")} for row in self.history]
 
     def is_finished(self) -> bool:
-        epochs, settings = len(self.history) - 1, self.settings
-        return epochs >= settings.max_epochs or (
-            epochs > 0 and epochs - self.best_epoch() >= settings.patience
-        )
+        epochs = len(self.history) - 1
+        is_stale = epochs > 0 and epochs - self.best_epoch() >= self.settings.patience
+        return is_stale or epochs >= self.settings.max_epochs
 
     def on_fit_start(self) -> None:
         self._started = self._last_recorded = time.time()
@@ -97,12 +93,6 @@ class Training(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.describe(self.decoder) | {"history": self.history}
 
-    def restore(self, path: Path) -> None:
-        """Take the weights and the history of a ``last.ckpt``."""
-        checkpoint = checkpoints.Checkpoint.read(path)
-        checkpoint.restore(self.decoder)
-        self.history = checkpoint.history
-
 
 class RunFiles(Checkpoint):
     """Writes a training's files after each epoch. As a ``Checkpoint``, it follows all callbacks."""
@@ -120,9 +110,8 @@ class RunFiles(Checkpoint):
                     with replacing(self.folder / CODEBOOK_FILE) as path, path.open("wb") as file:
                         np.save(file, training.codebook().detach().cpu().numpy())
             # The last row has every column, since only the first lacks a training loss.
-            write_table(
-                self.folder / "metrics.csv", [dict.fromkeys(metrics[-1]) | row for row in metrics]
-            )
+            rows = [dict.fromkeys(metrics[-1]) | row for row in metrics]
+            write_table(self.folder / "metrics.csv", rows)
             for logger in trainer.loggers:
                 logger.log_metrics(metrics[-1], len(metrics) - 1)
         # This file comes last, so that an epoch which a kill cuts short is run again.
@@ -139,13 +128,11 @@ class RunFiles(Checkpoint):
 class _AtomicCheckpoints(TorchCheckpointIO):
     """Lightning's own writes go by the temporary folder, which on a cluster is another disk."""
 
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         checkpoints.write(checkpoint, Path(path))
 
 
-class _ProcessSetup(lightning.Callback):
+class _ProcessSetup(Callback):
     """Prepares spawned processes, and takes SIGTERM back where Lightning would mishandle it.
 
     Slurm sends SIGTERM as it preempts or requeues a job. submitit ignores it and waits for a
@@ -178,7 +165,9 @@ def run_in_folder(training: Training, folder: Path) -> None:
     """Run the epochs that ``folder``'s ``last.ckpt`` does not hold yet."""
     last, resume_from = folder / "last.ckpt", None
     if last.exists():
-        training.restore(last)
+        checkpoint = checkpoints.Checkpoint.read(last)
+        checkpoint.restore(training.decoder)
+        training.history = checkpoint.history
         if "loops" in torch.load(last, map_location="cpu", weights_only=True):
             resume_from = last  # It also holds the optimiser and the rest of Lightning's state.
     if training.is_finished():
@@ -197,24 +186,22 @@ def run_in_folder(training: Training, folder: Path) -> None:
         )
 
 
-def run(
-    training: Training, keeper: lightning.Callback, resume_from: Path | None = None, **options: Any
-) -> None:
+def run(training: Training, keeper: Callback, start: Path | None = None, **options: Any) -> None:
     """Run the epochs, and fail with a plain message however they end early.
 
     Args:
         training: Its decoder is trained in place.
         keeper: Keeps what each epoch has learned.
-        resume_from: A checkpoint with Lightning's state.
+        start: A checkpoint with Lightning's state, to resume from.
         options: More arguments of Lightning's ``Trainer``.
     """
     device = training.decoder.anchor.device
     if multiprocessing.get_start_method(allow_none=True) == "loky":  # DDP's children lack joblib's.
         multiprocessing.set_start_method("spawn", force=True)
     with _training_modes(device):
-        trainer = _trainer(training, keeper, options)
+        trainer = _trainer(training, keeper, **options)
         try:
-            trainer.fit(training, ckpt_path=resume_from, weights_only=True)
+            trainer.fit(training, ckpt_path=start, weights_only=True)
         except SIGTERMException:  # Left alone, it would exit with status 0.
             raise TrainingError("Training was terminated. Repeat the command to resume.") from None
         except SystemExit as stop:
@@ -239,9 +226,7 @@ def run(
             training.to(device)  # Lightning leaves it on the CPU.
 
 
-def _trainer(
-    training: Training, keeper: lightning.Callback, options: dict[str, Any]
-) -> lightning.Trainer:
+def _trainer(training: Training, keeper: Callback, **options: Any) -> lightning.Trainer:
     settings, device = training.settings, training.decoder.anchor.device
     devices: Any = settings.devices
     if device.type == "cuda":

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,6 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import as_verdict
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.nn import Observation, UnrolledAMP, Verdict
-from tumatorch.system.codebooks import Codebook
 
 # A prior's loss needs τ only roughly, so the layers that feed it stop early.
 _OBSERVING_TOLERANCE = 0.05
@@ -59,7 +58,7 @@ def loss(
             "This decoder has no learned prior, so it can be trained only through its layers and "
             "on the truth. Give multiplicities, and leave through_layers true."
         )
-    return _prior_term(cast(MultisourceDecoder, decoder), blocks, log_odds)
+    return _prior_term(decoder, blocks, log_odds)
 
 
 def judged(
@@ -70,7 +69,7 @@ def judged(
     verdict = as_verdict(decoder(blocks.received, blocks.codebook, *told))
     value = cross_entropy(verdict.log_posterior, blocks.multiplicities)
     if _has_prior_term(decoder, log_odds):
-        value = value + _prior_term(cast(MultisourceDecoder, decoder), blocks, log_odds)
+        value = value + _prior_term(decoder, blocks, log_odds)
     return value, verdict
 
 
@@ -94,39 +93,36 @@ class Evidence(Record):
     Attributes:
         observation: What the layers left in the decoder with nothing learned.
         truth: ``(trials, U, M)``, if it is known.
+        supervised: Whether the loss uses the truth.
         plain_loss: That decoder's own :math:`-\log p_0`.
     """
 
     observation: Observation
     truth: Tensor | None
+    supervised: bool
     plain_loss: Tensor
 
     @classmethod
-    def of(
-        cls,
-        decoder: MultisourceDecoder,
-        received: Tensor,
-        codebook: Tensor | Codebook,
-        truth: Tensor | None,
-    ) -> "Evidence":
-        plain = _with_nothing_learned(decoder)
-        observation = plain.observe(received, codebook)
-        return cls(observation, truth, _surprise(plain, observation, truth, None))
+    def of(cls, decoder: MultisourceDecoder, blocks: Any, supervised: bool = True) -> "Evidence":
+        plain, truth = _with_nothing_learned(decoder), blocks.multiplicities
+        seen = plain.observe(blocks.received, blocks.codebook)
+        return cls(seen, truth, supervised, _surprise(plain, seen, truth if supervised else None))
 
     def loss(self, decoder: MultisourceDecoder, log_odds: Tensor | None = None) -> Tensor:
         """The prior's term of :func:`loss`."""
-        return _surprise(decoder, self.observation, self.truth, log_odds) - self.plain_loss
+        taught = self.truth if self.supervised else None
+        return _surprise(decoder, self.observation, taught, log_odds) - self.plain_loss
 
 
-def _has_prior_term(decoder: nn.Module, log_odds: Tensor | None) -> bool:
-    return isinstance(decoder, MultisourceDecoder) and (
-        bool(decoder.prior.parts) or log_odds is not None
-    )
+def _has_prior_term(decoder: nn.Module, odds: Tensor | None) -> TypeGuard[MultisourceDecoder]:
+    if not isinstance(decoder, MultisourceDecoder):
+        return False
+    return bool(decoder.prior.parts) or odds is not None
 
 
 def _prior_term(decoder: MultisourceDecoder, blocks: Any, log_odds: Tensor | None) -> Tensor:
     with full_precision(decoder.anchor.device):
-        evidence = Evidence.of(decoder, blocks.received, blocks.codebook, blocks.multiplicities)
+        evidence = Evidence.of(decoder, blocks)
         if log_odds is not None:
             trials = len(evidence.observation.noise)
             log_odds = checked_log_odds(log_odds, trials, decoder.scenario, decoder.anchor)
@@ -134,14 +130,11 @@ def _prior_term(decoder: MultisourceDecoder, blocks: Any, log_odds: Tensor | Non
 
 
 def _surprise(
-    decoder: MultisourceDecoder,
-    observation: Observation,
-    truth: Tensor | None,
-    log_odds: Tensor | None,
+    decoder: MultisourceDecoder, seen: Observation, truth: Tensor | None, odds: Tensor | None = None
 ) -> Tensor:
     r""":math:`-\log p(r, k)` a block, or with no truth the marginal :math:`-\log p(r)`."""
-    atoms = decoder.prior(steady=True).tilted(log_odds)
-    joint = decoder.log_likelihood(observation, atoms) + atoms.log_prior
+    atoms = decoder.prior(steady=True).tilted(odds)
+    joint = decoder.log_likelihood(seen, atoms) + atoms.log_prior
     if truth is None:
         return -joint.logsumexp(-1).sum(dtype=widest(joint.device)) / len(joint)
     return cross_entropy(joint, truth)
@@ -150,11 +143,7 @@ def _surprise(
 def _with_nothing_learned(decoder: MultisourceDecoder) -> MultisourceDecoder:
     """The decoder with untrained layers and no learned prior. It has the same likelihood."""
     plain, network = copy.copy(decoder), decoder.network
-    layers = UnrolledAMP(
-        network.layers[0].untrained(),
-        network.iterations,
-        group_size=network.group_size,
-        tolerance=_OBSERVING_TOLERANCE,
-    )
+    options: dict[str, Any] = {"group_size": network.group_size, "tolerance": _OBSERVING_TOLERANCE}
+    layers = UnrolledAMP(network.layers[0].untrained(), network.iterations, **options)
     plain._modules = decoder._modules | {"prior": decoder.prior.without_parts(), "network": layers}
     return plain

@@ -1,20 +1,21 @@
 """Fits a decoder's classifier to what an operator knows of the channel."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeGuard, cast
 
 import torch
 from numpy.random import Generator
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from tumatorch._precision import full_precision, widest
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.errors import TumaWarning
+from tumatorch.errors import TrainingError, TumaWarning
 from tumatorch.io.notes import note
-from tumatorch.nn import EnergyFusion, NeuralLikelihood
+from tumatorch.nn import EnergyFusion, NeuralLikelihood, Observation
 from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.neural import DECIBEL, NOISE_DEVIATIONS
 from tumatorch.nn.prior import TABLE_USERS
@@ -22,16 +23,13 @@ from tumatorch.system import known_channel
 from tumatorch.system.known_channel import Fitting, fitting_rng
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
-from tumatorch.training.neural.fitting import Fitter
-from tumatorch.training.neural.synthesis import (
-    DecoupledUplink,
-    IndependentUsers,
-    Senders,
-    grouped_users,
-    typical_law,
-)
+from tumatorch.training.neural import synthesis
+from tumatorch.training.neural.soap import Soap
+from tumatorch.training.neural.synthesis import DecoupledUplink, IndependentUsers, Senders
 
-_LEARNING_RATE = 0.015
+_LEARNING_RATE, _WARM_UP, _ROWS = 0.015, 20, 1024
+# Logits further below the largest get no gradient, which would be denormal and slow a CPU.
+_LEAST_LOGIT = -30.0
 
 
 def has_classifier(decoder: Decoder) -> TypeGuard[MultisourceDecoder]:
@@ -45,17 +43,12 @@ def needs_fit(decoder: Decoder) -> bool:
 
 
 class ClassifierFit:
-    """Trains the :class:`NeuralLikelihood` of a decoder, on that decoder's device."""
+    """Trains the :class:`NeuralLikelihood` of a decoder on synthesised rows, on its device."""
 
     def __init__(self, decoder: Decoder) -> None:
         self.decoder, self.prior = cast(MultisourceDecoder, decoder), decoder.prior
         self.likelihood = cast(NeuralLikelihood, self.decoder.classifier)
         self.known = self.prior.scenario
-        # A fusion of the user's own has no quantiser that the rows must pass.
-        built_in = isinstance(decoder.fusion, EnergyFusion)
-        self.fusion = (
-            cast(EnergyFusion, decoder.fusion) if built_in else EnergyFusion(self.likelihood)
-        )
 
     @property
     def fit_steps(self) -> int:
@@ -80,39 +73,33 @@ class ClassifierFit:
             self._centre_on(self._pilot_noise() if noise is None else noise)
             senders: Senders
             if known.traffic is None:
-                senders = self.independent(self.told_table())
+                senders = self._independent(self.told_table())
             else:
                 largest = self.prior.max_multiplicity
-                senders = grouped_users(known, largest, self._table_size, rng)
-            fitter = Fitter(self.fusion, senders, self.uplink(), rng)
-            fitter.standardise()
-            fitter.run(self.fit_steps, _LEARNING_RATE, bar.update)
-        self.likelihood.steps += self.fit_steps
+                senders = synthesis.grouped_users(known, largest, self._table_size, rng)
+            with _in_training(self.likelihood, rng):  # A new classifier has no scale yet.
+                features, _ = self._rows(senders, self.uplink(), rng, 2 * _ROWS)
+                spread, centre = torch.std_mean(features, 1, keepdim=True)
+                self.likelihood.centre.copy_(centre)
+                self.likelihood.spread.copy_(spread.clamp(min=1e-3))
+            self._descend(senders, self.fit_steps, _LEARNING_RATE, rng, bar)
 
-    def refit(
-        self, table: Tensor, steps: int, rate: float, rng: Generator, on_step: Callable[[], object]
-    ) -> None:
+    def refit(self, table: Tensor, steps: int, rate: float, rng: Generator, bar: tqdm) -> None:
         """Go on training on other users, ``(U, S, B)``, who become the layers' atoms too."""
         some = rng.permutation(table.shape[1])[:TABLE_USERS]
         self.prior.user_gains = table[:, some].clamp(min=0).to(self.decoder.anchor)
         self.decoder.renew_atoms()
-        Fitter(self.fusion, self.independent(table), self.uplink(), rng).run(steps, rate, on_step)
-        self.likelihood.steps += steps
+        self._descend(self._independent(table), steps, rate, rng, bar)
 
     def told_table(self) -> Tensor:
         """``(U, S, B)``, the gains of single users by what the decoder is told."""
-        return known_channel.lone_users(
-            self.known, self.prior.margin, self._table_size, self.rng(Fitting.TABLE)
-        )
-
-    def independent(self, table: Tensor) -> IndependentUsers:
-        return IndependentUsers(table, typical_law(self.known, self.prior.max_multiplicity))
+        rng = self.rng(Fitting.TABLE)
+        return known_channel.lone_users(self.known, self.prior.margin, self._table_size, rng)
 
     def uplink(self) -> DecoupledUplink:
         """The channel from users to rows that it trains on."""
-        fading = known_channel.fading_samples(
-            self.known, self.prior.margin, self.rng(Fitting.FADING)
-        )
+        rng = self.rng(Fitting.FADING)
+        fading = known_channel.fading_samples(self.known, self.prior.margin, rng)
         return DecoupledUplink(
             self.likelihood.noise.float(),
             self.likelihood.noise_deviations.float(),
@@ -123,6 +110,44 @@ class ClassifierFit:
 
     def rng(self, purpose: int) -> Generator:
         return fitting_rng(self.prior.seed, purpose)
+
+    def _independent(self, table: Tensor) -> IndependentUsers:
+        law = synthesis.typical_law(self.known, self.prior.max_multiplicity)
+        return IndependentUsers(table, law)
+
+    def _descend(self, users: Senders, steps: int, rate: float, rng: Generator, bar: tqdm) -> None:
+        """Take steps on fresh rows, at a rate that warms up and then falls to zero."""
+        likelihood, uplink = self.likelihood, self.uplink()
+        with _in_training(likelihood, rng) as parameters:
+            likelihood.log_shares.copy_(torch.from_numpy(users.shares).log())
+            optimiser = Soap(parameters)
+            for step in range(steps):
+                features, multiplicities = self._rows(users, uplink, rng, _ROWS)
+                logits = likelihood.logits(features).mT.contiguous()
+                logits = (logits - logits.detach().amax(1, keepdim=True)).clamp(min=_LEAST_LOGIT)
+                nn.functional.cross_entropy(logits, multiplicities).backward()
+                nn.utils.clip_grad_norm_(parameters, 1.0)
+                optimiser.step(rate * min((step + 1) / _WARM_UP, 1 - step / steps))
+                bar.update()
+        if not all(p.is_meta or p.isfinite().all() for p in parameters):
+            raise TrainingError(
+                "Fitting left NaN or infinity in the classifier. Check decoder.classifier, or "
+                "lower trainer.learning_rate."
+            )
+        likelihood.steps += steps
+
+    def _rows(
+        self, senders: Senders, uplink: DecoupledUplink, rng: Generator, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """Features ``(U, count, 2B + 1)`` and multiplicities ``(U, count)``."""
+        senders.gains = senders.gains.to(uplink.noise.device)
+        energies, noise, multiplicities = uplink(senders, rng, count)
+        # A fusion of the user's own has no quantiser that the rows must pass.
+        if isinstance(fusion := self.decoder.fusion, EnergyFusion):
+            # Each row has its own τ, so to the quantiser it is a trial.
+            sent = Observation(energies.transpose(0, 1)[:, :, None], noise)
+            energies = fusion.delivered(sent).energies[:, :, 0].transpose(0, 1)
+        return self.likelihood.features(energies, noise), multiplicities
 
     @property
     def _table_size(self) -> int:
@@ -135,13 +160,10 @@ class ClassifierFit:
         """τ lies above the noise by what the layers leave, which only running them tells."""
         scenario, rng = self.known, self.rng(Fitting.PILOTS)
         size = scenario.blocklength * scenario.zone_count * scenario.messages
-        simulator = Simulator(
-            known_channel.imagined(self.known, rng),
-            device=self.decoder.anchor.device,
-            dtype=self.decoder.anchor.dtype,
-        )
+        imagined, anchor = known_channel.imagined(scenario, rng), self.decoder.anchor
+        simulator = Simulator(imagined, device=anchor.device, dtype=anchor.dtype)
         blocks = simulator(range(min(max(2**21 // size, 3), 16)), self.prior.seed, Stream.PILOTS)
-        with warnings.catch_warnings(), full_precision(self.decoder.anchor.device):
+        with warnings.catch_warnings(), full_precision(anchor.device):
             warnings.simplefilter("ignore", TumaWarning)  # These are not the user's blocks.
             return noise_by_site(self.decoder.observe(blocks.received, blocks.codebook).noise)
 
@@ -155,3 +177,30 @@ class ClassifierFit:
         step = DECIBEL / 10
         self.likelihood.noise.copy_((step * (centre / step).round()).exp())
         self.likelihood.noise_deviations.copy_(step * (deviations / step).round())
+
+
+@contextmanager
+def _in_training(likelihood: NeuralLikelihood, rng: Generator) -> Iterator[list[nn.Parameter]]:
+    """In float32 and with gradients, whatever the caller's modes. Gives what is to be trained.
+
+    That is the parameters that are not frozen, or all of them if all are.
+    """
+    device, dtype, mode = likelihood.noise.device, likelihood.noise.dtype, likelihood.training
+    parameters = list(likelihood.parameters())
+    thawed = [] if any(p.requires_grad for p in parameters) else parameters
+    # A user's classifier may draw from the global generator, as dropout does.
+    forked = torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(device), forked:
+        seed = int(rng.integers(2**62))
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        likelihood.float().train().zero_grad()
+        for parameter in thawed:
+            parameter.requires_grad_(True)
+        try:
+            yield [parameter for parameter in parameters if parameter.requires_grad]
+        finally:
+            for parameter in thawed:
+                parameter.requires_grad_(False)
+            likelihood.to(dtype).train(mode)

@@ -1,6 +1,7 @@
 """Learning from arrays, for Python."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -59,12 +60,11 @@ def learn_likelihood(
 
     if not has_classifier(decoder):
         raise ConfigError('learn_likelihood needs a build_decoder(scenario, "neural").')
-    signal, operator = checked_signals(
-        received, codebook, decoder.scenario, "fading", decoder.anchor
-    )
+    scenario, anchor = decoder.scenario, decoder.anchor
+    signal, operator = checked_signals(received, codebook, scenario, "fading", anchor)
     truth = None if multiplicities is None else _checked(multiplicities, decoder, len(signal))
     settings = TrainerConfig(max_epochs=rounds, max_minutes=MOST_MINUTES)
-    source = BlockSource(Recorded(signal, operator, truth), settings)
+    source = BlockSource(Recorded(signal, operator, truth), settings, truth is not None)
     best: dict[str, Any] = {}
 
     def keep_if_best(_: Any, training: Rounds) -> None:
@@ -72,7 +72,7 @@ def learn_likelihood(
             best.update(copy.deepcopy(decoder.state_dict()))
 
     with torch.inference_mode(False):
-        training = Rounds(decoder, source, supervised=truth is not None, progress=progress)
+        training = Rounds(decoder, source, math.inf, progress=progress)
         try:
             keeper = LambdaCallback(on_validation_end=keep_if_best)
             loop.run(training, keeper, logger=False, enable_checkpointing=False)
@@ -87,11 +87,8 @@ def _checked(multiplicities: Any, decoder: Decoder, trials: int) -> Tensor:
     device = decoder.anchor.device
     truth = as_tensor("multiplicities", multiplicities, device, widest(device))
     expected = (trials, decoder.scenario.zone_count, decoder.scenario.messages)
-    if (
-        truth.shape != expected
-        or truth.is_complex()
-        or ((truth < 0) | (truth != truth.long())).any()
-    ):
+    is_whole = not truth.is_complex() and ((truth >= 0) & (truth == truth.long())).all()
+    if truth.shape != expected or not is_whole:
         raise DataError(
             f"multiplicities has shape {tuple(truth.shape)}. It must hold whole numbers of users, "
             f"of shape (trials, U, M) = {expected}."

@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import math
 from dataclasses import replace
 
 import torch
@@ -31,15 +30,8 @@ _OBSERVING_TOLERANCE = 0.02
 _RATE_SHARE = 0.16
 # A round takes this share of a fit's steps.
 _STEP_SHARE = 0.25
-_GRADIENT_KEYS = (
-    "snr_db",
-    "devices",
-    "gradient_checkpointing",
-    "optimizer",
-    "scheduler",
-    "scheduler_interval",
-    "clipping",
-)
+_OPTIMISER_KEYS = ("optimizer", "scheduler", "scheduler_interval", "clipping")
+_GRADIENT_KEYS = ("snr_db", "devices", "gradient_checkpointing", *_OPTIMISER_KEYS)
 
 
 class Rounds(Training):
@@ -48,13 +40,7 @@ class Rounds(Training):
     decoder: MultisourceDecoder
 
     def __init__(
-        self,
-        decoder: MultisourceDecoder,
-        source: BlockSource,
-        *,
-        supervised: bool,
-        progress: bool,
-        memory_budget: float = math.inf,
+        self, decoder: MultisourceDecoder, source: BlockSource, budget: float, *, progress: bool
     ) -> None:
         super().__init__(decoder, source)
         for key in _GRADIENT_KEYS:
@@ -66,14 +52,14 @@ class Rounds(Training):
         self.fitting = ClassifierFit(decoder)
         if not self.fitting.fit_steps:
             raise ConfigError("decoder.fit_steps=0 leaves no steps to train for. Raise it.")
-        self.supervised, self.progress = supervised, progress
+        self.supervised, self.progress = source.supervised, progress
         self.automatic_optimization = False
         # The atoms change with the table, and every block should meet the same ones.
         observer = copy.deepcopy(decoder, {id(decoder.scenario): decoder.scenario})
         observer.network.tolerance = decoder.network.tolerance or _OBSERVING_TOLERANCE
         self._observe = observer.observe
         self._observed: dict[Batch, list[Observed]] = {}
-        self._at_once = blocks_at_once(decoder, memory_budget)
+        self._at_once = blocks_at_once(decoder, budget)
 
     def best_epoch(self) -> int:
         """The last round that scored no worse than the start."""
@@ -113,8 +99,8 @@ class Rounds(Training):
             seen = self._lone_rows(scorer, blocks, rng)
             table = learned_table(fitting.told_table(), seen, fitting.uplink(), rng)
             bar.unpause()  # Or the time that the table took would pass for one step's.
-            fitting.refit(table, steps, rate, rng, bar.update)
-        fitting.likelihood.learned_blocks.fill_(sum(some.trials for some in blocks))
+            fitting.refit(table, steps, rate, rng, bar)
+        fitting.likelihood.learned_blocks.fill_(sum(len(b.observation.noise) for b in blocks))
 
     def validation_step(self, *_: int) -> None:
         """The held-out blocks are scored together, once this step is over."""
@@ -175,12 +161,8 @@ class Rounds(Training):
 
     def _scores(self, fixed: bool) -> tuple[Tensor, dict[str, float]]:
         """The loss of each held-out block and zone, and the metrics."""
-        scorer, blocks = (
-            Scorer(self.decoder, self.supervised, fixed),
-            self._observations(self.source.held_out),
-        )
-        losses, tv = [], []
-        for block in blocks:
+        scorer, losses, tv = Scorer(self.decoder, self.supervised, fixed), [], []
+        for block in self._observations(self.source.held_out):
             verdict = scorer.verdict(block)
             losses.append(scorer.losses(block, verdict).flatten().nan_to_num(0).cpu().double())
             if block.truth is not None:
@@ -190,10 +172,8 @@ class Rounds(Training):
 
     def _pool(self, epoch: int) -> list[Observed]:
         """The blocks that round ``epoch`` learns from: those of the one before, and new ones."""
-        training = self.source.training
-        return self._observations(
-            replace(training, trials=training.trials[: epoch * self.source.per_epoch])
-        )
+        trials = self.source.training.trials[: epoch * self.source.per_epoch]
+        return self._observations(replace(self.source.training, trials=trials))
 
     def _observations(self, batch: Batch) -> list[Observed]:
         # No group spans two rounds, so that a resumed training forms the same ones.

@@ -29,10 +29,6 @@ class Observed(Record):
     observation: Observation
     truth: Tensor | None
 
-    @property
-    def trials(self) -> int:
-        return len(self.observation.energies)
-
 
 @dataclass(frozen=True)
 class Scorer:

@@ -3,7 +3,6 @@
 Every random number comes from a NumPy generator on the host, so all devices see the same rows.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -30,37 +29,27 @@ _SILENT_SHARE = 0.15
 _TEMPERING, _LEAST_SHARE = 0.6, 2e-3
 
 
-class Senders(ABC):
-    """Who may share a codeword.
+class IndependentUsers:
+    """Any ``k`` of a zone's ``table`` ``(U, S, B)``. ``law`` is roughly that of ``k = 1..K``.
 
     Attributes:
         gains: ``(n, B)``, of single users of all zones.
         shares: ``(U, K + 1)``, the law of the multiplicities that :meth:`pick` draws.
     """
 
-    gains: Tensor
-    shares: NDArray[Any]
-
-    @abstractmethod
-    def pick(self, rng: Generator, rows: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Multiplicities ``(U, rows)``, and the indices of all their users in that order."""
-
-
-class IndependentUsers(Senders):
-    """Any ``k`` of a zone's ``table`` ``(U, S, B)``. ``law`` is roughly that of ``k = 1..K``."""
-
     def __init__(self, table: Tensor, law: NDArray[Any]) -> None:
         self.gains, (zones, self.size) = table.flatten(0, 1), table.shape[:2]
         self.shares = _with_silence(np.tile(law**_TEMPERING + _LEAST_SHARE, (zones, 1)))
 
     def pick(self, rng: Generator, rows: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Multiplicities ``(U, rows)``, and the indices of all their users in that order."""
         zones, classes = self.shares.shape
         k = rng.choice(classes, (zones, rows), p=self.shares[0])
         firsts = np.repeat(self.size * np.arange(zones), k.sum(1))
         return k, firsts + rng.integers(self.size, size=len(firsts))
 
 
-class GroupedUsers(Senders):
+class GroupedUsers:
     """Users who sent one message together, and so may stand together.
 
     Args:
@@ -82,6 +71,10 @@ class GroupedUsers(Senders):
         k = self.sizes[groups] * (rng.random(shape) > _SILENT_SHARE)
         shifts = self.starts[groups].ravel() - (k.cumsum() - k.ravel())
         return k, np.repeat(shifts, k.ravel()) + np.arange(k.sum())
+
+
+# Who may share a codeword. Both have `gains`, `shares` and `pick`.
+Senders = IndependentUsers | GroupedUsers
 
 
 def typical_law(known: Scenario, largest: int) -> NDArray[Any]:
@@ -111,17 +104,15 @@ def grouped_users(known: Scenario, largest: int, groups: int, rng: Generator) ->
         # Strangers in groups of every size, so that no multiplicity goes unseen.
         added = 1 + np.arange(max(least - len(seen), 2 * largest)) % largest
         strangers = anywhere[rng.integers(least, size=added.sum())]
-        gains.append(
-            told_gains(known, torch.cat([positions[zones == zone][order], strangers]), rng)
-        )
+        everyone = torch.cat([positions[zones == zone][order], strangers])
+        gains.append(told_gains(known, everyone, rng))
         sizes.append(np.concatenate([seen, added]))
     return GroupedUsers(torch.cat(gains), sizes, largest)
 
 
 def _with_silence(weights: NDArray[Any]) -> NDArray[Any]:
-    active = (
-        (1 - _SILENT_SHARE) * weights.astype(float) / weights.sum(-1, keepdims=True, dtype=float)
-    )
+    totals = weights.sum(-1, keepdims=True, dtype=float)
+    active = (1 - _SILENT_SHARE) * weights.astype(float) / totals
     return np.pad(active, ((0, 0), (1, 0)), constant_values=_SILENT_SHARE)
 
 
@@ -162,13 +153,9 @@ class DecoupledUplink:
         else:
             draws = self._tensor(rng.standard_normal((*shape, 2 * self.antennas), np.float32))
             draws = draws * (noise / 2).sqrt()[..., None]
-            by_zone = zip(np.split(users, k.sum(1).cumsum()[:-1]), k, self.fading, strict=True)
-            energies = torch.stack(
-                [
-                    self._faded(senders.gains[self._tensor(own)], counts, fading, draws, rng)
-                    for own, counts, fading in by_zone
-                ]
-            )
+            gains_by_zone = senders.gains[self._tensor(users)].split(k.sum(1).tolist())
+            by_zone = zip(gains_by_zone, k, self.fading, strict=True)
+            energies = torch.stack([self._faded(*zone, draws, rng) for zone in by_zone])
         if self.tiling:
             energies = powers * self.tiling.faded(energies / powers, noise / powers, self.antennas)
         return energies, noise, self._tensor(k)

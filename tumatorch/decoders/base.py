@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tumatorch._precision import full_precision
 from tumatorch.decoders.estimate import Estimate
-from tumatorch.decoders.flags import warn_of_flags
+from tumatorch.decoders.flags import is_conjugated, warn_of_flags
 from tumatorch.decoders.inputs import checked_log_odds, checked_signals
 from tumatorch.decoders.trained_codebook import TrainedCodebook
 from tumatorch.errors import warn
@@ -101,7 +101,13 @@ class Decoder(Module, ABC):
         with full_precision(received.device):
             estimate = self._decode(received, codebook, log_odds, (lambda e: e) if trace else None)
         if not received.is_meta:
-            self._warn(estimate)
+            if is_conjugated(received, codebook, estimate, self.scenario):
+                warn(
+                    "The signal fits the conjugate of this codebook better than the codebook, so "
+                    "this is no result. One of the two is conjugated: undo that."
+                )
+            else:
+                self._warn(estimate)
             learning = torch.is_grad_enabled() and self.training
             if learning and self._has_codeword_weights():
                 self._trained_on.follow(codebook, len(received), estimate.tensors())

@@ -22,7 +22,8 @@ from tumatorch.system.known_channel import Fitting
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, stream_seed
 
-_LONG_BLOCK = 512
+# From here on, AMP's layers are as good as those that invert a covariance.
+_LONG_BLOCK = 256
 # With many looks at each row AMP settles in about four layers, and more would change no count.
 _TILED_TOLERANCE = 0.2
 _LEARNABLE = dict(zip(PARTS, (nn.Popularity, nn.MultiplicityLaw, nn.PositionDensity), strict=True))

@@ -36,6 +36,10 @@ _ALIKE = 0.6
 _BY_CHANCE = 0.03
 # How many times above or below its expected power a signal may lie without a warning.
 _STRONGEST, _WEAKEST = 30.0, 5.0
+# A conjugate is tried on so many trials that are flagged, or whose τ ends this far above the noise.
+_MOST_SUSPECTS, _SUSPICIOUS = 4, 4.0
+# It must then win at more access points than it loses, by so many standard deviations of chance.
+_CLEAR_WIN = 3.5
 
 
 def is_contradicted(verdict: Verdict) -> Tensor:
@@ -123,19 +127,44 @@ def is_varying(
     return varies & (alike < _ALIKE)
 
 
-def warn_of_scale(received: Tensor, signal_power: float, noise_variance: float) -> None:
+def scale_fault(received: Tensor, signal_power: float, scenario: Scenario) -> str | None:
+    """What to say of a signal whose power is far from what its users and the noise would give."""
     power = float(squared_norm(received.detach()).mean()) / received.shape[-1]
-    expected = noise_variance + signal_power
+    expected = scenario.noise_variance + signal_power
+    # Shadowing leaves the typical link as it is, and lifts the mean as a log-normal law does.
+    lift = math.exp((scenario.shadowing_db * DECIBEL) ** 2 / 2)
     # The noise may be weaker than the scenario says at no cost, since τ is measured.
-    if not signal_power / _WEAKEST <= power <= _STRONGEST * expected:
-        amount = "none of the power that"
-        if power:  # Rounded, so that a long capture draws the same warning just once.
-            decibels = 10 * abs(round(math.log10(power / expected)))
-            amount = f"about {decibels} dB {'more' if power > expected else 'less'} power than"
-        warn(
-            f"received has {amount} the scenario implies. Rescale it, "
-            "or set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
-        )
+    if signal_power / _WEAKEST <= power <= _STRONGEST * (expected + (lift - 1) * signal_power):
+        return None
+    amount = "none of the power that"
+    if power:  # Rounded, so that a long capture draws the same warning just once.
+        decibels = 10 * abs(round(math.log10(power / expected)))
+        amount = f"about {decibels} dB {'more' if power > expected else 'less'} power than"
+    return (
+        f"received has {amount} the scenario implies. Rescale it, "
+        "or set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
+    )
+
+
+@torch.no_grad()
+def is_conjugated(received: Tensor, codebook: Codebook, result: Estimate, world: Scenario) -> bool:
+    """Whether the conjugate of the codebook explains better the trials that went badly.
+
+    On a short block any codebook fits much of any signal, so the layers cannot tell. But only
+    the right one holds the codeword that stands out at each access point.
+    """
+    suspects = result.diverged | result.contradicted | result.mismatched
+    suspects |= result.noise[:, -1].mean(-1) > _SUSPICIOUS * world.noise_variance
+    if not (trials := suspects.nonzero()[:_MOST_SUSPECTS, 0].tolist()):
+        return False
+    signal, words = received[trials], codebook.select(trials)
+    antennas = min(world.antennas, signal.shape[-1])  # AMP-DA's uplink has one in all.
+    as_given, conjugate = (
+        squared_norm(words.correlate(one).unflatten(-1, (-1, antennas))).amax(1)
+        for one in (signal, signal.conj_physical())
+    )
+    wins = (conjugate - as_given).sign()
+    return bool(wins.sum() > _CLEAR_WIN * math.sqrt(wins.numel()))
 
 
 def warn_if_unfit(classifier: NeuralLikelihood, estimate: Estimate) -> None:
@@ -159,7 +188,7 @@ def warn_if_unfit(classifier: NeuralLikelihood, estimate: Estimate) -> None:
 def warn_of_flags(
     estimate: Estimate, scenario: Scenario, *, neural: bool = False, is_amp: bool = False
 ) -> None:
-    """Each flagged trial is put down to one cause. A varying channel brings on all the others."""
+    """One cause brings on other flags too, so only the first that explains them is named."""
     tau, steady = estimate.noise.detach().mean(-1), ~estimate.varying
     stalled = tau[:, -1] > _STALLED * tau[:, 0]
     stalled &= tau[:, -1] > _FAR_ABOVE_NOISE * scenario.noise_variance
@@ -194,7 +223,9 @@ def warn_of_flags(
             "accurate than they claim, or no result. Raise decoder.iterations or "
             f"scenario.blocklength, or check the codebook and decoder.conditioning.{other}"
         )
-    if mismatched and not varying:
+    if varying or unexplained:
+        return
+    if mismatched:
         mend = (
             "Train decoder=neural on blocks of this channel; they need no labels."
             if neural
@@ -204,11 +235,21 @@ def warn_of_flags(
             "The signal does not fit this decoder's channel model, so the trials flagged as "
             f"mismatched are less accurate than they claim. {_cause_of_misfit(scenario)} {mend}"
         )
-    if contradicted and not varying:
+    elif contradicted:
         warn(
-            "The signal contradicts scenario.users or scenario.active_messages, which this "
-            "decoder enforces. Correct them, or set decoder.counts=estimated."
+            "The signal contradicts scenario.users or scenario.active_messages, which this decoder "
+            f"enforces. {_crowding(scenario)}Correct them, or set decoder.counts=estimated."
         )
+
+
+def _crowding(scenario: Scenario) -> str:
+    """Rows that the layers have not separated fit neither the counts nor the channel model."""
+    if (active := sum(scenario.active_by_zone)) <= scenario.blocklength:
+        return ""
+    return (
+        f"The likely cause is that the {scenario.blocklength} symbols of scenario.blocklength are "
+        f"too few for these layers to separate {active} codewords. If not: "
+    )
 
 
 def _cause_of_misfit(scenario: Scenario) -> str:
@@ -216,7 +257,7 @@ def _cause_of_misfit(scenario: Scenario) -> str:
         return "The likely cause is the shadowing of scenario.shadowing_db."
     if scenario.channel != "rayleigh":
         return "The likely cause is scenario.channel, since the model has Rayleigh fading."
-    return (
+    return _crowding(scenario) + (
         "Either the fading is correlated or the gains are other than the scenario's, as under "
         "shadowing. First check the order of the sites, the scale, and the path loss or map."
     )

@@ -1,19 +1,20 @@
 """Makes a decoder's part from what a key names: a module, a class, or a name in ``tt.nn``."""
 
-import functools
 import inspect
 import itertools
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import nn
 
-import tumatorch.nn
+import tumatorch.nn as library
 from tumatorch._checks import require_choice
 from tumatorch._names import PARTS
 from tumatorch.decoders.config import BUILT_IN
 from tumatorch.errors import ConfigError
-from tumatorch.nn import Prior
+from tumatorch.nn.autograd import index_arguments
 from tumatorch.system.scenario import Scenario
 
 # The least τ, as a share of the noise variance.
@@ -24,9 +25,25 @@ _POSITIONAL = dict.fromkeys((*PARTS, "denoiser", "module"), ("scenario",)) | {
     "layer": ("denoiser", "antennas", "noise_floor", "trainable", "depth"),
     "classifier": ("zones", "features", "classes"),
 }
+_DECISIONS = (library.MAPDecision, library.LeastTVDecision, library.JointDecision)
+_DENOISERS = (library.PosteriorMeanDenoiser, library.AutogradDenoiser)
+_LIKELIHOODS = (library.AtomLikelihood, library.NeuralLikelihood)
+# For each key, what its part is called with, and the library's classes that fit there.
+_PLACES: dict[str, tuple[str, Any]] = {
+    "popularity": ("", library.Popularity),
+    "multiplicity": ("multiplicities", library.MultiplicityLaw),
+    "density": ("points", library.PositionDensity),
+    "denoiser": ("effective, noise, atoms", _DENOISERS),
+    "layer": ("state, received, codebook, atoms, index", library.AMPLayer),
+    "classifier": ("rows", library.ZonePerceptron),
+    "likelihood": ("observation, atoms", _LIKELIHOODS),
+    "fusion": ("observation, atoms", (library.ProductFusion, library.EnergyFusion, _LIKELIHOODS)),
+    "decision": ("log_likelihood, log_prior", _DECISIONS),
+    "module": ("received, codebook", ()),
+}
 
 
-def facts(scenario: Scenario, prior: Prior | None = None) -> dict[str, Any]:
+def facts(scenario: Scenario, prior: library.Prior | None = None) -> dict[str, Any]:
     """The arguments of parts that follow from the scenario and the prior, by name."""
     told = {
         "zones": scenario.zone_count,
@@ -53,32 +70,67 @@ def facts(scenario: Scenario, prior: Prior | None = None) -> dict[str, Any]:
 
 def make(key: str, source: Any, offered: Mapping[str, Any]) -> Any:
     """The module that ``decoder.<key>`` gives, built from the ``offered`` arguments."""
-    if isinstance(source, nn.Module):
-        return source
     source = library_part(source.removeprefix(BUILT_IN)) if isinstance(source, str) else source
-    if key in _POSITIONAL:
-        asked = {name: offered[name] for name in _required_keywords(source) if name in offered}
-        built = source(*(offered[name] for name in _POSITIONAL[key]), **asked)
-    else:
-        built = call_by_name(source, offered)
+    kind = type(source) if isinstance(source, nn.Module) else getattr(source, "func", source)
+    if key in _PLACES and kind in vars(library).values() and not issubclass(kind, _PLACES[key][1]):
+        raise _misplaced(key, kind)
+    try:
+        built = source if isinstance(source, nn.Module) else _built(key, source, offered)
+    except TypeError as error:
+        *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals["__name__"].startswith(("torch.", "tumatorch.")):
+            raise  # It is a slip inside the user's own code, which its line shows best.
+        raise ConfigError(
+            f"decoder.{key} cannot be built ({error}). Give a class that is meant for that key."
+        ) from error
     if not isinstance(built, nn.Module):
         raise ConfigError(f"decoder.{key} gave a {type(built).__name__}. Subclass nn.Module.")
+    if key in _PLACES and not _takes(built, _PLACES[key][0]):
+        raise _misplaced(key, type(built))
     return built
+
+
+def _misplaced(key: str, kind: type) -> ConfigError:
+    return ConfigError(
+        f"decoder.{key} is a {kind.__name__}, which is a part of another kind. Give a module whose "
+        f"forward takes ({_PLACES[key][0]})."
+    )
+
+
+def _built(key: str, source: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
+    if key not in _POSITIONAL:
+        return call_by_name(source, offered)
+    required = [p for p in _parameters(source) if p.kind == p.KEYWORD_ONLY and p.default is p.empty]
+    asked = {p.name: offered[p.name] for p in required if p.name in _open(source, offered)}
+    return source(*(offered[name] for name in _POSITIONAL[key]), **asked)
+
+
+def _takes(part: nn.Module, arguments: str) -> bool:
+    """Whether its ``forward`` takes so many arguments, beside those that it may ask for."""
+    if isinstance(part, torch.jit.ScriptModule):  # Python cannot see its arguments.
+        return True
+    signature, names = inspect.signature(part.forward), arguments.split()
+    further = list(signature.parameters)[len(names) :]
+    asked = {"log_odds", *index_arguments(part, 0)}.intersection(further)
+    try:
+        signature.bind(*names, **dict.fromkeys(asked))
+    except TypeError:
+        return False
+    return True
 
 
 def library_part(name: str) -> Any:
     """A public class of ``tt.nn``. No other code can be named by a preset or a checkpoint."""
-    require_choice("The part", name, tumatorch.nn.__all__)
-    return getattr(tumatorch.nn, name)
+    require_choice("The part", name, library.__all__)
+    return getattr(library, name)
 
 
 def call_by_name(source: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
     """Call ``source`` with those of ``offered`` that it names, and that no key has set."""
-    keywords = source.keywords if isinstance(source, functools.partial) else {}
-    parameters, offered = _parameters(getattr(source, "func", source)), dict(offered)
+    parameters, offered = _parameters(source), dict(offered)
     if parameters and parameters[0].default is parameters[0].empty:
         offered.setdefault(parameters[0].name, offered["scenario"])  # As a prior's parts get it.
-    named = {p.name: offered[p.name] for p in parameters if p.name in offered.keys() - keywords}
+    named = {p.name: offered[p.name] for p in parameters if p.name in _open(source, offered)}
     leading = itertools.takewhile(
         lambda p: p.name in named and p.kind != p.KEYWORD_ONLY, parameters
     )
@@ -86,15 +138,14 @@ def call_by_name(source: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
     return source(*by_position, **named)
 
 
-def _required_keywords(source: Callable[..., Any]) -> list[str]:
-    keywords = source.keywords if isinstance(source, functools.partial) else {}
-    found = _parameters(getattr(source, "func", source))
-    required = (p.name for p in found if p.kind == p.KEYWORD_ONLY and p.default is p.empty)
-    return [name for name in required if name not in keywords]
+def _open(source: Callable[..., Any], offered: Mapping[str, Any]) -> set[str]:
+    """The names on offer that no key beside a ``_target_`` has set."""
+    return offered.keys() - getattr(source, "keywords", {})
 
 
 def _parameters(source: Callable[..., Any]) -> list[inspect.Parameter]:
     """A subclass that passes ``*arguments`` on takes those of its base class, then its own."""
+    source = getattr(source, "func", source)
     makers = [vars(kind).get("__init__") for kind in getattr(source, "__mro__", ())]
     named: list[inspect.Parameter] = []
     for maker in filter(inspect.isfunction, makers) if makers else [source]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from tumatorch._tensors import scale, squared_norm
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.conditioning import Treatment, treatments_for
-from tumatorch.decoders.flags import warn_of_scale
+from tumatorch.decoders.flags import scale_fault
 from tumatorch.errors import warn
 from tumatorch.nn import AMPState, InterpolatedLikelihood, Observation, Prior, UnrolledAMP
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
@@ -99,13 +99,15 @@ def pieces(
     if trials > 1 and any(treatments):
         step = 1
     by_row = any(isinstance(part, InterpolatedLikelihood) for part in decoder.fusion.modules())
+    fault = None
     for start in range(0, len(received), step):
         some, treatment = slice(start, start + step), treatments[start % len(treatments)]
         signal, part = received[some], codebook.select(some)
-        if not signal.is_meta:
+        if not (fault or signal.is_meta):
             awkward = found[start % len(found)]
             gain = float(awkward.amplitude.detach()) ** 2 if awkward else 1
-            warn_of_scale(signal, gain * power, scenario.noise_variance)
+            if fault := scale_fault(signal, gain * power, scenario):
+                warn(fault)
         signal = prior.tiling.aligned(signal) if prior.tiling else signal
         if treatment:
             warn(treatment.notice)

@@ -1,0 +1,81 @@
+"""A warning or an error names the cause that is there, and no other."""
+
+import warnings
+
+import pytest
+import torch
+from support import small
+from torch import nn
+
+import tumatorch as tt
+
+CROWDED = tt.Scenario(rows=2, cols=2, blocklength=12, messages=64, snr_db=-10)
+
+
+@torch.no_grad()
+def said(scenario, name, change=lambda codebook: codebook, gain=1, **settings):
+    decoder = tt.build_decoder(scenario, name, **{"samples": 40} | settings)
+    blocks = tt.simulate(scenario, 4, seed=3)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        decoder(gain * blocks.received, change(blocks.codebook.matrix))
+    return [str(warning.message) for warning in caught]
+
+
+def test_the_power_that_shadowing_adds_is_not_blamed_on_the_scale():
+    scenario = small("shadowed", shadowing_db=20, layout_seed=1, users=20, active_messages=12)
+    assert "Rescale" not in " ".join(said(scenario, "centralized", iterations=2))
+
+
+def test_a_wrong_scale_under_shadowing_is_said_once_for_all_pieces():
+    scenario = small("shadowed", shadowing_db=10)
+    messages = said(scenario, "centralized", gain=1e3, iterations=1, samples=6000)
+    assert sum("Rescale" in message for message in messages) == 1
+
+
+@pytest.mark.parametrize("scenario", [small(snr_db=0), small(blocklength=16, snr_db=10), CROWDED])
+def test_ep_names_a_conjugated_codebook_and_nothing_else(scenario):
+    (message,) = said(scenario, "ep", torch.conj_physical, fine_samples=None)
+    assert "conjugated" in message
+    assert "conjugated" not in " ".join(said(scenario, "ep", fine_samples=None))
+
+
+def test_a_foreign_codebook_is_not_blamed_on_the_counts_or_the_channel():
+    scenario = small(blocklength=16, snr_db=10)
+    (message,) = said(scenario, "ep", lambda codebook: codebook.flip(1), fine_samples=None)
+    assert "The codebook explains almost none" in message
+
+
+def test_right_counts_on_a_crowded_block_are_not_called_wrong():
+    (message,) = said(CROWDED.replace(blocklength=8), "covariance", fine_samples=None)
+    assert "The likely cause is that the 8 symbols of scenario.blocklength" in message
+
+
+def test_ep_warns_where_it_costs_much_and_gains_nothing():
+    tt.build_decoder(small(blocklength=255), "ep", fine_samples=None)
+    with pytest.warns(tt.TumaWarning, match="256 x 256"):
+        tt.build_decoder(small(blocklength=256), "ep", fine_samples=None)
+
+
+@pytest.mark.parametrize(
+    ("key", "source"),
+    [
+        ("layer", "nn.MAPDecision"),
+        ("layer", nn.Linear),
+        ("denoiser", nn.ReLU),
+        ("popularity", nn.Linear(1, 1)),
+        ("density", "nn.MultiplicityLaw"),
+        ("likelihood", "nn.MAPDecision"),
+        ("fusion", "nn.Prior"),
+        ("decision", "nn.AtomLikelihood"),
+        ("decision", "nn.Verdict"),
+        ("module", nn.Linear),
+    ],
+)
+def test_a_module_of_the_wrong_kind_is_refused_by_its_key(key, source):
+    with pytest.raises(tt.ConfigError, match=rf"decoder\.{key} "):
+        tt.build_decoder(small(), samples=5, **{key: source})
+
+
+def test_a_slip_in_a_users_constructor_stays_their_own_error():
+    with pytest.raises(TypeError, match="has no len"):
+        tt.build_decoder(small(), density=lambda scenario: len(scenario))

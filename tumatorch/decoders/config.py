@@ -45,12 +45,10 @@ class Family:
     Attributes:
         uplink: The one that its blocks must come from.
         keys: Those that it reads.
-        ignored: Those that it lets pass, so that a sweep can set them for other decoders.
     """
 
     uplink: str
     keys: Collection[str]
-    ignored: Collection[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +151,7 @@ class DecoderConfig:
         """Refuse what was ``given`` and would have no effect, or contradicts another key."""
         family, default = FAMILIES[self.family], DecoderConfig()
         # A part of the user's own is never let pass, since they would believe that it had run.
-        ignored = [key for key in family.ignored if not callable(getattr(self, key))]
+        ignored = [key for key in _PLAIN_KEYS if not callable(getattr(self, key))]
         for key in given.keys() - {"name", "family", *family.keys, *ignored}:
             if getattr(self, key) != getattr(default, key):
                 raise ConfigError(
@@ -199,12 +197,12 @@ class DecoderConfig:
 
 _KEYS = [field.name for field in dataclasses.fields(DecoderConfig)]
 DECISIONS = ("map", "joint")
+# A family that does not read these lets them pass, so that a sweep can set them for other decoders.
 _PLAIN_KEYS = {*_KEYS} - {*MODULE_KEYS, "trainable", "share_layers", "rounding"} | {"decision"}
-_AGGREGATION_KEYS = ("iterations", "max_multiplicity", "rounding", "counts")
 FAMILIES = {
     "multisource": Family("fading", {*_KEYS} - {"family", "rounding", "module"}),
-    "aggregation": Family("inverted", _AGGREGATION_KEYS, _PLAIN_KEYS),
-    "own": Family("fading", ("module", "use_map", "seed"), _PLAIN_KEYS),
+    "aggregation": Family("inverted", ("iterations", "max_multiplicity", "rounding", "counts")),
+    "own": Family("fading", ("module", "use_map", "seed")),
 }
 
 

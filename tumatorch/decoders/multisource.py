@@ -274,13 +274,14 @@ class MultisourceDecoder(Decoder):
             return
         if type(prior) is not Prior or not is_known(decision):
             warn("Your prior or decision keeps the counts that it was built for. Build it again.")
+        dtype, device = self.anchor.dtype, self.anchor.device
         if type(prior) is Prior:
             told: dict[str, Any] = {"scenario": prior.scenario.replace(**changes), "tile": tile}
-            prior = Prior(**prior._arguments() | told, dtype=self.anchor.dtype).to(self.anchor)
+            prior = Prior(**prior._arguments() | told, dtype=dtype).to(device)
             prior.load_state_dict(self.prior.state_dict())
             yield self, "prior", prior
         if type(decision) is JointDecision:
-            decision = JointDecision(new["users"], new["active_messages"]).to(self.anchor.device)
+            decision = JointDecision(new["users"], new["active_messages"]).to(device)
             yield self, "decision", decision
         if self.classifier is not None:
             transfer.warn_of_load("decoder=neural", prior)

@@ -28,6 +28,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
 
 
 @pytest.fixture
+def one_em_step(monkeypatch):
+    """For tests that watch each operation, to which the other steps add only time."""
+    monkeypatch.setattr("tumatorch.nn.prior._EM_STEPS", 1)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs a command line in an empty folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)

@@ -57,11 +57,10 @@ def names_cuda(device):
 
 
 def tensors_in(value):
-    if isinstance(value, Tensor):
-        return [value]
+    if not isinstance(value, (list, tuple, dict)):
+        return [value] if isinstance(value, Tensor) else []
     parts = value.values() if isinstance(value, dict) else value
-    nested = isinstance(value, list | tuple | dict)
-    return [tensor for part in parts for tensor in tensors_in(part)] if nested else []
+    return [tensor for part in parts for tensor in tensors_in(part)]
 
 
 def storage_of(tensor):
@@ -110,7 +109,7 @@ class PretendCuda(TorchFunctionMode):
             return function(*args, **kwargs)
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._moved(name, *args, **kwargs)
-        operands = tensors_in([args, kwargs])
+        operands = tensors_in([*args, *kwargs.values()])
         there = self._placed(name, args, kwargs, operands)
         self.calls += there
         if there and "device" in kwargs:
@@ -150,9 +149,9 @@ class PretendCuda(TorchFunctionMode):
 
     def _placed(self, name, args, kwargs, operands):
         """Whether the call runs on the device, once it is found to be allowed."""
-        on_device = [tensor for tensor in operands if is_marked(tensor)]
-        on_host = [tensor for tensor in operands if not is_marked(tensor)] if on_device else []
-        there = bool(on_device)
+        on_host = [tensor for tensor in operands if not is_marked(tensor)]
+        there = len(on_host) < len(operands)
+        on_host = on_host if there else []
         if name in ("__getitem__", "__setitem__"):
             return self._indexed(*args)
         if name in UNMIXED or name.startswith("new_"):

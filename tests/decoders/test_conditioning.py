@@ -41,7 +41,8 @@ def test_an_awkward_codebook_is_treated_and_otherwise_flagged(kind):
 def test_every_decoder_survives_a_tall_awkward_codebook(name, kind):
     scenario = small(snr_db=0, antennas=4)
     blocks = simulate(scenario, 8, codebook=8 * awkward(kind, 64, 32))
-    assert tv(build_decoder(scenario, name, iterations=8), blocks).mean() < (
+    fine = {"fine_samples": 500} if "joint" in name else {}
+    assert tv(build_decoder(scenario, name, iterations=8, **fine), blocks).mean() < (
         0.15 if name == "distributed" else 0.03
     )
 

@@ -21,8 +21,8 @@ def no_gradients():
 
 
 def quick(scenario, name="centralized", **settings):
-    fine = {"fine_samples": 256} if "joint" in name else {}
-    fine |= {"fit_steps": 8, "progress": False} if name == "neural" else {}
+    fine = {"fine_samples": 256} if PRESETS[name].get("fine_samples") else {}
+    fine |= {"fit_steps": 2, "progress": False} if name == "neural" else {}
     return build_decoder(scenario, name, **{"iterations": 4, "samples": 60, **fine, **settings})
 
 
@@ -205,11 +205,12 @@ def test_estimated_counts_find_random_traffic_from_a_wrong_guess(name, guess):
 
 
 @pytest.mark.parametrize("name", PRESETS)
-@pytest.mark.parametrize("counts", ["known", "estimated"])
-def test_the_meta_device_meets_no_host_tensor_or_synchronisation(name, counts):
+@pytest.mark.usefixtures("one_em_step")
+def test_the_meta_device_meets_no_host_tensor_or_synchronisation(name):
+    """With estimated counts. ``devices/test_host.py`` has the known ones."""
     ensemble = ENSEMBLES[list(PRESETS).index(name) % len(ENSEMBLES)]
     scenario = small("hotspots", codebook=ensemble, messages=4, count_spread=0.2)
-    decoder = quick(scenario, name, counts=counts, iterations=2).to("meta")
+    decoder = quick(scenario, name, counts="estimated", iterations=2, fit_steps=0).to("meta")
     blocks = simulate(scenario, 2, uplink=decoder.uplink, device="meta")
     estimate = decoder(blocks.received, blocks.codebook)
     assert estimate.type.is_meta

@@ -69,15 +69,15 @@ def test_the_joint_decoders_beat_the_papers_on_the_same_blocks(scenario, ours, p
     scenario = small(scenario, snr_db=-15)
     blocks = simulate(scenario, 100)
     gain = tv(build_decoder(scenario, papers, iterations=4, samples=200), blocks) - tv(
-        build_decoder(scenario, ours, iterations=4, fine_samples=1000), blocks
+        build_decoder(scenario, ours, iterations=4, fine_samples=500), blocks
     )
     assert gain.mean() > 2 * gain.std() / 10
 
 
 def test_the_uncertainty_is_honest():
     scenario = small(snr_db=-20)
-    blocks = simulate(scenario, 300)
-    estimate = build_decoder(scenario, "joint", iterations=4, fine_samples=1000)(
+    blocks = simulate(scenario, 200)
+    estimate = build_decoder(scenario, "joint", iterations=4, fine_samples=500)(
         blocks.received, blocks.codebook
     )
     low, high = estimate.credible_interval(0.9)

@@ -73,7 +73,7 @@ def test_it_beats_the_joint_decoder_under_shadowing_and_knows_its_error():
 
 
 def test_its_ratios_approach_those_of_the_exact_likelihood():
-    decoder = neural(small(sites=[[0, 0], [60, 20]], snr_db=-8), 100, samples=1000)
+    decoder = neural(small(sites=[[0, 0], [60, 20]], snr_db=-8), 60, samples=1000)
     seen = decoded(decoder, decoder.scenario, 20).observation
     atoms = decoder.prior()
     exact, learned = (

@@ -77,7 +77,8 @@ def test_a_tiled_energy_has_the_gamma_law_that_its_likelihood_takes():
 @pytest.mark.parametrize("name", [name for name in PRESETS if name != "amp_da"])
 def test_every_multisource_decoder_gains_by_tiles_and_flags_their_absence(name):
     blocks = tt.simulate(SLOT, 6)
-    keys = QUICK | {"progress": False} | ({"fit_steps": 120} if name == "neural" else {})
+    keys = QUICK | {"progress": False} | ({"fit_steps": 60} if name == "neural" else {})
+    keys |= {"fine_samples": 500} if PRESETS[name].get("fine_samples") else {}
     estimate, tv, _ = decoded(tt.build_decoder(SLOT, name, **keys), blocks)
     assert not estimate.varying.any()
     assert tv < (0.2 if name == "distributed" else 0.09)

@@ -42,7 +42,7 @@ def waits(name, tensors):
 
 
 def built(scenario, name, device, **settings):
-    settings |= {"fine_samples": 32} if "joint" in name else {}
+    settings |= {"fine_samples": 32} if "fine_samples" in PRESETS[name] and name != "neural" else {}
     settings |= {"fit_steps": 0} if name == "neural" else {}
     decoder = tt.build_decoder(scenario, name, iterations=2, kernels="static", **settings)
     blocks = tt.simulate(scenario, 2, uplink=decoder.uplink, device=device)
@@ -59,6 +59,7 @@ def built(scenario, name, device, **settings):
     ],
 )
 @pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.usefixtures("one_em_step")
 @torch.no_grad()
 def test_nothing_waits_for_the_host_from_the_first_layer_to_the_posterior(name, counts, device):
     keys = {"counts": counts, "samples": 60, "tolerance": None}  # Stopping early has to wait.

@@ -8,7 +8,10 @@ from support import Shrinker, Slope, small
 import tumatorch as tt
 from tumatorch.decoders.config import PRESETS
 
-pytestmark = pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning"),
+    pytest.mark.usefixtures("one_em_step"),
+]
 
 SHORT_BLOCKS = ("ep", "vamp", "covariance")
 SLOT = {"subcarriers": 24, "blocklength": 72, "delay_spread_ns": 300, "carrier_error_hz": 200}
@@ -78,8 +81,7 @@ def test_every_preset_decodes_as_on_the_cpu(cuda, name):
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_decodes_an_ofdm_slot(cuda, name):
-    tiles = {} if name in ("amp_da", "lamp", *SHORT_BLOCKS) else {"tile": [12, 3]}
-    assert_decodes_as_the_cpu(small(**SLOT), name, **tiles)
+    assert_decodes_as_the_cpu(small(**SLOT), name, tile=[12, 3])
 
 
 @pytest.mark.parametrize(

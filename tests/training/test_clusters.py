@@ -55,17 +55,13 @@ def run(*words):
     return subprocess.run(command, capture_output=True, text=True, timeout=600)
 
 
-def test_a_terminated_training_fails_and_then_resumes(cli, train):
+def test_a_terminated_training_resumes_and_its_frozen_weights_stay_frozen(cli, train):
     cli(*train, "out=whole")
     Path("signals").write_text("SIGTERM")
     assert "terminated" in cli(*train, "out=run", fails=True)
     assert len(table("run/metrics.csv")) == 2
     cli(*train, "out=run")
     assert table("run/metrics.csv") == table("whole/metrics.csv")
-
-
-def test_frozen_weights_stay_frozen_and_a_loaded_decoder_is_frozen(cli, train):
-    cli(*train, "out=run")
     assert weights("run")["prior.parts.density.slope"].any()
     assert weights("run")["prior.parts.density.frozen"].tolist() == [1, 1]
     loaded = load_decoder("run/last.ckpt", density=sys.modules["signalling"].Slope)

@@ -180,4 +180,5 @@ def test_running_out_of_minutes_is_said_with_how_to_go_on(cli, decoder):
     ],
 )
 def test_the_closing_line_names_only_what_was_trained(cli, words, said):
-    assert f"Trained {said} on the truth" in cli(*TRAIN, "trainer.max_epochs=1", *words)
+    one_step = ["trainer.max_epochs=1", "trainer.blocks_per_epoch=2"]
+    assert f"Trained {said} on the truth" in cli(*TRAIN, *one_step, *words)

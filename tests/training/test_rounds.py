@@ -92,10 +92,11 @@ def test_what_cannot_be_learned_from_is_named():
     blocks = tt.simulate(WORLD, 2)
     with pytest.raises(tt.ConfigError, match="neural"):
         learn(tt.build_decoder(WORLD, samples=5), blocks)
+    unfitted = tt.build_decoder(WORLD, "neural", fit_steps=0)
     with pytest.raises(tt.DataError, match="multiplicities has shape"):
-        learn(told(), blocks, blocks.multiplicities[0])
+        learn(unfitted, blocks, blocks.multiplicities[0])
     with pytest.raises(tt.DataError, match="two or more"):
-        learn(told(), tt.simulate(WORLD))
+        learn(unfitted, tt.simulate(WORLD))
 
 
 @pytest.mark.integration

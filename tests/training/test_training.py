@@ -9,6 +9,7 @@ from tumatorch import CheckpointError, build_decoder, load_decoder, save_decoder
 from tumatorch.decoders.config import TRAINABLE
 
 BRIEF = [*QUICK, "trainer.blocks_per_epoch=8", "trainer.validation_blocks=4"]
+ONE_STEP = [*QUICK, "trainer.blocks_per_epoch=2", "trainer.validation_blocks=2"]
 HOTSPOTS = [*SMALL_KEYS, "scenario=hotspots", "scenario.snr_db=-24", "scenario.messages=64"]
 
 
@@ -91,7 +92,7 @@ def test_training_keeps_within_the_memory_that_it_is_given(cli):
 
 def test_training_stops_early_when_nothing_improves(cli):
     assert "0 of 2" in cli(
-        "train", *BRIEF, "trainer.learning_rate=0", "trainer.patience=2", "out=run"
+        "train", *ONE_STEP, "trainer.learning_rate=0", "trainer.patience=2", "out=run"
     )
 
 
@@ -112,7 +113,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(cli)
 @pytest.mark.parametrize(("key", "module"), [("density", "Slope"), ("denoiser", "Shrinker")])
 def test_a_module_named_in_one_yaml_file_is_trained_and_evaluated(cli, key, module):
     Path("mine.yaml").write_text(f"{key}:\n  _target_: support.{module}\n")
-    cli("train", *BRIEF, "decoder=mine.yaml", "trainer.max_epochs=1", "out=run")
+    cli("train", *ONE_STEP, "decoder=mine.yaml", "trainer.max_epochs=1", "out=run")
     assert float(table("run/metrics.csv")[1]["val_loss"]) != float(
         table("run/metrics.csv")[0]["val_loss"]
     )
@@ -163,13 +164,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_reason(saved, tmp_pa
 
 
 def test_training_on_from_a_checkpoint_keeps_the_layers_trainable(cli):
-    cli("train", *BRIEF, "trainer.max_epochs=1", "trainer.through_layers=false", "out=prior")
-    cli(
-        "train",
-        *BRIEF,
-        "trainer.max_epochs=1",
-        "trainer.through_layers=true",
-        "checkpoint=prior/last.ckpt",
-        "out=both",
-    )
+    words = ["train", *ONE_STEP, "trainer.max_epochs=1"]
+    cli(*words, "trainer.through_layers=false", "out=prior")
+    cli(*words, "trainer.through_layers=true", "checkpoint=prior/last.ckpt", "out=both")
     assert weights("both/last.ckpt")["network.layers.0.scalars.damping"].any()

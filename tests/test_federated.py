@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import gzip
+import itertools
 import re
 import struct
 from pathlib import Path
@@ -14,7 +15,8 @@ from federated.__main__ import main, parse
 from federated.authors import COUNTED, SENT, THRESHOLD, AuthorsFederation
 from federated.curves import Link
 from federated.federation import Federation
-from federated.tasks import AUTHORS, DIGITS
+from federated.shortlist import ScheduledDecision
+from federated.tasks import AUTHORS, DIGITS, FASHION_MNIST
 from federated.uplink import SILENT, Heard, popularity, remembered, true_type
 from safetensors.torch import load_file
 from support import ROOT
@@ -117,6 +119,31 @@ def test_a_prior_from_estimates_lowers_the_tv_where_few_centres_are_used(federat
     learned = remembered(record, send(0, record)[1])
     gain = send(1, record)[0] - send(1, learned)[0]
     assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
+
+
+def test_the_scheduled_decision_is_the_posterior_over_all_ways_to_seat_the_clients():
+    users, random = [3, 2], torch.Generator().manual_seed(0)
+    scores = 3 * torch.randn(2, 4, 4, generator=random)
+    exact = torch.zeros_like(scores)
+    for zone, seats in itertools.product(range(2), itertools.product(range(4), repeat=4)):
+        if sum(seats) == users[zone]:
+            exact[zone, range(4), seats] += scores[zone, range(4), seats].sum().exp()
+    verdict = ScheduledDecision(users)(scores[None], torch.zeros(2, 1, 4))
+    torch.testing.assert_close(verdict.log_posterior[0].exp(), exact / exact.sum(-1, keepdim=True))
+
+
+@pytest.mark.parametrize("task", [FASHION_MNIST, AUTHORS], ids=lambda task: task.name)
+def test_a_shortlist_finds_the_centres_that_were_sent_at_full_size(task):
+    random = torch.Generator().manual_seed(0)
+    zones = torch.arange(9).repeat_interleave(torch.tensor(task.scenario.users))
+    corners = torch.tensor(task.scenario.zone_outlines)[zones].aminmax(dim=1)
+    positions = torch.lerp(*corners, torch.rand(100, 2, generator=random))
+    messages = 5 * torch.randint(25, (5, 100), generator=random)
+    heard = Link("ep", 10).uplink(task)(positions, messages, torch.zeros(5, 128), random)
+    truth = true_type(messages, 128)
+    assert torch.equal(heard.type > 0, truth > 0)
+    assert torch.equal(heard.activity > 0.05, truth > 0)
+    assert tt.total_variation(truth, heard.type).mean() < 0.04
 
 
 def test_the_picture_shows_paired_differences_and_the_tv():

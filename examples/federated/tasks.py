@@ -18,7 +18,7 @@ class Task:
         sub_vector: The number of weights that one message stands for.
         scenario: Its ``users`` are a list, and its ``messages`` the quantiser's centres. Its
             ``active_messages`` is only the decoders' first guess.
-        decoders: Keys that replace those of a decoder's preset.
+        decoders: Arguments of ``Uplink``, and keys that replace those of a decoder's preset.
     """
 
     name: str
@@ -88,6 +88,8 @@ DIGITS = Task(
     },
 )
 
+# On a shortlist EP settles in a few layers. It takes any codebook as it is, so none is examined.
+_QUICK_EP = {"samples": 16, "tolerance": None, "conditioning": "off"}
 FASHION_MNIST = Task(
     name="fashion_mnist",
     widths=(784, 64, 30, 10),
@@ -101,7 +103,7 @@ FASHION_MNIST = Task(
         "as_written", users=[12] + [11] * 8, active_messages=8, messages=128, blocklength=50
     ),
     decoders={
-        "ep": {"samples": 16, "fine_samples": 500, "tolerance": 0.3},
+        "ep": _QUICK_EP | {"shortlist": 16, "scheduled": True, "iterations": 3, "fine_samples": 256}
     },
 )
 
@@ -117,7 +119,7 @@ AUTHORS = AuthorsTask(
     sub_vector=FASHION_MNIST.sub_vector,
     # No schedule bounds a zone's clients, so the decoders allow for twice the usual number.
     scenario=FASHION_MNIST.scenario.replace(max_multiplicity=22),
-    decoders=FASHION_MNIST.decoders,
+    decoders={"ep": _QUICK_EP | {"shortlist": 24, "iterations": 4, "fine_samples": 500}},
     concentration=2.0,
     dropout=0.5,
     batch=64,

@@ -9,6 +9,8 @@ from tqdm import tqdm
 
 import tumatorch as tt
 
+from .shortlist import ScheduledDecision, Shortlist, outcome
+
 SILENT = -1  # What `tt.transmit` takes for the message of a client that does not send.
 BLOCKS_AT_ONCE = 64
 MEMORY = 0.6  # The weight of the past in the running mean of activity.
@@ -33,9 +35,23 @@ class Heard:
 
 
 class Uplink:
-    """Sends one block for each sub-vector, and decodes it from what a server knows."""
+    """Sends one block for each sub-vector, and decodes it from what a server knows.
 
-    def __init__(self, scenario: tt.Scenario, decoder: str, **keys: Any) -> None:
+    Args:
+        scenario: Its ``users`` are a list.
+        decoder: A preset, whose ``keys`` follow.
+        shortlist: If set, the decoder sees only so many of each zone's codewords.
+        scheduled: Each zone has exactly ``scenario.users`` senders, and the decision uses that.
+    """
+
+    def __init__(
+        self,
+        scenario: tt.Scenario,
+        decoder: str,
+        shortlist: int | None = None,
+        scheduled: bool = False,
+        **keys: Any,
+    ) -> None:
         # Nobody knows how many distinct centres a zone's clients pick. It may be just one.
         caps = [scenario.max_multiplicity or users for users in scenario.users]
         most = sum(caps) if decoder == "amp_da" else max(caps)
@@ -44,7 +60,13 @@ class Uplink:
             scenario = scenario.replace(rows=1, cols=1, users=sum(scenario.users))
         keys |= {"counts": "estimated", "max_multiplicity": most}
         self.scenario, self.kind = scenario, "inverted" if decoder == "amp_da" else "fading"
-        self.decoder = tt.build_decoder(scenario, decoder, **keys)
+        if scheduled:
+            keys["decision"] = ScheduledDecision(scenario.users)
+        if shortlist:
+            self.decode = Shortlist(scenario, decoder, shortlist, **keys)
+        else:
+            whole = tt.build_decoder(scenario, decoder, **keys)
+            self.decode = lambda *inputs: outcome(whole(*inputs))
 
     def __call__(
         self, positions: Tensor, messages: Tensor, log_odds: Tensor, generator: torch.Generator
@@ -67,10 +89,10 @@ class Uplink:
                 uplink=self.kind,
                 generator=generator,
             )
-            estimate = self.decoder(blocks.received, blocks.codebook, odds)
-            activity = 1 - estimate.posterior[..., 0].mean(1)
-            flagged = estimate.diverged | estimate.mismatched
-            heard.append((estimate.type, activity, flagged, estimate.multiplicities.sum((1, 2))))
+            users, active, flagged = self.decode(blocks.received, codebook, odds)
+            clients = users.sum((1, 2))
+            types = users.sum(1) / clients[:, None].clamp(min=1)
+            heard.append((types, active.mean(1), flagged, clients))
         return Heard(*map(torch.cat, zip(*heard, strict=True)))
 
 

@@ -89,8 +89,8 @@ def over_the_papers(study: Study, figure: int, experiments: tuple[str, ...]) -> 
 
 def shadowed(study: Study) -> None:
     """The neural decoder from the statistics and from unlabelled blocks, and its baselines."""
-    study.evaluate("shadowed", beneath="scores")
-    study.evaluate("shadowed_neural", beneath="scores")
+    for experiment in ("shadowed", "shadowed_map", "shadowed_neural"):
+        study.evaluate(experiment, beneath="scores")
     codebook, field, trained = (study.folder / n for n in ("codebook.npy", "field", "trained"))
     if not codebook.exists():  # One codebook for all blocks keeps the capture small.
         real, imaginary = np.random.default_rng(0).standard_normal((2, 1024, 2304))

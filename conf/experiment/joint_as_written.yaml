@@ -3,7 +3,7 @@
 defaults:
   - override /scenario: as_written
 
-trials: 30
+trials: 50
 trace_trials: 0
 decoder:
   tolerance: 0.01

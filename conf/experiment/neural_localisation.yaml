@@ -4,7 +4,7 @@
 defaults:
   - override /scenario: as_written
 
-trials: 20
+trials: 50
 trace_trials: 0
 scenario:
   messages: 64

@@ -1,7 +1,7 @@
 # @package _global_
-# The paper's Figure 4, with its number of trials.
+# The paper's Figure 4, with a fifth of its trials.
 defaults:
   - figure4
   - _self_
 
-trials: 1000
+trials: 200

@@ -1,7 +1,7 @@
 # @package _global_
-# AMP-DA in the paper's Figure 5, with its number of trials.
+# AMP-DA in the paper's Figure 5, with a fifth of its trials.
 defaults:
   - figure5
   - _self_
 
-trials: 1000
+trials: 200

@@ -1,7 +1,7 @@
 # @package _global_
-# The level lines of the paper's Figure 5, with its number of trials.
+# The level lines of the paper's Figure 5, with a fifth of its trials.
 defaults:
   - figure5_decoders
   - _self_
 
-trials: 1000
+trials: 200

@@ -1,6 +1,6 @@
 # @package _global_
 # TV against the blocklength, for AMP and the layers for short blocks.
-trials: 10
+trials: 20
 trace_trials: 0
 scenario:
   messages: 128

@@ -21,8 +21,7 @@ def test_a_study_composes_with_enough_trials_and_the_script_runs_it(name, monkey
     monkeypatch.chdir(ROOT)
     words, _ = user_configs.register([f"experiment={name}"])
     config = launch.compose(words)
-    # One trial of `covariance` there can take most of a minute, and the page admits to ten.
-    assert config.trials >= (10 if "short_blocks" in str(name) else 20)
+    assert config.trials >= 20
     if swept := config.hydra.sweeper.params:
         grid = Grid.parse([f"{key}={values}" for key, values in swept.items()])
         launch.compose([*words, *(options[-1] for options in grid.choices.values())])

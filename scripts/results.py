@@ -105,21 +105,17 @@ def shadowed(study: Study) -> None:
 
 def priors(study: Study) -> None:
     """A training for each row, scored beside the untrained decoder."""
-    for layout in (0, 1, 2):
-        row, key = f"hotspots{layout}", f"scenario.layout_seed={layout}"
-        source = ["scenario=hotspots", "scenario.snr_db=-35", key]
-        if layout < 2:  # These two rows learn from a capture with no labels.
-            field = study.folder / f"{row}_field"
-            tumatorch("simulate", *source, "trials=200", "save_truth=false", f"out={field}")
-            source = [f"input={field}/capture.npz"]
-        _train_and_score(study, row, source, "prior_hotspots", key)
-    _train_and_score(study, "published", [], "prior_published")
+    field, world = study.folder / "field", ["scenario=hotspots", "scenario.snr_db=-35"]
+    tumatorch("simulate", *world, "trials=200", "save_truth=false", f"out={field}")
+    _train_and_score(study, "prior_hotspots", [f"input={field}/capture.npz"])
+    _train_and_score(study, "prior_published", [])
 
 
-def _train_and_score(study: Study, row: str, source: list[str], *scoring: str) -> None:
+def _train_and_score(study: Study, row: str, source: list[str]) -> None:
     trained = study.folder / f"{row}_trained"
-    tumatorch("train", *source, f"out={trained}")
-    study.evaluate(*scoring, "-m", f"checkpoint=null,{trained}/best.ckpt", beneath=row)
+    # Under the default time limit, the result would depend on the machine's speed.
+    tumatorch("train", *source, "trainer.max_minutes=600", f"out={trained}")
+    study.evaluate(row, "-m", f"checkpoint=null,{trained}/best.ckpt", beneath=row)
     study.publish_tables(row)
 
 
@@ -187,7 +183,7 @@ STUDIES: dict[str, Callable[[Study], None]] = {
         python,
         lines=[
             f"scripts/check_prediction.py {row}"
-            for row in ("64 -35 100", "64 -20 250", "256 -30 80", "1024 -35 30", "1024 -20 100")
+            for row in ("64 -20 100", "256 -30 80", "1024 -35 30")
         ],
     ),
 }

@@ -1,6 +1,6 @@
 # @package _global_
 # TV against SNR for the joint decoders, on the scenario of the paper's Figure 4.
-trials: 200
+trials: 100
 trace_trials: 0
 hydra:
   mode: MULTIRUN

@@ -36,10 +36,6 @@ def is_light(scenario: Scenario) -> bool:
     return load < _LIGHT_LOAD and scenario.blocklength >= _SHORTEST_LIGHT
 
 
-def pairs_for_each_message(scenario: Scenario) -> int:
-    return _FEW_PAIRS_EACH if is_light(scenario) and scenario.snr_db >= _CLEAR_DB else _PAIRS_EACH
-
-
 class StaticRoute(Route):
     """Computes a fixed number of covariances, and gives lone access points a short prior.
 
@@ -54,9 +50,9 @@ class StaticRoute(Route):
 
     def __init__(self, scenario: Scenario, pairs_each: int | None = None) -> None:
         self.scenario, self.allowance = scenario, _ROUNDING
-        self._pairs = (pairs_each or pairs_for_each_message(scenario)) * max(
-            scenario.active_by_zone
-        )
+        is_clear = is_light(scenario) and scenario.snr_db >= _CLEAR_DB
+        pairs_each = pairs_each or (_FEW_PAIRS_EACH if is_clear else _PAIRS_EACH)
+        self._pairs = pairs_each * max(scenario.active_by_zone)
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
         self._merged: Atoms | None = None

@@ -118,6 +118,7 @@ def _as_gains(path: Path, raw: RawMap) -> NDArray[Any]:
 
 def _read_arrays(file: ArrayFile) -> RawMap:
     listed = any(plain(name.rpartition("/")[2]) in _POSITIONS.spellings for name in file.shapes)
+    column_major = False
     if not listed and (vectors := find_vectors(file)):
         found = find_arrays(file, (_GAINS, _SITES), None, lone=True)
         raw = read_grid(file, found["gains"].names[0], *vectors)
@@ -125,11 +126,12 @@ def _read_arrays(file: ArrayFile) -> RawMap:
         found = find_arrays(file, (_GAINS, _POSITIONS, _SITES), None)
         positions, gains = found["positions"].read(), found["gains"].read()
         # Column-major writers leave the coordinates on the first axis.
-        if positions.ndim > 1 and len(positions) in (2, 3) and positions.shape[-1] not in (2, 3):
+        shape = positions.shape
+        if column_major := len(shape) > 1 and shape[0] in (2, 3) and shape[-1] not in (2, 3):
             positions, gains = positions.T, gains.T
         raw = RawMap(positions, gains, [str(found["gains"])], [], has_blanks=False)
     if "sites" in found and not raw.system:
-        sites = found["sites"].read()
+        sites = found["sites"].read().T if column_major else found["sites"].read()
         raw.sites = sites.T if sites.ndim == 2 and sites.shape[1] not in (2, 3) else sites
     return raw
 

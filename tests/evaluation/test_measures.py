@@ -175,3 +175,8 @@ def test_a_target_out_of_reach_warns_and_a_senseless_one_is_refused(cli):
         assert tt.evaluate(quick(), trials=4, target_tv=1e-6).target.snr_db is None
     assert "above 0 and below 1" in cli("evaluate", *QUICK, "target_tv=0", fails=True)
     assert "in one job" in cli("evaluate", *QUICK, "target_tv=0.1", "shards=2", fails=True)
+
+
+def test_a_rows_trial_is_an_integer():
+    result = tt.evaluate(tt.build_decoder(small(), samples=5, iterations=1), trials=2)
+    assert [type(row["trial"]) for row in result.trials] == [int, int]

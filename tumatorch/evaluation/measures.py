@@ -38,8 +38,9 @@ def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> di
 
 
 def as_rows(columns: Mapping[str, Any]) -> list[Row]:
-    """A row for each trial, from tensors or arrays."""
-    values = (np.nan_to_num(np.array(one.tolist(), float)).tolist() for one in columns.values())
+    """A row for each trial, from tensors or arrays. Only its ``trial`` is an integer."""
+    kinds = ((one.tolist(), int if key == "trial" else float) for key, one in columns.items())
+    values = (np.nan_to_num(np.array(cells, kind)).tolist() for cells, kind in kinds)
     return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
 
 

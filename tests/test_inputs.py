@@ -101,3 +101,9 @@ def test_blocks_and_estimates_move_and_compare_as_tensors_do():
         assert double.multiplicities.dtype == torch.int64
         assert double != record == double.to(torch.float32) != "text"
         assert all(t.is_meta for t in record.to("meta").tensors())
+
+
+def test_a_decoder_built_with_numpys_numbers_can_be_loaded_again(tmp_path):
+    decoder = tt.build_decoder(small(), samples=np.int64(5), tolerance=np.float32(0.5))
+    tt.save_decoder(decoder, tmp_path / "saved.ckpt")
+    assert tt.load_decoder(tmp_path / "saved.ckpt").network.tolerance == 0.5

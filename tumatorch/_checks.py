@@ -5,7 +5,7 @@ import difflib
 import math
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_args
 
 from tumatorch.errors import ConfigError
 
@@ -32,15 +32,19 @@ def checked(default: Any, require: Callable[..., None], *limits: Any) -> Any:
     return dataclasses.field(default=default, metadata={"check": (require, limits)})
 
 
-def check_fields(group: str, settings: Any) -> None:
-    """Test every :func:`checked` field. One whose default is ``None`` may be left at that."""
-    for field in dataclasses.fields(settings):
+def check_fields(group: str, settings: Any, keys: Any = None) -> None:
+    """Test each :func:`checked` field of ``settings``, or of their base class ``keys``.
+
+    One whose type admits ``None`` may be that. Numbers become Python's own, since a checkpoint
+    cannot hold NumPy's.
+    """
+    for field in dataclasses.fields(keys or settings):
         value = getattr(settings, field.name)
-        if field.metadata and not (value is None and field.default is None):
+        if field.metadata and not (value is None and type(None) in get_args(field.type)):
             require, limits = field.metadata["check"]
             require(f"{group}.{field.name}", value, *limits)
-            if require is require_integer:  # A checkpoint cannot hold NumPy's integers.
-                object.__setattr__(settings, field.name, int(value))
+            if plain := {require_integer: int, require_number: float}.get(require):
+                object.__setattr__(settings, field.name, plain(value))
 
 
 def require_known_keys(group: str, keys: Iterable[str], known: Collection[str]) -> None:

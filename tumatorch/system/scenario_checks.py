@@ -1,13 +1,12 @@
 """The checks that a scenario's fields keep to their limits and agree with each other."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tumatorch._checks import require_choice, require_integer, require_number
+from tumatorch._checks import check_fields, require_choice, require_integer
 from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
 from tumatorch.errors import ConfigError, TumaWarning
 from tumatorch.system import files, ofdm, topology
@@ -32,14 +31,13 @@ class FrameWarning(TumaWarning):
 def normalise_fields(scenario: Layout) -> None:
     """Leave plain, hashable values, whatever mix of lists and NumPy types came in."""
     store = functools.partial(object.__setattr__, scenario)
-    _check_numbers(scenario)
+    check_fields("scenario", scenario, ScenarioKeys)
     for key in ("users", "active_messages"):
         given = getattr(scenario, key)
         per_zone = isinstance(given, Iterable) and not isinstance(given, str)
         for count in given if per_zone else [given]:
             require_integer(f"scenario.{key}", count, 0, MAX_USERS)
         store(key, tuple(map(int, given)) if per_zone else int(given))
-    require_choice("scenario.zone_shape", scenario.zone_shape, ("square", "hexagon"))
     if files.names_file(codebook := scenario.codebook):
         store("codebook", CodebookFile.of(codebook))
     elif isinstance(codebook, str):
@@ -49,7 +47,6 @@ def normalise_fields(scenario: Layout) -> None:
             f"scenario.codebook must be a file, or one of: {', '.join(ENSEMBLES)}. Give a matrix "
             "to simulate, transmit or evaluate, as codebook=."
         )
-    require_choice("scenario.phase_error", scenario.phase_error, ("one_sided", "two_sided"))
     for key in CODE_KEYS:
         if isinstance(name := getattr(scenario, key), str) and name.startswith(CUSTOM):
             raise ConfigError(
@@ -76,16 +73,6 @@ def normalise_fields(scenario: Layout) -> None:
         store("sites", topology.as_points("scenario.sites", scenario.sites, [2, 3]))
     if not isinstance(scenario.zones, Places | None):
         store("zones", scenario.zone_outlines)
-
-
-def _check_numbers(scenario: Layout) -> None:
-    for field in dataclasses.fields(ScenarioKeys):
-        value, is_real = getattr(scenario, field.name), field.type is float
-        if not field.metadata or (value is None and field.type == int | None):
-            continue
-        require = require_number if is_real else require_integer
-        require(f"scenario.{field.name}", value, *field.metadata["limits"])
-        object.__setattr__(scenario, field.name, float(value) if is_real else int(value))
 
 
 def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
@@ -150,7 +137,7 @@ def _take_sizes_from_codebook(scenario: Layout, stated: Sequence[str]) -> None:
         )
     for key, size in sizes.items():
         object.__setattr__(scenario, key, size)
-    _check_numbers(scenario)
+    check_fields("scenario", scenario, ScenarioKeys)
 
 
 def check_counts(scenario: Layout) -> None:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from tumatorch._checks import checked, require_choice, require_integer, require_number
 from tumatorch._names import MAX_USERS
 from tumatorch.conf import read_presets
 
@@ -21,55 +22,51 @@ PRESETS = read_presets("scenario", "published", "as_written", "hotspots", "shado
 MAX_ZONES = 4096
 
 
-def _within(least: float, most: float) -> dict[str, tuple[float, float]]:
-    return {"limits": (least, most)}
-
-
 @dataclass(frozen=True, kw_only=True)
 class ScenarioKeys:
     """The fields of a :class:`Scenario`, with the limits that it checks them against."""
 
-    rows: int = field(default=3, metadata=_within(1, MAX_ZONES))
-    cols: int = field(default=3, metadata=_within(1, MAX_ZONES))
-    zone_shape: str = "square"
-    zone_size: float = field(default=100.0, metadata=_within(1, 1e5))
+    rows: int = checked(3, require_integer, 1, MAX_ZONES)
+    cols: int = checked(3, require_integer, 1, MAX_ZONES)
+    zone_shape: str = checked("square", require_choice, ("square", "hexagon"))
+    zone_size: float = checked(100.0, require_number, 1, 1e5)
     zones: Sequence[Sequence[Sequence[float]]] | None = None
     sites: Sequence[Sequence[float]] | None = None
-    antennas: int = field(default=4, metadata=_within(1, 1024))
+    antennas: int = checked(4, require_integer, 1, 1024)
     path_loss: "str | PathLoss" = "power_law"
-    path_loss_exponent: float = field(default=3.67, metadata=_within(0, 10))
-    cutoff_distance: float = field(default=13.57, metadata=_within(1e-3, 1e5))
-    carrier_ghz: float = field(default=3.5, metadata=_within(0.5, 100))
-    shadowing_db: float = field(default=0.0, metadata=_within(0, 30))
-    shadowing_distance: float = field(default=13.0, metadata=_within(1e-3, 1e5))
+    path_loss_exponent: float = checked(3.67, require_number, 0, 10)
+    cutoff_distance: float = checked(13.57, require_number, 1e-3, 1e5)
+    carrier_ghz: float = checked(3.5, require_number, 0.5, 100)
+    shadowing_db: float = checked(0.0, require_number, 0, 30)
+    shadowing_distance: float = checked(13.0, require_number, 1e-3, 1e5)
     gain_map: Any = None  # Given as a path or a GainMap, and held as the latter.
     channel: "str | Fading" = "rayleigh"
-    rician_factor_db: float = field(default=9.0, metadata=_within(-100, 100))
-    rician_spread_db: float = field(default=5.0, metadata=_within(0, 30))
-    angular_spread_deg: float = field(default=15.0, metadata=_within(0, 180))
-    power_control: float = field(default=0.0, metadata=_within(0, 1))
+    rician_factor_db: float = checked(9.0, require_number, -100, 100)
+    rician_spread_db: float = checked(5.0, require_number, 0, 30)
+    angular_spread_deg: float = checked(15.0, require_number, 0, 180)
+    power_control: float = checked(0.0, require_number, 0, 1)
 
-    subcarriers: int | None = field(default=None, metadata=_within(1, 4096))
-    subcarrier_spacing_khz: float = field(default=30.0, metadata=_within(0.1, 1e4))
-    delay_spread_ns: float = field(default=0.0, metadata=_within(0, 1e6))
-    timing_error_ns: float = field(default=0.0, metadata=_within(0, 1e6))
-    carrier_error_hz: float = field(default=0.0, metadata=_within(0, 1e5))
+    subcarriers: int | None = checked(None, require_integer, 1, 4096)
+    subcarrier_spacing_khz: float = checked(30.0, require_number, 0.1, 1e4)
+    delay_spread_ns: float = checked(0.0, require_number, 0, 1e6)
+    timing_error_ns: float = checked(0.0, require_number, 0, 1e6)
+    carrier_error_hz: float = checked(0.0, require_number, 0, 1e5)
 
-    blocklength: int = field(default=1024, metadata=_within(1, 2**20))
-    messages: int = field(default=256, metadata=_within(1, 2**24))
+    blocklength: int = checked(1024, require_integer, 1, 2**20)
+    messages: int = checked(256, require_integer, 1, 2**24)
     codebook: "str | PathLike[str] | CodebookFile" = "gaussian"
-    codeword_energy: float = field(default=1.0, metadata=_within(1e-20, 1e20))
-    snr_db: float = field(default=-30.0, metadata=_within(-100, 100))
-    phase_max: float = field(default=0.0, metadata=_within(0, 2 * math.pi))
-    phase_error: str = "one_sided"
+    codeword_energy: float = checked(1.0, require_number, 1e-20, 1e20)
+    snr_db: float = checked(-30.0, require_number, -100, 100)
+    phase_max: float = checked(0.0, require_number, 0, 2 * math.pi)
+    phase_error: str = checked("one_sided", require_choice, ("one_sided", "two_sided"))
 
     users: int | Sequence[int] = 20
     active_messages: int | Sequence[int] = 13
-    max_multiplicity: int | None = field(default=3, metadata=_within(1, MAX_USERS))
-    count_spread: float = field(default=0.0, metadata=_within(0, 1))
-    margin: float = field(default=10.0, metadata=_within(0, 1e5))
-    spots: int = field(default=0, metadata=_within(0, 1024))
-    spot_spread: float = field(default=6.0, metadata=_within(0, 1e5))
-    zipf: float = field(default=0.0, metadata=_within(0, 10))
-    layout_seed: int = field(default=0, metadata=_within(0, math.inf))
+    max_multiplicity: int | None = checked(3, require_integer, 1, MAX_USERS)
+    count_spread: float = checked(0.0, require_number, 0, 1)
+    margin: float = checked(10.0, require_number, 0, 1e5)
+    spots: int = checked(0, require_integer, 0, 1024)
+    spot_spread: float = checked(6.0, require_number, 0, 1e5)
+    zipf: float = checked(0.0, require_number, 0, 10)
+    layout_seed: int = checked(0, require_integer, 0, math.inf)
     traffic: "Callable[[torch.Generator], tuple[Any, Any]] | None" = None

@@ -45,6 +45,22 @@ def test_a_foreign_codebook_is_not_blamed_on_the_counts_or_the_channel():
     assert "The codebook explains almost none" in message
 
 
+def test_a_foreign_codebook_is_never_only_called_conjugated():
+    # All access points hear the one user, so they favour the conjugate together, by chance.
+    lone = small(users=[1, 0], active_messages=[1, 0], snr_db=30)
+    others = (lambda codebook, n=n: codebook.roll(n, 1) for n in range(1, 40))
+    messages = (text for other in others for text in said(lone, "centralized", other, iterations=1))
+    assert "belong together" in next(text for text in messages if "fits the conjugate" in text)
+
+
+def test_far_more_users_on_each_message_are_among_the_causes_of_a_misfit():
+    told = small(max_multiplicity=None, snr_db=-10)
+    decoder = tt.build_decoder(told, "joint", samples=40, fine_samples=None, iterations=5)
+    blocks = tt.simulate(told.replace(users=60), 4, seed=3)
+    with torch.no_grad(), pytest.warns(tt.TumaWarning, match="does not fit.*scenario.users"):
+        decoder(blocks.received, blocks.codebook)
+
+
 def test_right_counts_on_a_crowded_block_are_not_called_wrong():
     (message,) = said(CROWDED.replace(blocklength=8), "covariance", fine_samples=None)
     assert "The likely cause is that the 8 symbols of scenario.blocklength" in message
@@ -69,11 +85,28 @@ def test_ep_warns_where_it_costs_much_and_gains_nothing():
         ("decision", "nn.AtomLikelihood"),
         ("decision", "nn.Verdict"),
         ("module", nn.Linear),
+        ("denoiser", "nn.AutogradDenoiser"),
+        ("denoiser", tt.nn.PosteriorMeanDenoiser),
+        ("denoiser", nn.Module()),
+        ("decision", nn.ModuleList()),
     ],
 )
 def test_a_module_of_the_wrong_kind_is_refused_by_its_key(key, source):
     with pytest.raises(tt.ConfigError, match=rf"decoder\.{key} "):
         tt.build_decoder(small(), samples=5, **{key: source})
+
+
+def test_a_class_of_torch_is_refused_as_the_classifier():
+    with pytest.raises(tt.ConfigError, match=r"decoder\.classifier "):
+        tt.build_decoder(small(), "neural", samples=5, fit_steps=1, classifier=nn.Linear)
+
+
+def test_a_module_may_define_its_call_in_place_of_forward():
+    class Flat(nn.Module):
+        def __call__(self):
+            return torch.zeros(16)
+
+    assert not said(small(), "centralized", popularity=Flat())
 
 
 def test_a_slip_in_a_users_constructor_stays_their_own_error():

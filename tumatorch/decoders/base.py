@@ -104,7 +104,8 @@ class Decoder(Module, ABC):
             if is_conjugated(received, codebook, estimate, self.scenario):
                 warn(
                     "The signal fits the conjugate of this codebook better than the codebook, so "
-                    "this is no result. One of the two is conjugated: undo that."
+                    "this is no result. One of the two is conjugated: undo that. If neither is, "
+                    "check that they belong together."
                 )
             else:
                 self._warn(estimate)

@@ -259,5 +259,6 @@ def _cause_of_misfit(scenario: Scenario) -> str:
         return "The likely cause is scenario.channel, since the model has Rayleigh fading."
     return _crowding(scenario) + (
         "Either the fading is correlated or the gains are other than the scenario's, as under "
-        "shadowing. First check the order of the sites, the scale, and the path loss or map."
+        "shadowing. First check the order of the sites, the scale, the path loss or map, and that "
+        "scenario.users is not far too low."
     )

@@ -74,6 +74,12 @@ def make(key: str, source: Any, offered: Mapping[str, Any]) -> Any:
     kind = type(source) if isinstance(source, nn.Module) else getattr(source, "func", source)
     if key in _PLACES and kind in vars(library).values() and not issubclass(kind, _PLACES[key][1]):
         raise _misplaced(key, kind)
+    is_stock = kind in (*_DENOISERS, *vars(nn).values())
+    if is_stock and not isinstance(source, nn.Module):
+        raise ConfigError(
+            f"decoder.{key} is the class {kind.__name__}, whose arguments do not follow from the "
+            "scenario. Give an instance, or a class of your own."
+        )
     try:
         built = source if isinstance(source, nn.Module) else _built(key, source, offered)
     except TypeError as error:
@@ -109,6 +115,8 @@ def _takes(part: nn.Module, arguments: str) -> bool:
     """Whether its ``forward`` takes so many arguments, beside those that it may ask for."""
     if isinstance(part, torch.jit.ScriptModule):  # Python cannot see its arguments.
         return True
+    if getattr(part.forward, "__func__", None) is nn.Module.forward:  # It has none.
+        return type(part).__call__ is not nn.Module.__call__
     signature, names = inspect.signature(part.forward), arguments.split()
     further = list(signature.parameters)[len(names) :]
     asked = {"log_odds", *index_arguments(part, 0)}.intersection(further)

@@ -175,6 +175,14 @@ def test_help_has_examples(cli, command):
     assert f"Examples:\n  tumatorch {command}" in cli(command, "--help")
 
 
+def test_a_value_in_place_of_a_tables_columns_is_refused_by_its_key(cli):
+    assert "columns.sites" in cli("evaluate", "columns.sites=x", fails=True)
+
+
+def test_hydras_option_for_help_is_still_taken(cli):
+    assert cli("evaluate", "--hydra-help") == cli("evaluate", "--help")
+
+
 @pytest.mark.parametrize("group", ["scenario", "decoder"])
 def test_help_lists_every_preset_in_the_folder(cli, group):
     (line,) = (line for line in cli("--help").splitlines() if line.startswith(f"  {group}="))

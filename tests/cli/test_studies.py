@@ -71,5 +71,10 @@ def test_copying_restores_a_missing_file_and_keeps_and_names_a_changed_one(tmp_p
     assert re.findall(r"Kept (.*), which", capsys.readouterr().out) == [str(changed)]
 
 
+def test_copying_writes_nothing_when_asked_only_to_show(tmp_path):
+    assert main(["copy", f"out={tmp_path}", "--cfg", "job"]) == 1
+    assert not list(tmp_path.iterdir())
+
+
 def test_copying_needs_a_folder(cli):
     assert "tumatorch copy out=DIR" in cli("copy", fails=True)

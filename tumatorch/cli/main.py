@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "--version" in words:
         print(f"tumatorch {__version__}")
         return 0
-    if not words or words[0] == "help" or "--help" in words or "-h" in words:
+    if not words or words[0] == "help" or {"--help", "-h", "--hydra-help"} & set(words):
         print(usage.text(next((word for word in words if word in usage.COMMANDS), None)))
         return 0 if words else 2
 
@@ -69,7 +69,7 @@ def _dispatch(options: argparse.Namespace, words: list[str]) -> None:
     if options.package or options.resolve:  # Either asks to see the config, never for a run.
         options.cfg = options.cfg or "job"
     if command == "copy":
-        bundle.copy(overrides)
+        bundle.copy([] if options.cfg or options.info else overrides)  # It has no config to show.
         return
     overrides, files = user_configs.register(overrides, options.config_dir)
     overrides = quote_paths(overrides, sweeping=options.multirun)

@@ -44,12 +44,16 @@ def _headings(*roles: str) -> Any:
     return dataclasses.make_dataclass("Headings", [(role, str | None, None) for role in roles])
 
 
+_Sites = _headings("x", "y", "z", "name", "crs", "layer")
+_Zones = _headings("zone", "x", "y", "crs", "layer")
+
+
 @dataclass
 class Columns:
     """Which column of a table is which, where its headings leave that open."""
 
-    sites: Any = field(default_factory=_headings("x", "y", "z", "name", "crs", "layer"))
-    zones: Any = field(default_factory=_headings("zone", "x", "y", "crs", "layer"))
+    sites: _Sites = field(default_factory=_Sites)  # type: ignore[valid-type]
+    zones: _Zones = field(default_factory=_Zones)  # type: ignore[valid-type]
 
 
 @dataclass

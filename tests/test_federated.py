@@ -133,17 +133,18 @@ def test_the_scheduled_decision_is_the_posterior_over_all_ways_to_seat_the_clien
 
 
 @pytest.mark.parametrize("task", [FASHION_MNIST, AUTHORS], ids=lambda task: task.name)
-def test_a_shortlist_finds_the_centres_that_were_sent_at_full_size(task):
+def test_a_shortlist_keeps_lone_clients_beside_a_popular_centre(task):
     random = torch.Generator().manual_seed(0)
     zones = torch.arange(9).repeat_interleave(torch.tensor(task.scenario.users))
     corners = torch.tensor(task.scenario.zone_outlines)[zones].aminmax(dim=1)
     positions = torch.lerp(*corners, torch.rand(100, 2, generator=random))
-    messages = 5 * torch.randint(25, (5, 100), generator=random)
-    heard = Link("ep", 10).uplink(task)(positions, messages, torch.zeros(5, 128), random)
+    messages, popular = torch.randint(128, (32, 100), generator=random).split([99, 1], 1)
+    messages = torch.cat([messages.where(messages % 5 == 0, popular), popular], 1)
+    heard = Link("ep", 10).uplink(task)(positions, messages, torch.zeros(32, 128), random)
     truth = true_type(messages, 128)
     assert torch.equal(heard.type > 0, truth > 0)
     assert torch.equal(heard.activity > 0.05, truth > 0)
-    assert tt.total_variation(truth, heard.type).mean() < 0.04
+    assert tt.total_variation(truth, heard.type).mean() < 0.06
 
 
 def test_the_picture_shows_paired_differences_and_the_tv():

@@ -13,10 +13,13 @@ import tumatorch as tt
 BLOCKS_AT_ONCE = 2
 # In nats. The first decoder is far too sure of itself, so the second trusts it only this far.
 MOST_ODDS = 5.0
+# The share of its last estimate that each ranking layer keeps. Undamped, AMP oscillates on so short
+# a block, and a lone weak client can then rank below the echoes of a popular centre.
+DAMPING = (0.0, 0.3, 0.3)
 
 
 class Shortlist:
-    """Two cheap AMP layers rank each zone's codewords, and a decoder sees only the likeliest.
+    """Three cheap AMP layers rank each zone's codewords, and a decoder sees only the likeliest.
 
     Args:
         scenario: The whole system.
@@ -26,9 +29,12 @@ class Shortlist:
 
     def __init__(self, scenario: tt.Scenario, name: str, length: int, **keys: Any) -> None:
         self.length = length
-        # To rank codewords, it is enough to tell one user from none.
-        lone = scenario.replace(users=scenario.active_messages, max_multiplicity=1)
-        self.ranker = tt.build_decoder(lone, iterations=2, samples=32, onsager="diagonal")
+        # A rough prior ranks well, if it knows that many clients can share a centre.
+        crowded = scenario.replace(active_messages=4)
+        rough = {"samples": 6, "max_multiplicity": 8, "onsager": "diagonal"}
+        self.ranker = tt.build_decoder(crowded, iterations=3, trainable=["damping"], **rough)
+        (damping,) = self.ranker.requires_grad_(False).parameters()
+        damping.copy_(torch.tensor(DAMPING))
         self.decoder = tt.build_decoder(scenario.replace(messages=length), name, **keys)
 
     def __call__(self, received: Tensor, codebook: Tensor, log_odds: Tensor) -> list[Tensor]:
@@ -38,10 +44,10 @@ class Shortlist:
         return [*map(torch.cat, zip(*found, strict=True))]
 
     def decode(self, received: Tensor, codebook: Tensor, log_odds: Tensor) -> list[Tensor]:
-        with warnings.catch_warnings():  # Two layers never settle, and only their order is used.
+        with warnings.catch_warnings():  # So few layers never settle, and only their order is used.
             warnings.simplefilter("ignore", tt.TumaWarning)
-            silent, active = self.ranker(received, codebook, log_odds).log_posterior.unbind(-1)
-        odds, kept = (active - silent).topk(self.length)
+            rough = self.ranker(received, codebook, log_odds).log_posterior
+        odds, kept = (rough[..., 1:].logsumexp(-1) - rough[..., 0]).topk(self.length)
         zones, messages = log_odds.shape[1:]
         columns = (kept + messages * torch.arange(zones)[:, None]).flatten(1)
         estimate = self.decoder(received, codebook.T[columns].mT, odds.clamp(-MOST_ODDS, MOST_ODDS))

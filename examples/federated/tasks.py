@@ -103,7 +103,7 @@ FASHION_MNIST = Task(
         "as_written", users=[12] + [11] * 8, active_messages=8, messages=128, blocklength=50
     ),
     decoders={
-        "ep": _QUICK_EP | {"shortlist": 16, "scheduled": True, "iterations": 3, "fine_samples": 256}
+        "ep": _QUICK_EP | {"shortlist": 14, "scheduled": True, "iterations": 2, "fine_samples": 400}
     },
 )
 

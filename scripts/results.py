@@ -75,8 +75,8 @@ def table(study: Study, experiments: tuple[str, ...] = ()) -> None:
     study.publish_tables()
 
 
-def curves(study: Study) -> None:
-    table(study)
+def curves(study: Study, experiments: tuple[str, ...] = ()) -> None:
+    table(study, experiments)
     plot_tv(collect(study.folder), Album(study.folder))
     study.publish_picture("tv")
 
@@ -151,7 +151,7 @@ STUDIES: dict[str, Callable[[Study], None]] = {
     "joint": partial(over_the_papers, figure=4, experiments=("joint",)),
     "joint_as_written": table,
     "ep": partial(python, lines=["scripts/short_blocks.py 60"]),
-    "short_blocks": curves,
+    "short_blocks": partial(curves, experiments=("short_blocks", "short_blocks_covariance")),
     "few_users": table,
     "slot_snr": curves,
     "slot_carrier": curves,

@@ -10,4 +10,4 @@ hydra:
   sweeper:
     params:
       scenario.blocklength: 16,32,64,128,256
-      decoder: centralized,joint,ep,vamp,covariance
+      decoder: centralized,joint,ep,vamp

@@ -56,6 +56,7 @@ def test_a_decoder_knows_the_field_only_if_told():
     assert (told.spots, told.layout_seed, world.as_known().shadowing_db) == (0, 0, 7.8)
 
 
+@pytest.mark.filterwarnings("ignore:.*a part of another kind")
 @pytest.mark.parametrize(("name", "key"), [("own", "module"), ("centralized", "popularity")])
 def test_a_users_module_is_built_without_what_is_hidden(name, key):
     world, seen = small("shadowed", layout_seed=3, spots=2, zipf=1), []

@@ -13,7 +13,7 @@ import tumatorch.nn as library
 from tumatorch._checks import require_choice
 from tumatorch._names import PARTS
 from tumatorch.decoders.config import BUILT_IN
-from tumatorch.errors import ConfigError
+from tumatorch.errors import ConfigError, warn
 from tumatorch.nn.autograd import index_arguments
 from tumatorch.system.scenario import Scenario
 
@@ -73,7 +73,7 @@ def make(key: str, source: Any, offered: Mapping[str, Any]) -> Any:
     source = library_part(source.removeprefix(BUILT_IN)) if isinstance(source, str) else source
     kind = type(source) if isinstance(source, nn.Module) else getattr(source, "func", source)
     if key in _PLACES and kind in vars(library).values() and not issubclass(kind, _PLACES[key][1]):
-        raise _misplaced(key, kind)
+        raise ConfigError(_misplaced(key, kind))
     is_stock = kind in (*_DENOISERS, *vars(nn).values())
     if is_stock and not isinstance(source, nn.Module):
         raise ConfigError(
@@ -92,12 +92,13 @@ def make(key: str, source: Any, offered: Mapping[str, Any]) -> Any:
     if not isinstance(built, nn.Module):
         raise ConfigError(f"decoder.{key} gave a {type(built).__name__}. Subclass nn.Module.")
     if key in _PLACES and not _takes(built, _PLACES[key][0]):
-        raise _misplaced(key, type(built))
+        # It may only hold the place of a part that is assigned later, so it is let in.
+        warn(_misplaced(key, type(built)))
     return built
 
 
-def _misplaced(key: str, kind: type) -> ConfigError:
-    return ConfigError(
+def _misplaced(key: str, kind: type) -> str:
+    return (
         f"decoder.{key} is a {kind.__name__}, which is a part of another kind. Give a module whose "
         f"forward takes ({_PLACES[key][0]})."
     )

@@ -23,13 +23,23 @@ def said(scenario, name, change=lambda codebook: codebook, gain=1, **settings):
 
 def test_the_power_that_shadowing_adds_is_not_blamed_on_the_scale():
     scenario = small("shadowed", shadowing_db=20, layout_seed=1, users=20, active_messages=12)
-    assert "Rescale" not in " ".join(said(scenario, "centralized", iterations=2))
+    assert "rescale" not in " ".join(said(scenario, "centralized", iterations=2))
 
 
 def test_a_wrong_scale_under_shadowing_is_said_once_for_all_pieces():
     scenario = small("shadowed", shadowing_db=10)
     messages = said(scenario, "centralized", gain=1e3, iterations=1, samples=6000)
-    assert sum("Rescale" in message for message in messages) == 1
+    assert sum("rescale" in message for message in messages) == 1
+
+
+def test_far_fewer_users_are_among_the_causes_of_too_little_power():
+    told = small(max_multiplicity=None, snr_db=30, users=400)
+    decoder = tt.build_decoder(told, samples=5, max_multiplicity=2, iterations=1)
+    blocks = tt.simulate(told.replace(users=[1, 0], active_messages=[1, 0]))
+    with torch.no_grad(), warnings.catch_warnings(record=True, action="always") as caught:
+        decoder(blocks.received, blocks.codebook)
+    (message,) = (text for one in caught if "less power" in (text := str(one.message)))
+    assert "scenario.users" in message
 
 
 @pytest.mark.parametrize("scenario", [small(snr_db=0), small(blocklength=16, snr_db=10), CROWDED])
@@ -78,7 +88,6 @@ def test_ep_warns_where_it_costs_much_and_gains_nothing():
         ("layer", "nn.MAPDecision"),
         ("layer", nn.Linear),
         ("denoiser", nn.ReLU),
-        ("popularity", nn.Linear(1, 1)),
         ("density", "nn.MultiplicityLaw"),
         ("likelihood", "nn.MAPDecision"),
         ("fusion", "nn.Prior"),
@@ -87,12 +96,19 @@ def test_ep_warns_where_it_costs_much_and_gains_nothing():
         ("module", nn.Linear),
         ("denoiser", "nn.AutogradDenoiser"),
         ("denoiser", tt.nn.PosteriorMeanDenoiser),
-        ("denoiser", nn.Module()),
-        ("decision", nn.ModuleList()),
     ],
 )
 def test_a_module_of_the_wrong_kind_is_refused_by_its_key(key, source):
     with pytest.raises(tt.ConfigError, match=rf"decoder\.{key} "):
+        tt.build_decoder(small(), samples=5, **{key: source})
+
+
+@pytest.mark.parametrize(
+    ("key", "source"),
+    [("popularity", nn.Linear(1, 1)), ("denoiser", nn.Module()), ("decision", nn.ModuleList())],
+)
+def test_a_placeholder_still_builds_and_its_key_is_named(key, source):
+    with pytest.warns(tt.TumaWarning, match=rf"decoder\.{key} "):
         tt.build_decoder(small(), samples=5, **{key: source})
 
 

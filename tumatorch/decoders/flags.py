@@ -141,8 +141,9 @@ def scale_fault(received: Tensor, signal_power: float, scenario: Scenario) -> st
         decibels = 10 * abs(round(math.log10(power / expected)))
         amount = f"about {decibels} dB {'more' if power > expected else 'less'} power than"
     return (
-        f"received has {amount} the scenario implies. Rescale it, "
-        "or set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
+        f"received has {amount} the scenario implies. If about as many users sent as "
+        "scenario.users says, rescale it, or set scenario.codeword_energy, scenario.snr_db and "
+        "scenario.path_loss to match."
     )
 
 

@@ -53,7 +53,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
 
 
 def default_decoders(options: argparse.Namespace) -> Sequence[str]:
-    """A curve that would take days is run only if it is asked for by name."""
+    """A curve that would take a day or more is run only if it is asked for by name."""
     if options.authors and not options.sample:
         return ()
     return ("ep", "amp_da") if options.folder else DECODERS

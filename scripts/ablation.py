@@ -1,4 +1,4 @@
-"""What each ingredient of the joint decoders adds, and how honest their uncertainty is.
+"""What each ingredient of the joint decoders adds.
 
 python scripts/ablation.py SNR_DB TRIALS [SCENARIO]
 
@@ -13,7 +13,6 @@ import torch
 from tqdm import trange
 
 from tumatorch import Scenario, build_decoder, simulate
-from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.system.metrics import tv_of
@@ -52,7 +51,6 @@ def main(snr_db: float, trials: int, name: str) -> None:
         for label, spec in FAMILIES[f].items()
     }
     tv: dict[tuple[str, str], list[float]] = defaultdict(list)
-    covered, expected = [], []
     for trial in trange(trials, leave=False):
         blocks = simulate(scenario, [trial])
         seen = {
@@ -65,24 +63,6 @@ def main(snr_db: float, trials: int, name: str) -> None:
                 tv[family, "+ the counts"].append(
                     tv_of(blocks.multiplicities, marginal_mode).item()
                 )
-                unused = torch.empty(0)
-                estimate = Estimate(
-                    verdict.multiplicities,
-                    verdict.log_posterior,
-                    unused,
-                    unused,
-                    unused,
-                    unused,
-                    unused,
-                )
-                low, high = estimate.credible_interval(0.9)
-                covered.append(
-                    ((low <= blocks.type) & (blocks.type <= high))[blocks.type > 0]
-                    .float()
-                    .mean()
-                    .item()
-                )
-                expected.append(estimate.expected_tv().item())
             tv[family, label].append(tv_of(blocks.multiplicities, verdict.multiplicities).item())
 
     print(f"{name}, {snr_db:g} dB, {trials} trials: TV, and its paired change from the row above")
@@ -94,10 +74,6 @@ def main(snr_db: float, trials: int, name: str) -> None:
         )
         print(f"| {family} | {label} | {show(Mean.of(values))} | {show(change)} |")
         above[family] = values
-    print(
-        f"joint: expected TV {show(Mean.of(expected))}, 90 % intervals cover "
-        f"{show(Mean.of(covered))} of sent messages"
-    )
 
 
 def show(mean: Mean) -> str:

@@ -28,7 +28,7 @@ from tumatorch.plots.figures import draw_figure
 from tumatorch.plots.tv import plot_tv
 
 RUNS, FIGURES = Path("outputs/results"), Path("docs/figures")
-SLOW_TESTS = "-m pytest -m slow -n0 -s -q"
+SLOW_TESTS = "-m pytest -m slow -n0 -s -q --disable-warnings"
 
 
 def tumatorch(*words: str) -> None:

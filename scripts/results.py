@@ -29,6 +29,8 @@ from tumatorch.plots.tv import plot_tv
 
 RUNS, FIGURES = Path("outputs/results"), Path("docs/figures")
 SLOW_TESTS = "-m pytest -m slow -n0 -s -q --disable-warnings"
+# Under the default time limit, a training's result would depend on the machine's speed.
+AMPLE_TIME = "trainer.max_minutes=600"
 
 
 def tumatorch(*words: str) -> None:
@@ -97,7 +99,7 @@ def shadowed(study: Study) -> None:
         np.save(codebook, ((real + 1j * imaginary) / 2048**0.5).astype("complex64"))
     world = ["experiment=shadowed_learned", f"scenario.codebook={codebook}"]
     tumatorch("simulate", *world, "trials=200", "seed=1", "save_truth=false", f"out={field}")
-    source = [f"input={field}/capture.npz", "trainer.max_minutes=600"]
+    source = [f"input={field}/capture.npz", AMPLE_TIME]
     tumatorch("train", "decoder=neural", *source, f"out={trained}")
     study.evaluate("shadowed_learned", f"checkpoint={trained}/best.ckpt", beneath="scores")
     study.publish_tables("scores")
@@ -113,8 +115,7 @@ def priors(study: Study) -> None:
 
 def _train_and_score(study: Study, row: str, source: list[str]) -> None:
     trained = study.folder / f"{row}_trained"
-    # Under the default time limit, the result would depend on the machine's speed.
-    tumatorch("train", *source, "trainer.max_minutes=600", f"out={trained}")
+    tumatorch("train", *source, AMPLE_TIME, f"out={trained}")
     study.evaluate(row, "-m", f"checkpoint=null,{trained}/best.ckpt", beneath=row)
     study.publish_tables(row)
 

@@ -32,7 +32,8 @@ class Shortlist:
         # A rough prior ranks well, if it knows that many clients can share a centre.
         crowded = scenario.replace(active_messages=4)
         rough = {"samples": 6, "max_multiplicity": 8, "onsager": "diagonal"}
-        self.ranker = tt.build_decoder(crowded, iterations=3, trainable=["damping"], **rough)
+        damped = {"iterations": len(DAMPING), "trainable": ["damping"]}
+        self.ranker = tt.build_decoder(crowded, **rough, **damped)
         (damping,) = self.ranker.requires_grad_(False).parameters()
         damping.copy_(torch.tensor(DAMPING))
         self.decoder = tt.build_decoder(scenario.replace(messages=length), name, **keys)

@@ -15,7 +15,7 @@ from benchmarks import baseline, compiling, parity, scaling, speed, startup, wor
 from benchmarks.common import Options
 
 from tumatorch import TumaError, TumaWarning
-from tumatorch.system.devices import resolve_device
+from tumatorch.devices import resolve_device
 
 # Each may return what failed. `scaling` is first, as a child process inherits this one's peak.
 PARTS: dict[str, Callable[[Options], str | None]] = {

@@ -12,9 +12,11 @@ import tumatorch
 # From low to high. A file may import from its own level and from those below it.
 LEVELS = (
     {"errors", "conf", "compat"},
+    {"devices"},
+    {"io"},
     {"system"},
-    {"nn", "io"},
-    {"kernels", "runs"},
+    {"nn"},
+    {"kernels", "checks", "front_end", "runs"},
     {"decoders"},
     {"training", "evaluation"},
     {"plots"},
@@ -112,15 +114,15 @@ def test_imports_run_one_way_and_only_the_cli_knows_hydra():
 @pytest.mark.parametrize(
     "source",
     [
-        "def late():\n    import tumatorch.io.text",
-        "if TYPE_CHECKING:\n    from tumatorch.io.text import decode",
-        "from tumatorch import io",
+        "def late():\n    import tumatorch.runs.spool",
+        "if TYPE_CHECKING:\n    from tumatorch.runs.folders import claim",
+        "from tumatorch import runs",
         "from tumatorch import Scenario",
-        "from ..io import text",
+        "from ..runs import folders",
         "import tumatorch\ntumatorch.read_sites",
-        "importlib.import_module('tumatorch.io.text').decode",
-        "import_module(f'tumatorch.io.{name}')",
-        "__import__('tumatorch.io')",
+        "importlib.import_module('tumatorch.runs.folders').claim",
+        "import_module(f'tumatorch.runs.{name}')",
+        "__import__('tumatorch.runs')",
     ],
 )
 def test_every_form_of_an_upward_import_is_seen(source):

@@ -6,16 +6,7 @@ The names in ``__all__`` are the public API. Everything else may change between 
 import typing as _typing
 from importlib import import_module as _import
 
-from tumatorch.system import files as _files
-
 __version__ = "0.3.0"
-
-# The readers lie above the scenario that calls them, and load torch, so they are imported on use.
-_files.READERS.update(
-    gain_map=lambda path: _import("tumatorch.io.gain_maps").read_gain_map(path),
-    layout=lambda *parts: _import("tumatorch.io.joining").join(*parts),
-    codebook=lambda path: _import("tumatorch.io.captures").read_codebook_file(path),
-)
 
 # The names load torch, which takes seconds. `--help` and a mistyped key should not wait for it.
 if _typing.TYPE_CHECKING:

@@ -16,13 +16,13 @@ from tumatorch.errors import (
 )
 from tumatorch.evaluation.evaluate import Comparison, Evaluation, compare, evaluate
 from tumatorch.evaluation.target import Target
-from tumatorch.io.gain_maps import read_gain_map
+from tumatorch.io.gain_map import GainMap
 from tumatorch.io.layouts import read_sites, read_zones
+from tumatorch.io.map_files import read_gain_map
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.autograd import onsager_error
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.system.blocks import Blocks
-from tumatorch.system.gain_map import GainMap
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import simulate, transmit

@@ -18,8 +18,8 @@ from benchmarks.common import (
 )
 from tumatorch import Scenario
 from tumatorch.decoders.config import DecoderConfig
+from tumatorch.devices import GIB
 from tumatorch.evaluation.setup import Setup
-from tumatorch.system.devices import GIB
 
 # Label, scenario, decoder, trials, and the growth in time that the algorithm implies.
 SCALING: list[tuple[str, Settings, Settings, int, str]] = [

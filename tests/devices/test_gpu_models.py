@@ -5,10 +5,10 @@ from support import QUICK, small
 
 import tumatorch as tt
 from tumatorch.decoders.config import DecoderConfig
+from tumatorch.devices import resolve_device
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.tables import collect
 from tumatorch.evaluation.trials import Plan, run_trials
-from tumatorch.system.devices import resolve_device
 
 pytestmark = pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")
 

@@ -11,8 +11,8 @@ from support import QUICK, arrays, small, table
 import tumatorch as tt
 from tumatorch._precision import full_precision
 from tumatorch.cli import commands, sharing
+from tumatorch.devices import resolve_device
 from tumatorch.nn.parts import PositionDensity
-from tumatorch.system.devices import resolve_device
 from tumatorch.system.simulator import Simulator
 
 TOO_OLD = "CUDA initialization: The NVIDIA driver on your system is too old (found 11040). Please"

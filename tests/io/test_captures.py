@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from support import QUICK, arrays, small, summary
 
 from tumatorch import DataError, simulate
-from tumatorch.io.captures import Capture
 from tumatorch.io.named_axes import System
+from tumatorch.system.captures import Capture
 
 CPU = torch.device("cpu")
 

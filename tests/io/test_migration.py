@@ -8,8 +8,8 @@ from support import DATA, QUICK, table
 from tumatorch.cli import launch, schema
 from tumatorch.compat import keys as old_keys
 from tumatorch.decoders.checkpoints import Checkpoint
-from tumatorch.io.captures import Capture
 from tumatorch.runs import folders, trial_table
+from tumatorch.system.captures import Capture
 
 FORMAT1 = DATA / "format1"
 FORMAT1_TRAINER = (

@@ -12,7 +12,8 @@ import torch
 from support import QUICK, arrays, small, summary
 
 from tumatorch import DataError, TumaWarning, simulate
-from tumatorch.io.captures import Capture, read_codebook_file
+from tumatorch.io.codebook_files import read_codebook_file
+from tumatorch.system.captures import Capture
 
 RANDOM = np.random.default_rng(0)
 # Trials, symbols, subcarriers, APs and antennas; then symbols, subcarriers and codewords.

@@ -11,7 +11,7 @@ from support import QUICK, ROOT, small, summary, tv
 
 import tumatorch as tt
 from tumatorch.evaluation.points import Point
-from tumatorch.io.gain_maps import read_gain_map
+from tumatorch.io.map_files import read_gain_map
 
 TOWN = runpy.run_path(str(ROOT / "examples" / "town.py"))["town"](rows=1, cols=2)
 SITES, POSITIONS = TOWN["sites"], TOWN["cell_centers"].reshape(-1, 3)

@@ -25,8 +25,8 @@ from submitit.core.utils import FailedJobError
 from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
 
 from tumatorch.cli import console, sweeps
+from tumatorch.devices import without_cuda
 from tumatorch.errors import ConfigError
-from tumatorch.system.devices import without_cuda
 
 # A shared file system may show a result this late. It is submitit's own allowance.
 _LATE_SECONDS = 15

@@ -21,16 +21,16 @@ from tumatorch.cli.user_configs import PRESETS
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig, require_knowable_counts
 from tumatorch.decoders.inputs import check_signal_shapes
+from tumatorch.devices import resolve_device
 from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.evaluation.setup import Setup
-from tumatorch.io.captures import Capture, read_codebook_file
+from tumatorch.io.codebook_files import CodebookFile, read_codebook_file
 from tumatorch.io.files import fingerprint
 from tumatorch.io.layouts import read_sites, read_zones
+from tumatorch.io.places import Places
+from tumatorch.io.references import names_file
 from tumatorch.runs.folders import flatten
-from tumatorch.system.codebooks import CodebookFile
-from tumatorch.system.devices import resolve_device
-from tumatorch.system.files import names_file
-from tumatorch.system.layout import Places
+from tumatorch.system.captures import Capture
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS, SIZE_KEYS, FrameWarning
 from tumatorch.training.config import FACTORY_KEYS, FUNCTION_KEYS, OBJECT_KEYS, TrainerConfig

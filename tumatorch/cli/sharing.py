@@ -13,7 +13,7 @@ import torch
 from filelock import FileLock, Timeout
 from omegaconf import DictConfig
 
-from tumatorch.system.devices import cuda_status
+from tumatorch.devices import cuda_status
 
 _VISIBLE = "CUDA_VISIBLE_DEVICES"
 

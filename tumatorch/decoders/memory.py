@@ -3,8 +3,8 @@
 import torch
 
 from tumatorch.decoders.base import Decoder
+from tumatorch.devices import require_memory
 from tumatorch.nn import JointDecision, NeuralLikelihood, RefinedLikelihood
-from tumatorch.system.devices import require_memory
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
 

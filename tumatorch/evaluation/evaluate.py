@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from tumatorch._checks import require_integer
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.own import OwnDecoder
+from tumatorch.devices import gpu_model
 from tumatorch.errors import ConfigError, warn
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.measures import roc, summarise
@@ -20,7 +21,6 @@ from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.evaluation.trials import run_batch
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
-from tumatorch.system.devices import gpu_model
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS
 from tumatorch.system.simulator import Simulator

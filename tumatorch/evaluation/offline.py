@@ -13,10 +13,10 @@ import tumatorch
 from tumatorch._checks import require_integer
 from tumatorch.evaluation.measures import as_rows, score, summarise
 from tumatorch.evaluation.setup import Setup
-from tumatorch.io import captures
 from tumatorch.runs import folders
 from tumatorch.runs.spool import Spool
 from tumatorch.runs.trial_table import FLAGS
+from tumatorch.system import captures
 
 _INTERVAL_LEVEL = 0.9
 # A DC offset may show only in what several blocks share.

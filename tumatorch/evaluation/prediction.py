@@ -13,13 +13,13 @@ from tumatorch._checks import require_integer
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.devices import CPU, require_memory
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.measures import summarise
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.state_evolution import DecoupledChannel
 from tumatorch.runs import folders
-from tumatorch.system.devices import CPU, require_memory
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower

@@ -21,9 +21,9 @@ from tumatorch.decoders.build import assemble
 from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.devices import CPU, GIB, available_memory, gpu_model, require_memory
 from tumatorch.errors import CheckpointError, warn
 from tumatorch.runs.folders import FITTED_FILE, write_record
-from tumatorch.system.devices import CPU, GIB, available_memory, gpu_model, require_memory
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator, signal_bytes
 from tumatorch.system.sizes import keys_to_lower

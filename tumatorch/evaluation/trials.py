@@ -14,6 +14,7 @@ from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.own import completed
+from tumatorch.devices import gpu_model
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation import measures
 from tumatorch.evaluation.intervals import rarity
@@ -25,7 +26,6 @@ from tumatorch.runs import folders, gpu_models, trial_table
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.blocks import Blocks
-from tumatorch.system.devices import gpu_model
 from tumatorch.system.metrics import tv_of
 from tumatorch.system.simulator import Simulator
 

@@ -3,8 +3,11 @@
 import re
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 
 from tumatorch.errors import DataError
 from tumatorch.io.files import require_file
@@ -79,3 +82,17 @@ def _open_text(path: Path, key: str, head: bytes) -> ArrayFile:
     else:
         hint = "A matrix in text must hold numbers alone, with no header."
     raise DataError(f"{key}={path} is in no format that tumatorch reads. {SAVE_AGAIN} {hint}")
+
+
+def finite_tensor(values: NDArray[Any], what: str, dtype: torch.dtype) -> torch.Tensor:
+    """A copy of a file's array as ``dtype``. Anything but finite numbers is refused."""
+    if values.dtype.kind not in ("biufc" if dtype.is_complex else "biuf"):
+        kind = "numbers" if dtype.is_complex else "real numbers"
+        raise DataError(f"{what} has type {values.dtype}. Save it as {kind}.")
+    with np.errstate(over="ignore"):
+        values = np.array(values, dtype=torch.empty(0, dtype=dtype).numpy().dtype, order="C")
+    if not np.isfinite(values).all():
+        raise DataError(
+            f"{what} holds NaN or infinity. Replace those entries, or drop their trials."
+        )
+    return torch.from_numpy(values)

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ALL, ArrayFile
 from tumatorch.io.matching import Choices, Wanted, plain
+from tumatorch.io.notes import listing, note_reading
 
 _PARTS = (
     *itertools.product(("real", "re", ""), ("imaginary", "imag", "im")),
@@ -105,9 +106,13 @@ def find_arrays(
     return found
 
 
-def unused(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:
-    """The file's other matrices."""
-    return [name for name in _spare(file, found) if _is_matrix(file.shapes.get(name, ()))]
+def note_arrays(found: Mapping[str, Stored], remarks: list[str]) -> None:
+    """Log which arrays were read under another name, and which matrices were left unread."""
+    file = next(iter(found.values())).file
+    renamed = [f"{name} from {a}" for name, a in found.items() if str(a) not in (name, "array")]
+    unread = [name for name in _spare(file, found) if _is_matrix(file.shapes.get(name, ()))]
+    left = [f"not {listing(unread)}"] if unread else []
+    note_reading(file.path, file.remarks + renamed + remarks + left)
 
 
 def _spare(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tumatorch.devices import CPU, require_memory
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.geography import DEGREES
 from tumatorch.io.headings import LATITUDE, LONGITUDE, OTHER_UNITS, X, Y
 from tumatorch.io.libraries import library, reporting_damage
 from tumatorch.io.matching import plain
-from tumatorch.system.devices import CPU, require_memory
 
 
 @dataclass

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from tumatorch.errors import warn
+from tumatorch.io.gain_map import GainMap
 from tumatorch.io.geography import convert
 from tumatorch.io.headings import GAIN_WORDS, Heading
 from tumatorch.io.notes import listing, note
-from tumatorch.system.gain_map import GainMap
-from tumatorch.system.layout import Places
+from tumatorch.io.places import Places
 
 
 def join(sites: Any, zones: Any, gain_map: GainMap | None) -> tuple[Any, Any, GainMap | None]:
@@ -19,19 +19,23 @@ def join(sites: Any, zones: Any, gain_map: GainMap | None) -> tuple[Any, Any, Ga
     The map never moves, so a stored scenario finds it again where it was. What states no system
     is taken to be in that of the others.
     """
-    frame = getattr(gain_map, "system", None) or getattr(sites, "system", None)
-    if frame and getattr(sites, "system", None) not in (None, frame):
+    frame = _system_of(gain_map) or _system_of(sites)
+    if frame and _system_of(sites) not in (None, frame):
         points = np.array(sites)
         points[:, :2] = convert("scenario.sites", points[:, :2], sites.system, frame)
         sites = Places(map(tuple, points.tolist()), sites.names, frame)
         note("Converted the sites to the coordinate system of the map.")
-    if frame and getattr(zones, "system", None) not in (None, frame):
+    if frame and _system_of(zones) not in (None, frame):
         moved = (convert("scenario.zones", np.array(zone), zones.system, frame) for zone in zones)
         zones = Places((tuple(map(tuple, zone.tolist())) for zone in moved), zones.names, frame)
         note("Converted the zones to the coordinate system of the sites.")
-    if gain_map and gain_map.names and getattr(sites, "names", None):
+    if gain_map and gain_map.names and isinstance(sites, Places) and sites.names:
         gain_map = _by_name(gain_map, gain_map.names, sites.names)
     return sites, zones, gain_map
+
+
+def _system_of(part: object) -> str | None:
+    return part.system if isinstance(part, Places | GainMap) else None
 
 
 def _by_name(gain_map: GainMap, columns: list[str], sites: list[str]) -> GainMap:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tumatorch.errors import DataError, warn
 from tumatorch.io.notes import listing
-from tumatorch.system.topology import Points
+from tumatorch.io.places import Points
 
 # Points that all lie within this many metres are in other units.
 _LEAST_EXTENT = 5.0

@@ -18,10 +18,10 @@ from tumatorch.io.headings import LATITUDE, LONGITUDE, X, Y, Z
 from tumatorch.io.layout_checks import check_sites, check_zones, look_like_degrees
 from tumatorch.io.matching import LEAVE_OUT, Choices, Wanted
 from tumatorch.io.notes import listing, note_reading
+from tumatorch.io.places import Places
 from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, read_table
 from tumatorch.io.tables import Forms, Table
 from tumatorch.io.text import read_text
-from tumatorch.system.layout import Places
 
 _GEOMETRY = Wanted("geometry", ("wkt", "geom", "the geom", "wkt geom", "shape wkt"), label=True)
 _SRID = re.compile(r"^SRID=([1-9]\d*);", re.IGNORECASE)

@@ -7,8 +7,8 @@ from typing import TypeVar
 import torch
 from tqdm import tqdm
 
+from tumatorch.devices import ran_out
 from tumatorch.errors import ResourceError, warn
-from tumatorch.system.devices import ran_out
 
 Result = TypeVar("Result")
 

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import tumatorch
+from tumatorch.devices import GIB
 from tumatorch.errors import DataError, ResourceError
 from tumatorch.io.files import naming, read_json, replacing, write_json
 from tumatorch.runs.batches import in_batches
 from tumatorch.runs.folders import SPOOLS
-from tumatorch.system.devices import GIB
 
 _MATLAB_ARRAY_BYTES = 2**31
 _INDEX, _INDEX_VERSION = "index.json", 1

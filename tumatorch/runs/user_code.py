@@ -12,7 +12,7 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
-from tumatorch.system.files import digest
+from tumatorch.io.references import digest
 
 # An upgrade of one of these must not stop a run from resuming. A summary records their versions.
 _LIBRARIES = {"tumatorch", "torch", "lightning", "pytorch_lightning", "numpy", "scipy"}

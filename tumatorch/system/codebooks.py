@@ -1,18 +1,14 @@
 """Codebooks as linear operators, and the random ensembles."""
 
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from pathlib import Path
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tumatorch._records import Record
-from tumatorch.system import files
 
 
 class Codebook(Record, ABC):
@@ -178,44 +174,6 @@ def joined_codebooks(codebooks: Sequence[Codebook], trials: Sequence[int]) -> Co
     # Joined by codeword, since the fast kernels want each contiguous in memory.
     codewords = torch.cat([c.matrix.mT.expand(n, -1, -1) for c, n in parts])
     return MatrixCodebook(codewords.mT, all(codebook.well_behaved for codebook in codebooks))
-
-
-@dataclass(frozen=True)
-class CodebookFile:
-    """The one ``(N, U * M)`` matrix of a scenario whose ``codebook`` names a file.
-
-    That of a stored scenario is read on first use, so a checkpoint opens without the file.
-    """
-
-    path: Path = field(compare=False)
-    digest: str
-
-    @classmethod
-    def of(cls, source: str | os.PathLike[str]) -> "CodebookFile":
-        """That of a path, or of what :meth:`stored` gave."""
-        if stored := files.STORED.fullmatch(os.fspath(source)):
-            return cls(Path(stored[1]), stored[2])
-        return files.load("codebook", "codebook", source)
-
-    @classmethod
-    def holding(cls, path: Path, matrix: Tensor) -> "CodebookFile":
-        """The file at ``path``, from which ``matrix`` has just been read."""
-        file = cls(path.resolve(), files.digest(matrix.numpy().tobytes()))
-        vars(file)["matrix"] = matrix
-        return file
-
-    @property
-    def is_read(self) -> bool:
-        return "matrix" in vars(self)
-
-    @cached_property
-    def matrix(self) -> Tensor:
-        """The codewords, as complex128 on the CPU."""
-        return files.load("codebook", "codebook", self.stored()).matrix
-
-    def stored(self) -> str:
-        """Its path, and a digest of its matrix."""
-        return f"{self.path}#{self.digest}"
 
 
 def draw_codebooks(

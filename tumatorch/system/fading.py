@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
+from tumatorch.devices import ran_out
 from tumatorch.errors import ConfigError
-from tumatorch.system.devices import ran_out
 from tumatorch.system.layout import Layout
 
 Source = torch.Generator | None

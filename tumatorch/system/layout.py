@@ -1,34 +1,13 @@
 """What follows from a scenario's keys at once: its zones and its access points."""
 
-from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from tumatorch.io.places import Points
 from tumatorch.system import topology
 from tumatorch.system.scenario_keys import ScenarioKeys
-from tumatorch.system.topology import Points
-
-
-class Places(tuple[Any, ...]):
-    """Sites or zones from a file, with what is needed to fit them to the other files.
-
-    Attributes:
-        names: What the file calls each.
-        system: The coordinate system of their metres, if the file stated one.
-    """
-
-    names: list[str] | None
-    system: str | None
-
-    def __new__(
-        cls, places: Iterable[Any], names: list[str] | None = None, system: str | None = None
-    ) -> Self:
-        made = super().__new__(cls, places)
-        made.names, made.system = names, system
-        return made
 
 
 class Layout(ScenarioKeys):

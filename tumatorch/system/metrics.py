@@ -5,8 +5,8 @@ from torch import Tensor
 
 from tumatorch._precision import widest
 from tumatorch._tensors import as_tensor
+from tumatorch.devices import CPU
 from tumatorch.errors import DataError
-from tumatorch.system.devices import CPU
 
 
 def message_type(multiplicities: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:

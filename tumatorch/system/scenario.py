@@ -13,8 +13,9 @@ from torch import Tensor
 from tumatorch._checks import require_choice, require_known_keys
 from tumatorch._tensors import as_tensor
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.system import files, scenario_checks, topology
-from tumatorch.system.codebooks import CodebookFile
+from tumatorch.io.codebook_files import CodebookFile
+from tumatorch.io.references import names_file
+from tumatorch.system import scenario_checks, topology
 from tumatorch.system.layout import Layout
 from tumatorch.system.path_loss import gains_to_sites
 from tumatorch.system.placement import central_cells
@@ -73,7 +74,7 @@ class Scenario(Layout):
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed. A codebook's file brings its own ``N`` and ``M``."""
         fields = self._fields()
-        if files.names_file(changes.get("codebook")):
+        if names_file(changes.get("codebook")):
             fields = {key: value for key, value in fields.items() if key not in SIZE_KEYS}
         changed = self.from_dict(fields | changes)
         if changes.keys() <= {"snr_db"}:  # Training may change it in every step.

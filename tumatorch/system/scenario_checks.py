@@ -9,11 +9,14 @@ import numpy as np
 from tumatorch._checks import check_fields, require_choice, require_integer
 from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
 from tumatorch.errors import ConfigError, TumaWarning
-from tumatorch.system import files, ofdm, topology
-from tumatorch.system.codebooks import CodebookFile
+from tumatorch.io.codebook_files import CodebookFile
+from tumatorch.io.joining import join
+from tumatorch.io.map_files import as_gain_map
+from tumatorch.io.places import Places
+from tumatorch.io.references import names_file
+from tumatorch.system import ofdm, topology
 from tumatorch.system.fading import CHANNELS
-from tumatorch.system.gain_map import GainMap
-from tumatorch.system.layout import Layout, Places
+from tumatorch.system.layout import Layout
 from tumatorch.system.placement import central_cells, covered_cells
 from tumatorch.system.scenario_keys import MAX_ZONES, ScenarioKeys
 
@@ -38,7 +41,7 @@ def normalise_fields(scenario: Layout) -> None:
         for count in given if per_zone else [given]:
             require_integer(f"scenario.{key}", count, 0, MAX_USERS)
         store(key, tuple(map(int, given)) if per_zone else int(given))
-    if files.names_file(codebook := scenario.codebook):
+    if names_file(codebook := scenario.codebook):
         store("codebook", CodebookFile.of(codebook))
     elif isinstance(codebook, str):
         require_choice("scenario.codebook", codebook, ENSEMBLES)
@@ -63,12 +66,11 @@ def normalise_fields(scenario: Layout) -> None:
     if not callable(scenario.path_loss):
         require_choice("scenario.path_loss", scenario.path_loss, ("power_law", "urban_micro"))
     if scenario.gain_map is not None:
-        store("gain_map", gain_map := GainMap.of(scenario.gain_map))
+        store("gain_map", gain_map := as_gain_map(scenario.gain_map))
         store("sites", gain_map.sites if scenario.sites is None else scenario.sites)
-    parts = {key: getattr(scenario, key) for key in ("sites", "zones", "gain_map")}
-    if any(isinstance(part, Places) for part in parts.values()):
-        for key, part in zip(parts, files.READERS["layout"](*parts.values()), strict=True):
-            store(key, part)
+    joined = join(scenario.sites, scenario.zones, scenario.gain_map)
+    for key, part in zip(("sites", "zones", "gain_map"), joined, strict=True):
+        store(key, part)
     if not isinstance(scenario.sites, Places | None):
         store("sites", topology.as_points("scenario.sites", scenario.sites, [2, 3]))
     if not isinstance(scenario.zones, Places | None):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     import torch
 
-    from tumatorch.system.codebooks import CodebookFile
+    from tumatorch.io.codebook_files import CodebookFile
     from tumatorch.system.fading import Fading
     from tumatorch.system.path_loss import PathLoss
 

@@ -8,9 +8,9 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from tumatorch.system.devices import CPU, require_memory
+from tumatorch.devices import CPU, require_memory
+from tumatorch.io.places import Points
 from tumatorch.system.streams import Stream, make_generator
-from tumatorch.system.topology import Points
 
 _CELLS_A_DISTANCE = 12
 _CELLS_A_SIDE = (64, 1024)

@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from tumatorch._checks import require_choice, require_integer
 from tumatorch._precision import full_precision
 from tumatorch._tensors import as_tensor, scale
+from tumatorch.devices import require_memory, resolve_device
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system import ofdm
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
-from tumatorch.system.devices import require_memory, resolve_device
 from tumatorch.system.fading import Source, draw_fading, gaussian
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from tumatorch._tensors import take_rows
 from tumatorch.errors import ConfigError
-
-Points = tuple[tuple[float, ...], ...]
+from tumatorch.io.places import Points
 
 
 def as_points(key: str, values: object, widths: Sequence[int]) -> Points:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tumatorch._tensors import take_rows
+from tumatorch.devices import CPU
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.system.devices import CPU
 from tumatorch.system.layout import Layout
 from tumatorch.system.placement import ground
 from tumatorch.system.streams import Stream, make_generator, sobol_points

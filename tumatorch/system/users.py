@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
+from tumatorch.devices import CPU
 from tumatorch.errors import DataError
-from tumatorch.system.devices import CPU
 from tumatorch.system.layout import Layout
 from tumatorch.system.topology import centroids, zones_of
 

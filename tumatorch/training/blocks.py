@@ -9,9 +9,9 @@ from torch import Tensor
 
 from tumatorch._records import Record
 from tumatorch.errors import DataError
-from tumatorch.io.captures import Capture
 from tumatorch.nn import LearnedCodebook
 from tumatorch.system.blocks import Blocks
+from tumatorch.system.captures import Capture
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream, make_generator

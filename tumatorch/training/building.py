@@ -11,7 +11,7 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import DecoderConfig, require_knowable_counts
-from tumatorch.system.devices import resolve_device
+from tumatorch.devices import resolve_device
 from tumatorch.system.scenario import Scenario
 from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 

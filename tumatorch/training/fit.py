@@ -10,9 +10,9 @@ from torch import nn
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
-from tumatorch.io.captures import Capture
 from tumatorch.nn import AMPLayer, LearnedCodebook, NeuralLikelihood
 from tumatorch.nn.base import is_known
+from tumatorch.system.captures import Capture
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
 from tumatorch.training import loop

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from tumatorch._precision import widest
+from tumatorch.devices import ran_out
 from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
-from tumatorch.system.devices import ran_out
 from tumatorch.system.metrics import tv_of
 from tumatorch.training import memory, optimisers
 from tumatorch.training.blocks import Batch

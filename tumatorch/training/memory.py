@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.devices import GIB, available_memory
 from tumatorch.errors import ResourceError
-from tumatorch.system.devices import GIB, available_memory
 from tumatorch.training.objective import Objective
 
 KEYS = (

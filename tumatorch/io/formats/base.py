@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from tumatorch.devices import CPU, GIB, require_memory
 from tumatorch.errors import DataError
 from tumatorch.io.libraries import reporting_damage
 from tumatorch.io.notes import listing
-from tumatorch.system.devices import CPU, GIB, require_memory
 
 MAX_ARRAY_BYTES = 2**40
 # On-off codewords in complex doubles pack about 60-fold, and deflate tops out near 1000-fold.

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
+from tumatorch.devices import CPU, require_memory
 from tumatorch.errors import TumaError
 from tumatorch.io.formats.base import ArrayFile
-from tumatorch.system.devices import CPU, require_memory
 
 _HEADER_BYTES, _PEEK_BYTES = 128, 4096
 _COMPRESSED, _OPAQUE = 15, 17

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from tumatorch.devices import CPU, require_memory
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.libraries import reporting_damage
 from tumatorch.io.text import decode, read_text
-from tumatorch.system.devices import CPU, require_memory
 
 _NAME = re.compile(r"^[#%] name: ", re.MULTILINE)
 _KEYWORD = re.compile(r"^[#%] (\w+): *(.*?) *$", re.MULTILINE)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from tumatorch._records import Record
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.devices import available_memory
 from tumatorch.nn import AtomLikelihood, Atoms, JointDecision, LeastTVDecision, Observation, Verdict
 from tumatorch.nn.atoms import with_silent_atom
 from tumatorch.nn.multiplicity import Counts
-from tumatorch.system.devices import available_memory
 from tumatorch.system.simulator import signal_bytes
 
 _SCORING_SAMPLES = 256

@@ -2,8 +2,6 @@
 
 import copy
 import math
-import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,9 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
-from tumatorch.errors import ConfigError, DataError, warn
-from tumatorch.system import files
-from tumatorch.system.topology import Points
+from tumatorch.errors import DataError, warn
+from tumatorch.io.places import Points
+from tumatorch.io.references import digest
 
 # Metres by which two coordinates may differ and still be the same.
 _SAME = 0.01
@@ -24,8 +22,6 @@ _SAME = 0.01
 _LEAP = 1e3
 # A map of fewer cells is drawn by hand or is coarse, so round numbers and leaps mean nothing.
 _MANY = 50
-# A stored map gives the file's columns that it took, if not all in order, before its digest.
-_COLUMNS = re.compile(r"#([\d,]+)(?=#[0-9a-f]{16}$)")
 
 
 class GainMap:
@@ -77,22 +73,7 @@ class GainMap:
 
     def _set_gains(self, gains: NDArray[Any]) -> None:
         self.gains, self.covered = gains, gains.max(-1) > 0
-        self.digest = files.digest(self.positions.tobytes() + gains.tobytes())
-
-    @classmethod
-    def of(cls, source: Any) -> "GainMap":
-        """A map itself, or that of a path or of what :meth:`stored` gave."""
-        if isinstance(source, cls):
-            return source
-        if not isinstance(source, str | os.PathLike):
-            raise ConfigError("scenario.gain_map must be a file or a GainMap.")
-        listed = _COLUMNS.search(text := os.fspath(source))
-        columns = [int(column) for column in listed[1].split(",")] if listed else []
-
-        def prepare(read: GainMap) -> GainMap:
-            return read.of_sites(columns) if columns and max(columns) < len(read.gains.T) else read
-
-        return files.load("gain_map", "map", _COLUMNS.sub("", text), prepare)
+        self.digest = digest(self.positions.tobytes() + gains.tobytes())
 
     def of_sites(self, columns: Sequence[int]) -> "GainMap":
         """The map of some of its sites, in the order of ``columns``."""

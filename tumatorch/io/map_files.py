@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tumatorch.errors import DataError
+from tumatorch.errors import ConfigError, DataError
+from tumatorch.io import references
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.files import require_file
 from tumatorch.io.finding import find_arrays
 from tumatorch.io.formats.base import ArrayFile
+from tumatorch.io.gain_map import GainMap
 from tumatorch.io.geography import DEGREES, in_metres
 from tumatorch.io.grids import RawMap, find_vectors, read_geotiff, read_grid
 from tumatorch.io.headings import GAIN_WORDS, LATITUDE, LONGITUDE, Heading, X, Y, Z
@@ -23,7 +25,6 @@ from tumatorch.io.notes import listing, note_reading
 from tumatorch.io.spreadsheets import WORKBOOK_SUFFIXES, read_table
 from tumatorch.io.tables import ANGLES, Table
 from tumatorch.io.text import decode
-from tumatorch.system.gain_map import GainMap
 
 _KEY = "scenario.gain_map"
 _GAINS = Wanted(
@@ -49,6 +50,8 @@ _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _FLOOR_DB = -200.0
 # If all else is weaker than this, a value of exactly 0 dB is a blank that was filled in.
 _BLANK_GAP_DB = -20.0
+# A stored map gives the file's columns that it took, if not all in order, before its digest.
+_STORED_COLUMNS = re.compile(r"#([\d,]+)(?=#[0-9a-f]{16}$)")
 
 
 def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
@@ -71,6 +74,22 @@ def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
     gains = _as_gains(path, raw)
     note_reading(path, raw.remarks + converted)
     return GainMap(positions, gains, raw.sites, path, names=raw.names, system=system)
+
+
+def as_gain_map(source: object) -> GainMap:
+    """``scenario.gain_map`` from a map, a path, or the text that :meth:`GainMap.stored` gave."""
+    if isinstance(source, GainMap):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise ConfigError("scenario.gain_map must be a file or a GainMap.")
+    listed = _STORED_COLUMNS.search(text := os.fspath(source))
+    columns = [int(column) for column in listed[1].split(",")] if listed else []
+
+    def read_columns(path: Path) -> GainMap:
+        whole = read_gain_map(path)
+        return whole.of_sites(columns) if columns and max(columns) < len(whole.gains.T) else whole
+
+    return references.load("gain_map", "map", _STORED_COLUMNS.sub("", text), read_columns)
 
 
 def _read(path: Path) -> RawMap:

@@ -8,26 +8,24 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError, warn
-from tumatorch.io.arrays import open_arrays
-from tumatorch.io.capture_axes import is_about_one, name_codebook, name_signals, name_truth
+from tumatorch.io.arrays import finite_tensor, open_arrays
+from tumatorch.io.capture_axes import is_about_one, name_signals, name_truth
+from tumatorch.io.codebook_files import CODEBOOK
 from tumatorch.io.files import fingerprint, require_version
-from tumatorch.io.finding import Stored, find_arrays, unused
+from tumatorch.io.finding import Stored, find_arrays, note_arrays
 from tumatorch.io.matching import Wanted
 from tumatorch.io.named_axes import KEYS, Naming, System
-from tumatorch.io.notes import listing, note_reading
-from tumatorch.system.codebooks import Codebook, CodebookFile, MatrixCodebook
+from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 FORMAT_VERSION = 2
 _RECEIVED = Wanted(
     "received", ("Y", "rx", "Y_rx", "rx_signal", "rx_sig", "received_signal", "received_signals")
 )
-_CODEBOOK = Wanted("codebook", ("C", "codebooks", "codewords", "codebook_matrix"))
 _TRUTH = Wanted(
     "multiplicities",
     ("multiplicity", "true_multiplicities", "truth", "ground_truth", "k", "k_true"),
@@ -112,7 +110,7 @@ class Capture:
             remarks.append("scenario.codebook in place of its own codebook")
         elif self._codebook is None and reversal and not self._file.may_be_reversed:
             warn(f"arrays.reversed is ignored: {self.path} records the order of its axes.")
-        _note_reading(self._found, remarks)
+        note_arrays(self._found, remarks)
 
     def sizes(self, layout: Scenario) -> dict[str, int]:
         """``N`` and ``M`` as the arrays give them, for a scenario's zones."""
@@ -156,14 +154,14 @@ class Capture:
             return None
         positions = self._found["sample_positions"].read()
         positions = positions.T if self._axes["received"].reversed else positions
-        return _as_tensor(positions, f"sample_positions in {self.path}", torch.float64)
+        return finite_tensor(positions, f"sample_positions in {self.path}", torch.float64)
 
     def _trials(self, name: str, trials: slice, dtype: torch.dtype) -> Tensor:
         if name == "codebook" and self._codebook is not None:
             values = self._codebook.numpy()[None]
         else:
             values = self._axes[name].read(trials)
-        return _as_tensor(values, f"{name} in {self.path}", dtype)
+        return finite_tensor(values, f"{name} in {self.path}", dtype)
 
     def _warn_of_a_grid(self) -> None:
         """A grid's symbols pass for trials, but its codewords have unit energy only over all."""
@@ -208,7 +206,7 @@ class Capture:
                     f"{self.path} holds one array, and no array named codebook. Add "
                     "scenario.codebook=FILE."
                 )
-            return find_arrays(self._file, [_RECEIVED, _CODEBOOK, _TRUTH, _SAMPLES], self._chosen)
+            return find_arrays(self._file, [_RECEIVED, CODEBOOK, _TRUTH, _SAMPLES], self._chosen)
         wanted = [_RECEIVED, _TRUTH, _SAMPLES]
         return find_arrays(self._file, wanted, self._chosen, lone=True)
 
@@ -240,39 +238,3 @@ class Capture:
             raise DataError(f"{truth} in {self.path} {problem}")
         warn(f"{truth} in {self.path} is left unused: it {problem}")
         del self._found["multiplicities"]
-
-
-def read_codebook_file(
-    path: Path, chosen: Mapping[str, Any] | None = None, subcarriers: int | None = None
-) -> CodebookFile:
-    """``scenario.codebook``: a file's codebook, found as a capture's is, or its only matrix.
-
-    ``chosen`` has the keys under ``arrays`` that are set.
-    """
-    path, chosen = path.expanduser(), chosen or {}
-    with open_arrays(path, "scenario.codebook") as file:
-        found = find_arrays(file, [_CODEBOOK], chosen, lone=True)
-        naming = name_codebook(found["codebook"], chosen, subcarriers)
-        _note_reading(found, naming.remarks())
-        matrix = _as_tensor(naming.read()[0], f"codebook in {path}", torch.complex128)
-    return CodebookFile.holding(path, matrix)
-
-
-def _note_reading(arrays: Mapping[str, Stored], remarks: list[str]) -> None:
-    file = next(iter(arrays.values())).file
-    renamed = [f"{name} from {a}" for name, a in arrays.items() if str(a) not in (name, "array")]
-    left = [f"not {listing(names)}"] if (names := unused(file, arrays)) else []
-    note_reading(file.path, file.remarks + renamed + remarks + left)
-
-
-def _as_tensor(values: NDArray[Any], what: str, dtype: torch.dtype) -> Tensor:
-    if values.dtype.kind not in ("biufc" if dtype.is_complex else "biuf"):
-        kind = "numbers" if dtype.is_complex else "real numbers"
-        raise DataError(f"{what} has type {values.dtype}. Save it as {kind}.")
-    with np.errstate(over="ignore"):
-        values = np.array(values, dtype=torch.empty(0, dtype=dtype).numpy().dtype, order="C")
-    if not np.isfinite(values).all():
-        raise DataError(
-            f"{what} holds NaN or infinity. Replace those entries, or drop their trials."
-        )
-    return torch.from_numpy(values)

@@ -158,3 +158,25 @@ def test_an_interrupt_ends_local_jobs(cli):
     assert process.returncode == 130
     assert jobs
     assert not alive
+
+
+@pytest.mark.parametrize("launcher", ["submitit_slurm", "submitit_local"])
+def test_a_job_is_submitted_as_hydras_own_launcher_would(cli, slurm, monkeypatch, launcher):
+    asked = []
+
+    def record(executor, function, *arguments):
+        asked.append((function, executor._executor, [column[0] for column in arguments[:4]]))
+        raise FailedJobError("Nothing is submitted.")
+
+    monkeypatch.setattr(submitit.AutoExecutor, "map_array", record)
+    own_keys = ["partition=short", "max_num_timeout=7"] if "slurm" in launcher else []
+    keys = [f"hydra.launcher.{key}" for key in ["mem_gb=3", "timeout_min=5", *own_keys]]
+    cli(*SWEEP, f"hydra/launcher={launcher}", *keys, fails=True)
+    [(hydras, ours, arguments)] = asked
+    with pytest.raises(FailedJobError):
+        hydras.launch([arguments[0]], 0)
+    _, theirs, their_arguments = asked[1]
+    assert arguments == their_arguments
+    for attribute in ("folder", "parameters", "max_num_timeout"):
+        assert getattr(ours, attribute) == getattr(theirs, attribute)
+    assert type(ours) is type(theirs)

@@ -72,17 +72,18 @@ class Launch:
 
         OmegaConf.register_new_resolver("job_name", name, replace=True)
         subfolder = "hydra.sweep.subdir='${job_name:${hydra.job.num},${hydra.overrides.task}}'"
-        supervision: Any = contextlib.nullcontext()
-        if "submitit_folder" in config.hydra.launcher:
-            from tumatorch.cli import cluster  # It needs submitit, which is an extra.
-
-            supervision = cluster.supervised(config, lambda *job: folder / name(*job))
+        overrides = [*overrides, subfolder, "hydra.mode=MULTIRUN"]
         jobs, trouble = len(names) or config.hydra.sweeper.get("n_jobs", 1), ""
         share = sharing.shared(config.hydra.launcher, jobs)
         try:
-            with naming(folder), share as each, supervision, schema.session() as hydra:
+            with naming(folder), share as each, schema.session() as hydra:
                 task = functools.partial(self._run_sweep_job, each, fixed)
-                hydra.multirun("config", task, [*overrides, subfolder, "hydra.mode=MULTIRUN"])
+                if "submitit_folder" in config.hydra.launcher:
+                    from tumatorch.cli import cluster  # It needs submitit, which is an extra.
+
+                    cluster.multirun(hydra, task, overrides, lambda *job: folder / name(*job))
+                else:
+                    hydra.multirun("config", task, overrides)
         except ConfigError:
             raise
         except Exception as error:  # A worker died or never started; the other jobs still count.

@@ -53,7 +53,7 @@ def slurm(monkeypatch):
     monkeypatch.setattr(SlurmExecutor, "affinity", classmethod(lambda _: 2))
     monkeypatch.setattr(SlurmExecutor, "_internal_process_submissions", submit)
     monkeypatch.setattr(submitit, "JobEnvironment", lambda: SimpleNamespace(job_id="7"))
-    monkeypatch.setattr(cluster, "_LATE_SECONDS", 0)
+    monkeypatch.setattr(cluster, "_RESULT_DELAY_SECONDS", 0)
     return pretend
 
 

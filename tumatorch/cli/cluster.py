@@ -33,7 +33,7 @@ from tumatorch.devices import without_cuda
 from tumatorch.errors import ConfigError
 
 # A shared file system may show a result this late. It is submitit's own allowance.
-_LATE_SECONDS = 15
+_RESULT_DELAY_SECONDS = 15
 # submitit's own watcher asks Slurm for the jobs' states at least this often too.
 _POLL_SECONDS = 600
 _CAUSES = {
@@ -43,14 +43,14 @@ _CAUSES = {
     "TIMEOUT": console.OUT_OF_TIME,
 }
 # The states from which Slurm never runs a job again. A preempted job is requeued.
-_ENDED = (*_CAUSES, "COMPLETED", "FAILED", "BOOT_FAIL", "DEADLINE", "REVOKED")
+_FINAL_STATES = (*_CAUSES, "COMPLETED", "FAILED", "BOOT_FAIL", "DEADLINE", "REVOKED")
 
 
 class _Watcher(SlurmInfoWatcher):
     """submitit's own takes any state that it does not know for an end, such as SUSPENDED."""
 
     def is_done(self, job_id: str, mode: str = "standard") -> bool:
-        return self.get_state(job_id, mode).startswith(_ENDED)
+        return self.get_state(job_id, mode).startswith(_FINAL_STATES)
 
 
 def multirun(
@@ -161,7 +161,7 @@ def _wait(jobs: Sequence[submitit.Job[Any]], *, on_slurm: bool) -> None:
             print(f"Cancelled Slurm job {array}.", file=sys.stderr)
         raise
     # One allowance serves all the jobs, where submitit would spend it on each dead one in turn.
-    for _ in range(_LATE_SECONDS):
+    for _ in range(_RESULT_DELAY_SECONDS):
         if all(job.paths.result_pickle.exists() for job in jobs):
             break
         time.sleep(1)

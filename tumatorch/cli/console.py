@@ -88,10 +88,10 @@ def explain(error: BaseException) -> str:
     # submitit, which may not be installed, raises this inside a job that it will not requeue.
     if type(error).__name__ == "UncompletedJobError":
         return f"The job {OUT_OF_TIME}"
-    return f"{type(error).__name__}: {error}\n{_where(error)}"
+    return f"{type(error).__name__}: {error}\n{_users_last_frame(error)}"
 
 
-def _where(error: BaseException) -> str:
+def _users_last_frame(error: BaseException) -> str:
     """The last line that ran of a module in the working folder, where users keep theirs."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)

@@ -18,10 +18,15 @@ from tumatorch.training.config import FREE_ON_RESUME
 _LIST_KEYS = ("scenario.sites", "scenario.zones")
 PATH_KEYS = ("out", "input", "checkpoint", *_LIST_KEYS, "scenario.codebook", "scenario.gain_map")
 # These say how far to go, with what means and what to write, so a folder accepts a change in them.
-_EXTENT = ("trials", "relative_error", "target_tv", "trace_trials", "figure")
-_MEANS = ("batch_size", "memory_gib", "threads", "compile")
-_OUTPUT = ("progress", "out", "save_channels", "format")
-_RUN_CONTROL = (*_EXTENT, *_MEANS, *_OUTPUT, *(f"trainer.{key}" for key in FREE_ON_RESUME))
+_EXTENT_KEYS = ("trials", "relative_error", "target_tv", "trace_trials", "figure")
+_RESOURCE_KEYS = ("batch_size", "memory_gib", "threads", "compile")
+_OUTPUT_KEYS = ("progress", "out", "save_channels", "format")
+_RUN_CONTROL = (
+    *_EXTENT_KEYS,
+    *_RESOURCE_KEYS,
+    *_OUTPUT_KEYS,
+    *(f"trainer.{key}" for key in FREE_ON_RESUME),
+)
 _LONGEST_NAME = 120
 _QUOTED = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
 

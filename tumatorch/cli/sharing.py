@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 
 from tumatorch.devices import cuda_status
 
-_VISIBLE = "CUDA_VISIBLE_DEVICES"
+_VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Share:
             config.threads = self.threads
         # submitit's local launcher hides every GPU from its jobs, or shows them all the first.
         if self.seats:
-            os.environ.pop(_VISIBLE, None)
-            os.environ.update({} if self.visible is None else {_VISIBLE: self.visible})
+            os.environ.pop(_VISIBLE_GPUS, None)
+            os.environ.update({} if self.visible is None else {_VISIBLE_GPUS: self.visible})
         open_choice = config.device in ("auto", "cuda") and config.trainer.devices == 1
         if not (self.seats and open_choice and torch.cuda.device_count() > 1 and cuda_status()[0]):
             yield
@@ -70,4 +70,4 @@ def shared(launcher: DictConfig, jobs: int) -> Iterator[Share]:
     at_once = min(jobs, workers if workers > 0 else cores + 1 + workers)
     with tempfile.TemporaryDirectory(prefix="tumatorch-", ignore_cleanup_errors=True) as folder:
         seats = None if launcher.get("gpus_per_node") == 0 else Path(folder)
-        yield Share(max(1, cores // max(at_once, 1)), seats, os.environ.get(_VISIBLE))
+        yield Share(max(1, cores // max(at_once, 1)), seats, os.environ.get(_VISIBLE_GPUS))

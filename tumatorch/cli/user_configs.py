@@ -27,21 +27,21 @@ from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 _GROUPS = {"scenario": ScenarioKeys, "decoder": DecoderConfig, "trainer": TrainerConfig}
 # A scenario preset undoes what the other flat ones set. It says nothing of an OFDM grid.
-_FLAT = [preset for preset in SCENARIOS.values() if "subcarriers" not in preset]
-_UNDONE = {key: getattr(ScenarioKeys, key) for preset in _FLAT for key in preset}
+_FLAT_PRESETS = [preset for preset in SCENARIOS.values() if "subcarriers" not in preset]
+_FLAT_DEFAULTS = {key: getattr(ScenarioKeys, key) for preset in _FLAT_PRESETS for key in preset}
 # By group and name, the keys that count as given when a user chooses a preset.
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "scenario": {name: _UNDONE | preset for name, preset in SCENARIOS.items()},
+    "scenario": {name: _FLAT_DEFAULTS | preset for name, preset in SCENARIOS.items()},
     "decoder": DECODERS,
     "trainer": {"default": {}},
 }
 _GROUPS_READ = {"simulate": ("scenario",), "train": tuple(_GROUPS)}
 _SUFFIXES = (".yaml", ".yml")
-_ARGUMENT = re.compile(
+_MODULE_ARGUMENT = re.compile(
     rf"^\+*((?:decoder\.(?:{'|'.join(MODULE_KEYS)})|trainer\.(?:{'|'.join(OBJECT_KEYS)}))\.)"
 )
 # What reading raises, also for text that is no mapping or is nested without end.
-_UNREADABLE = (yaml.YAMLError, OmegaConfBaseException, AssertionError, OSError, RecursionError)
+_YAML_ERRORS = (yaml.YAMLError, OmegaConfBaseException, AssertionError, OSError, RecursionError)
 _NOT_DECIMAL = re.compile(r"[-+]?(0+[1-7][0-7]+|\d+(:[0-5]?\d)+(\.\d*)?)")
 
 
@@ -109,7 +109,7 @@ def _with_arguments(words: list[str], files: UserFiles) -> list[str]:
     own_files = all(file and "decoder.module" in file.keys for file in decoders)
     if own_files or value_of(words, "decoder._target_") is not None:
         words = [re.sub(r"^\+*decoder\.(?!module\b)", "decoder.module.", word) for word in words]
-    return [_ARGUMENT.sub(r"++\1", word) for word in words]
+    return [_MODULE_ARGUMENT.sub(r"++\1", word) for word in words]
 
 
 def _store(group: str, path: Path, files: UserFiles) -> str:
@@ -136,10 +136,10 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     """The file's settings, with the preset that its ``defaults`` names filled in beneath them."""
     text = re.sub(r"(?m)^\t+|\t", lambda match: "  " * len(match[0]), read_text(path, group))
     try:
-        _refuse_traps(path, text)
+        _refuse_aliases_and_other_bases(path, text)
         # OmegaConf's reader, which takes 1e-3 for a number and refuses a repeated key.
         content = OmegaConf.to_container(OmegaConf.create(text))
-    except _UNREADABLE as error:
+    except _YAML_ERRORS as error:
         raise ConfigError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     if not isinstance(content, dict) or not content:
         raise ConfigError(f"{path} holds no settings. Write one 'key: value' a line.")
@@ -159,7 +159,7 @@ def _read(group: str, path: Path) -> dict[str, Any]:
     return values
 
 
-def _refuse_traps(path: Path, text: str) -> None:
+def _refuse_aliases_and_other_bases(path: Path, text: str) -> None:
     for event in yaml.parse(text):
         if isinstance(event, yaml.AliasEvent):  # One can repeat a list without end.
             raise ConfigError(f"{path} uses a YAML alias (*). Write the value out.")

@@ -13,7 +13,12 @@ from tumatorch.errors import DataError
 from tumatorch.io.files import require_file
 from tumatorch.io.formats.base import ArrayFile
 from tumatorch.io.formats.npy import NumpyFile, SparseFile
-from tumatorch.io.formats.recordings import RAW_SUFFIXES, SigmfFile, is_sigmf, undescribed
+from tumatorch.io.formats.recordings import (
+    RAW_SUFFIXES,
+    SigmfFile,
+    is_sigmf,
+    missing_metadata_error,
+)
 from tumatorch.io.formats.tensors import SafetensorsFile, TorchFile
 from tumatorch.io.libraries import SAVE_AGAIN, reporting_damage
 from tumatorch.io.text import decode
@@ -72,7 +77,7 @@ def _open_text(path: Path, key: str, head: bytes) -> ArrayFile:
         return OctaveFile(path)
     is_binary = not "".join(text.split()).isprintable()
     if key == "input" and path.suffix.lower() in RAW_SUFFIXES and is_binary:
-        raise undescribed(path)
+        raise missing_metadata_error(path)
     if _MATRIX_TEXT.match(text):
         return MatrixFile(path, key)
     if head.startswith(b"\x80"):

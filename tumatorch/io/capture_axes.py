@@ -31,38 +31,40 @@ def name_signals(
         codebook: ``(1, N, U * M)``, the shape of a codebook from elsewhere.
     """
 
-    def words(reading: Reading) -> tuple[int, ...]:
+    def codebook_shape(reading: Reading) -> tuple[int, ...]:
         return codebook or reading[1].shape
 
     def agrees(reading: Reading) -> bool:
         trials, rows, _ = reading[0].shape
-        return words(reading)[:2] in ((1, rows), (trials, rows))
+        return codebook_shape(reading)[:2] in ((1, rows), (trials, rows))
 
     if any(len(array.shape) < 2 or 0 in array.shape for array in arrays.values()):
-        raise _refusal(arrays, codebook, system)
+        raise _shape_error(arrays, codebook, system)
     asked = any(KEYS[role] in chosen for role in arrays)
-    stacked = [] if asked else list(filter(agrees, dict.fromkeys(_stacked(arrays, chosen))))
+    stacked = (
+        [] if asked else list(filter(agrees, dict.fromkeys(_stacked_readings(arrays, chosen))))
+    )
     folded = list(itertools.product(*(foldings(*item, chosen, system) for item in arrays.items())))
     whole = list(filter(agrees, folded))
-    if fitting := _fitting(stacked, system):
+    if fitting := _fitting_scenario(stacked, system):
         # Trials of one symbol, each with its own codebook, have just the shapes of a grid.
         if (shape := fitting[0][0].shape)[1] == system.subcarriers:
             fitting += [reading for reading in whole if reading[0].shape != shape]
-        return _only(fitting)
+        return _unambiguous(fitting)
     if whole:
-        return _only(whole)
+        return _unambiguous(whole)
     streams, cut_short = [], []
     for reading in folded:
-        (trials, length, _), (_, blocklength, size) = reading[0].shape, words(reading)
+        (trials, length, _), (_, blocklength, size) = reading[0].shape, codebook_shape(reading)
         # A codebook with as many columns as the block has rows is sooner transposed.
         if trials == 1 and length > blocklength and (asked or length != size):
             if length % blocklength:
-                cut_short.append(_no_whole_blocks(reading[0], blocklength))
+                cut_short.append(_partial_block_error(reading[0], blocklength))
             else:
                 streams.append((replace(reading[0], blocks=length // blocklength), *reading[1:]))
     if options := list(filter(agrees, streams)) or stacked[:1]:
-        return _only(options)
-    raise cut_short[0] if cut_short else _refusal(arrays, codebook, system)
+        return _unambiguous(options)
+    raise cut_short[0] if cut_short else _shape_error(arrays, codebook, system)
 
 
 def name_truth(array: Stored, received: Naming, shape: tuple[int, int, int]) -> Naming | None:
@@ -96,7 +98,7 @@ def name_codebook(array: Stored, chosen: Mapping[str, Any], subcarriers: int | N
     if len(named) > 1:  # Sizes cannot tell symbols from codewords, but the energy counts these.
         energy = float(np.linalg.norm(array.read())) ** 2
         named = [one for one in named if is_about_one(energy / one.shape[2])] or named
-    return _only([(one,) for one in named])[0]
+    return _unambiguous([(one,) for one in named])[0]
 
 
 def is_about_one(energy: float) -> bool:
@@ -113,7 +115,7 @@ def _has_unit_rows(array: Stored) -> bool:
     return by_row < 1 / math.sqrt(array.shape[1]) and by_row < by_column / 2 - 1e-4
 
 
-def _stacked(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterator[Reading]:
+def _stacked_readings(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterator[Reading]:
     """The readings in which all arrays have their trials at one end and their axes in one order."""
     given = arrays["received"].file.may_be_reversed and chosen.get("reversed")
     end = chosen.get("trials_axis")
@@ -124,25 +126,25 @@ def _stacked(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterato
         yield from itertools.islice(itertools.product(*each), 1 if end == "last" else None)
 
 
-def _fitting(stacked: Sequence[Reading], system: System) -> list[Reading]:
+def _fitting_scenario(stacked: Sequence[Reading], system: System) -> list[Reading]:
     """Those that fit the scenario. The manual's own layout outranks any other, with a warning."""
     filled = [one for one in stacked if one[0].shape[1] % (system.subcarriers or 1) == 0]
     fitting = [one for one in filled if not one[0].misfit(system)]
     # Baseband is complex, so a last axis of 2 is sooner its parts than two real trials.
     fitting = [one for one in fitting if "parts" in one[0].names] or fitting
     if len(fitting) > 1 and not any(naming.remarks() for naming in fitting[0]):
-        warn(f"{_rivalry(*fitting[:2])} It is read as (trials, N, F).")
+        warn(f"{_ambiguity_message(*fitting[:2])} It is read as (trials, N, F).")
         return fitting[:1]
     return fitting
 
 
-def _only(options: Sequence[Reading]) -> Reading:
+def _unambiguous(options: Sequence[Reading]) -> Reading:
     if len(options) > 1:
-        raise DataError(_rivalry(*options[:2]))
+        raise DataError(_ambiguity_message(*options[:2]))
     return options[0]
 
 
-def _rivalry(one: Reading, other: Reading) -> str:
+def _ambiguity_message(one: Reading, other: Reading) -> str:
     first, second = next((a, b) for a, b in zip(one, other, strict=True) if a != b)
     mend = f"Name them in their order, such as {first} or {second}."
     if first.reversed != second.reversed:
@@ -155,7 +157,7 @@ def _rivalry(one: Reading, other: Reading) -> str:
     )
 
 
-def _no_whole_blocks(received: Naming, blocklength: int) -> DataError:
+def _partial_block_error(received: Naming, blocklength: int) -> DataError:
     length = received.shape[1]
     return DataError(
         f"received in {received.stored.file.path} has {length} rows, and the codebook has "
@@ -165,18 +167,18 @@ def _no_whole_blocks(received: Naming, blocklength: int) -> DataError:
     )
 
 
-def _refusal(
+def _shape_error(
     arrays: Mapping[str, Stored], codebook: tuple[int, ...] | None, system: System
 ) -> DataError:
     """For arrays that no naming fits."""
-    received, words = (
+    received, codewords = (
         arrays["received"].shape,
         codebook[1:] if codebook else arrays["codebook"].shape,
     )
     hint = ""
     if system.columns in received[-2:-1]:
         hint = " received looks transposed."
-    elif received[-2:-1] == words[-1:]:
+    elif received[-2:-1] == codewords[-1:]:
         hint = " The codebook looks transposed."
     grid = "set scenario.subcarriers"
     if system.subcarriers:
@@ -184,9 +186,9 @@ def _refusal(
     keys = (f"arrays.{KEYS[role]}=[...] among {', '.join(axis_names(role))}" for role in arrays)
     return DataError(
         f"received in {arrays['received'].file.path} has shape {received} and the codebook "
-        f"{words}, which do not fit each other and the scenario's {system.columns} antennas.{hint} "
-        f"If one is a resource grid, {grid}. Otherwise save them as (trials, N, F) and "
-        "(trials, N, U·M), with the trials first in every array, last in every array, or left "
+        f"{codewords}, which do not fit each other and the scenario's {system.columns} "
+        f"antennas.{hint} If one is a resource grid, {grid}. Otherwise save them as (trials, N, F) "
+        "and (trials, N, U·M), with the trials first in every array, last in every array, or left "
         f"out; or name the axes with {' and '.join(keys)}; or name other arrays with "
         "arrays.received=NAME and arrays.codebook=NAME."
     )

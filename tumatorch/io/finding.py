@@ -20,7 +20,7 @@ from tumatorch.io.formats.base import ALL, ArrayFile
 from tumatorch.io.matching import Choices, Wanted, plain
 from tumatorch.io.notes import listing, note_reading
 
-_PARTS = (
+_PART_NAMES = (
     *itertools.product(("real", "re", ""), ("imaginary", "imag", "im")),
     ("realpart", "imagpart"),
     ("r", "i"),
@@ -90,9 +90,11 @@ def find_arrays(
     choices = Choices(file.path, None if chosen is None else "arrays", chosen or {})
     for one in (one for one in wanted if not choices.leave_out(one)):
         name = choices.chosen.get(one.name)
-        possible = _named(file, everything, name) if name else _best(entries, one, found)
+        possible = (
+            _named_by_user(file, everything, name) if name else _best_matches(entries, one, found)
+        )
         if lone and not (possible or name or found):
-            possible = _lone(entries, wanted)
+            possible = _only_matrix(entries, wanted)
         if best := choices.settle(one, possible, "array", file.contents()):
             found[one.name] = _checked(best)
             if len(found) == 1:  # A group with another such array is another run.
@@ -100,7 +102,9 @@ def find_arrays(
                 other_runs = rivals - {best.group, ""}
             entries = [entry for entry in entries if entry.group not in other_runs]
             entries = [entry for entry in entries if set(entry.names).isdisjoint(best.names)]
-    spare = [name for name in _spare(file, found) if _place(name)[0] not in other_runs]
+    spare = [
+        name for name in _unused_names(file, found) if _group_and_leaf(name)[0] not in other_runs
+    ]
     for one in wanted:
         _warn_of_lookalikes(file, choices, spare, one, found.get(one.name))
     return found
@@ -110,17 +114,17 @@ def note_arrays(found: Mapping[str, Stored], remarks: list[str]) -> None:
     """Log which arrays were read under another name, and which matrices were left unread."""
     file = next(iter(found.values())).file
     renamed = [f"{name} from {a}" for name, a in found.items() if str(a) not in (name, "array")]
-    unread = [name for name in _spare(file, found) if _is_matrix(file.shapes.get(name, ()))]
+    unread = [name for name in _unused_names(file, found) if _is_matrix(file.shapes.get(name, ()))]
     left = [f"not {listing(unread)}"] if unread else []
     note_reading(file.path, file.remarks + renamed + remarks + left)
 
 
-def _spare(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:
+def _unused_names(file: ArrayFile, found: Mapping[str, Stored]) -> list[str]:
     used = {name for array in found.values() for name in array.names}
     return [name for name in (*file.shapes, *file.others) if name not in used]
 
 
-def _place(name: str) -> tuple[str, str]:
+def _group_and_leaf(name: str) -> tuple[str, str]:
     group, _, leaf = name.replace(".", "/").strip("/").rpartition("/")
     return group, plain(leaf)
 
@@ -133,26 +137,26 @@ def _is_matrix(shape: tuple[int, ...]) -> bool:
 def _entries(file: ArrayFile) -> Iterator[Stored]:
     places: dict[tuple[str, str], list[str]] = {}
     for name in file.shapes:
-        places.setdefault(_place(name), []).append(name)
+        places.setdefault(_group_and_leaf(name), []).append(name)
     for (group, leaf), names in places.items():
         for name in names:
             yield Stored(file, (name,), group, leaf)
             for real_leaf, stem in dict(_real_parts(leaf)).items():
-                place = (group, stem) if stem else _place(group)
+                place = (group, stem) if stem else _group_and_leaf(group)
                 for real in places.get((group, real_leaf), []):
                     yield Stored(file, (real, name), *place)
 
 
 def _real_parts(leaf: str) -> Iterator[tuple[str, str]]:
     """If ``leaf`` may name an imaginary part: the real part's name, and that of the whole."""
-    for real, imaginary in _PARTS:
+    for real, imaginary in _PART_NAMES:
         if leaf.endswith(imaginary) and leaf + real != imaginary:
             yield (stem := leaf.removesuffix(imaginary)) + real, stem
         if leaf.startswith(imaginary) and leaf != imaginary:
             yield real + (stem := leaf.removeprefix(imaginary)), stem
 
 
-def _whole(entries: list[Stored]) -> list[Stored]:
+def _one_entry_per_array(entries: list[Stored]) -> list[Stored]:
     """One entry for each array: the complex one if there is one, or else its pair of parts."""
     pairs = [entry for entry in entries if len(entry.names) == 2]
     parts = {name for pair in pairs for name in pair.names}
@@ -162,32 +166,32 @@ def _whole(entries: list[Stored]) -> list[Stored]:
     return kept + [pair for pair in pairs if (pair.group, pair.plain) not in complex_ones]
 
 
-def _best(entries: list[Stored], one: Wanted, found: Mapping[str, Stored]) -> list[Stored]:
+def _best_matches(entries: list[Stored], one: Wanted, found: Mapping[str, Stored]) -> list[Stored]:
     """The proper name beats an alias; then the group of the first array beats the top level."""
     matches = one.among(entries)
     first = [array.names[0] for array in found.values()][:1]
-    homes = [_place(name)[0] for name in first] + [""]
+    homes = [_group_and_leaf(name)[0] for name in first] + [""]
     nearest = ([entry for entry in matches if entry.group == home] for home in homes)
-    return _whole(next(filter(None, nearest), matches))
+    return _one_entry_per_array(next(filter(None, nearest), matches))
 
 
-def _named(file: ArrayFile, entries: list[Stored], name: Any) -> list[Stored]:
+def _named_by_user(file: ArrayFile, entries: list[Stored], name: Any) -> list[Stored]:
     """What the user named: an array, the stem of a pair, or ``[real, imaginary]``."""
     if isinstance(name, list):
         names = [str(part).strip("/") for part in name]
         names = [part if part in file.shapes else part.replace(".", "/") for part in names]
         paired = len(names) == 2 and set(names) <= file.shapes.keys()
-        return [Stored(file, tuple(names), *_place(names[0]))] if paired else []
-    group, leaf = _place(str(name))
+        return [Stored(file, tuple(names), *_group_and_leaf(names[0]))] if paired else []
+    group, leaf = _group_and_leaf(str(name))
     matches = [entry for entry in entries if entry.plain == leaf]
     placed = [entry for entry in matches if entry.group.casefold() == group.casefold()]
     matches = placed if placed or group else matches
-    return _whole([entry for entry in matches if entry.names[0] == name] or matches)
+    return _one_entry_per_array([entry for entry in matches if entry.names[0] == name] or matches)
 
 
-def _lone(entries: list[Stored], wanted: Sequence[Wanted]) -> list[Stored]:
+def _only_matrix(entries: list[Stored], wanted: Sequence[Wanted]) -> list[Stored]:
     if len(entries) > 1:
-        entries = _whole([entry for entry in entries if _is_matrix(entry.shape)])
+        entries = _one_entry_per_array([entry for entry in entries if _is_matrix(entry.shape)])
     taken = {name for one in wanted[1:] for name in one.spellings}
     return entries if len(entries) == 1 and entries[0].plain not in taken else []
 
@@ -210,7 +214,7 @@ def _warn_of_lookalikes(
     lacking = taken.shape if taken and one.required and taken.is_real else None
 
     def is_alike(name: str) -> bool:
-        leaf, shape = _place(name)[1], file.shapes.get(name)
+        leaf, shape = _group_and_leaf(name)[1], file.shapes.get(name)
         if shape is None:
             return leaf == proper
         if _is_matrix(shape) and (shape == lacking or leaf in aliases or proper in leaf):

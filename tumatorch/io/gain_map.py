@@ -17,11 +17,11 @@ from tumatorch.io.places import Points
 from tumatorch.io.references import digest
 
 # Metres by which two coordinates may differ and still be the same.
-_SAME = 0.01
+_TOLERANCE_METRES = 0.01
 # Shadowing and a street's corner part a cell from its neighbours by less than this factor, 30 dB.
-_LEAP = 1e3
+_MAX_NEIGHBOUR_RATIO = 1e3
 # A map of fewer cells is drawn by hand or is coarse, so round numbers and leaps mean nothing.
-_MANY = 50
+_MIN_CELLS_TO_CHECK = 50
 
 
 class GainMap:
@@ -66,7 +66,7 @@ class GainMap:
         self.sites = None if sites is None else self._as_sites(self._numbers("sites", sites))
         self._tree = KDTree(self.positions)
         self._reach = self._half_widths()
-        if len(self.gains) >= _MANY:
+        if len(self.gains) >= _MIN_CELLS_TO_CHECK:
             self._check_rounding()
             self._check_outliers()
             self._check_resolution()
@@ -122,7 +122,7 @@ class GainMap:
         self._check_order(peaks, ground, 2 * float(np.median(self._reach)), self.gains.max(0) > 0)
         if self.sites is not None:
             own = np.array(self.sites)[:, :2]
-            self._check_order(own, ground, _SAME, np.ones(count, bool))
+            self._check_order(own, ground, _TOLERANCE_METRES, np.ones(count, bool))
             if (apart := np.hypot(*(own - ground).T)).max() > 1:
                 raise DataError(
                     f"Site {apart.argmax()} of scenario.sites is {apart.max():.3g} m from that of "
@@ -131,11 +131,16 @@ class GainMap:
 
     def check_centres(self, centres: Tensor) -> None:
         """Warn of a zone's central cell that is unlike its neighbours, since it sets the noise."""
-        if len(self.gains) < _MANY:
+        if len(self.gains) < _MIN_CELLS_TO_CHECK:
             return
         for zone, cells in enumerate(self._tree.query(centres.numpy(), 9)[1]):
             own, *around = self.gains[cells[self.covered[cells]]].max(-1)
-            if around and not 1 / _LEAP < (ratio := own / np.median(around)) < _LEAP:
+            if (
+                around
+                and not 1 / _MAX_NEIGHBOUR_RATIO
+                < (ratio := own / np.median(around))
+                < _MAX_NEIGHBOUR_RATIO
+            ):
                 warn(
                     f"{self.name}: {self._cell(cells[0])} is {10 * math.log10(ratio):+.0f} dB from "
                     f"those around it. It is the centre of zone {zone}, so it sets the noise for "
@@ -147,12 +152,16 @@ class GainMap:
         return f"the cell at ({x:.10g}, {y:.10g}), with gain {self.gains[index].max():.3g},"
 
     def _check_outliers(self) -> None:
-        """Object to a few cells far above all the rest. A gain above 1 among them is refused."""
+        """Report a few cells far above all the rest. A gain above 1 among them is refused."""
         strongest = self.gains.max(-1)
-        top = np.argsort(-strongest)[: 1 + self.covered.sum() // _MANY]
-        if len(leaps := np.flatnonzero(strongest[top[:-1]] > 10 * _LEAP * strongest[top[1:]])):
+        top = np.argsort(-strongest)[: 1 + self.covered.sum() // _MIN_CELLS_TO_CHECK]
+        if len(
+            leaps := np.flatnonzero(
+                strongest[top[:-1]] > 10 * _MAX_NEIGHBOUR_RATIO * strongest[top[1:]]
+            )
+        ):
             more = f" like {leaps[-1]} more," if leaps[-1] else ""
-            _object(
+            _refuse_or_warn(
                 f"{self.name}: {self._cell(top[0])}{more} stands far above the rest, which reach "
                 f"{strongest[top[leaps[-1] + 1]]:.3g}. Correct it, or set its gains to 0.",
                 refuse=strongest[top[0]] > 1,
@@ -160,7 +169,7 @@ class GainMap:
 
     def _check_resolution(self) -> None:
         step = np.spacing(abs(self.positions).max().astype(np.float32))
-        if step / 2 >= np.median(self._reach) - 2 * _SAME:
+        if step / 2 >= np.median(self._reach) - 2 * _TOLERANCE_METRES:
             warn(
                 f"{self.name} lies so far from its origin that float32 holds places only to "
                 f"{step:g} m, which puts users in the wrong cells. Decode with precision=64, or "
@@ -168,7 +177,7 @@ class GainMap:
             )
 
     def _check_rounding(self) -> None:
-        """Object to zeros beside gains that are all whole multiples of one decimal place."""
+        """Report zeros beside gains that are all whole multiples of one decimal place."""
         mend = "Save it with an exponent, as by fmt='%.6e', or in dB."
         if not len(heard := self.gains[self.gains > 0]):
             raise DataError(f"{self.name} has only zeros, perhaps from rounding. {mend}")
@@ -177,7 +186,7 @@ class GainMap:
             return
         steps = heard * 10.0**decimals
         if np.allclose(steps, steps.round(), rtol=1e-6) and steps.min() < 1.5:
-            _object(
+            _refuse_or_warn(
                 f"{self.name} seems rounded to {decimals} decimals, which makes weaker gains zero: "
                 f"{self.covered.sum()} of {len(self.gains)} cells are covered. {mend}",
                 refuse=self.covered.mean() < 0.5,
@@ -250,13 +259,13 @@ class GainMap:
         """``(n, 2)``: half a cell on a grid, or else the way to a point's fourth neighbour."""
         neighbours = self._tree.query(self.positions, min(5, len(self.positions)))[0]
         gaps = [np.diff(np.unique(axis)) for axis in self.positions.T]
-        steps = np.array([min(gap[gap > _SAME], default=math.inf) for gap in gaps])
+        steps = np.array([min(gap[gap > _TOLERANCE_METRES], default=math.inf) for gap in gaps])
         if np.isfinite(steps).all() and steps.min() > 0.9 * np.median(neighbours[:, 1]):
-            return np.broadcast_to(steps / 2 + _SAME, self.positions.shape)
+            return np.broadcast_to(steps / 2 + _TOLERANCE_METRES, self.positions.shape)
         return neighbours[:, -1:].repeat(2, 1)
 
 
-def _object(message: str, *, refuse: bool) -> None:
+def _refuse_or_warn(message: str, *, refuse: bool) -> None:
     if refuse:
         raise DataError(message)
     warn(message)

@@ -15,7 +15,7 @@ DEGREES = "EPSG:4326"
 _UTM = re.compile(r"EPSG:(32[67]([0-5]\d|60)|258(2[89]|3[0-7])|269([01]\d|2[0-3]))")
 _NEVER_METRES = re.compile(r"CRS:?84|:(4\d{3}|3857|3395|900913|102100)$")
 # UTM and national grids keep lengths within about 0.3 %. Web Mercator is nowhere within this.
-_MOST_STRETCH = 0.005
+_MAX_SCALE_ERROR = 0.005
 
 
 def in_metres(
@@ -57,7 +57,7 @@ def in_metres(
     steps = steps + np.median(points.reshape(-1, 2), axis=0)
     middle, *ends = convert(str(path), steps, system, DEGREES)
     lengths = np.array([pyproj.Geod(ellps="WGS84").inv(*middle, *end)[2] for end in ends])
-    if abs(lengths - 1).max() < _MOST_STRETCH:
+    if abs(lengths - 1).max() < _MAX_SCALE_ERROR:
         return points, system, [f"metres in {own.name}"]
     zone = f"EPSG:{(32601 if middle[1] >= 0 else 32701) + int((middle[0] + 180) % 360 // 6)}"
     remark = f"converted from {own.name} to metres in {pyproj.CRS(zone).name}"

@@ -35,7 +35,9 @@ _FILLERS = re.compile(
     "site|ap|bs|station|antenna|ant|antennen|mast|tower|pole|mounting|rx|vertex|corner|agl|in|of|"
     "wgs84|wgs|84|gps|dd"
 )
-_GLUED = re.compile(f"(?:{_FILLERS.pattern})?([xyz]|height|hohe|name|id)(?:{_FILLERS.pattern}|m)?")
+_RUN_TOGETHER = re.compile(
+    f"(?:{_FILLERS.pattern})?([xyz]|height|hohe|name|id)(?:{_FILLERS.pattern}|m)?"
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,9 @@ class Heading:
         units = [word for word in words[1:] if word in METRES or word in OTHER_UNITS]
         words = words[:1] + [word for word in words[1:] if word not in units]
         kept = [word for word in words if not _FILLERS.fullmatch(word)] or words
-        core = " ".join(glued[1] if (glued := _GLUED.fullmatch(word)) else word for word in kept)
+        core = " ".join(
+            glued[1] if (glued := _RUN_TOGETHER.fullmatch(word)) else word for word in kept
+        )
         unit = next((unit for unit in units if unit in OTHER_UNITS), "")
         return cls(text, tuple(words), core, unit, place)
 
@@ -75,10 +79,10 @@ class Heading:
     def resembles(self, wanted: Wanted) -> bool:
         """Whether it may have been meant as ``wanted``. A one-letter alias says too little."""
         names = {wanted.name, *wanted.aliases}
-        telling = {wanted.name, *wanted.hints, *(name for name in names if len(name) > 1)}
+        distinctive = {wanted.name, *wanted.hints, *(name for name in names if len(name) > 1)}
         if wanted.required:
-            return self.core in telling
-        return self.core in names or any(w.rstrip("0123456789") in telling for w in self.words)
+            return self.core in distinctive
+        return self.core in names or any(w.rstrip("0123456789") in distinctive for w in self.words)
 
 
 def candidates(headings: Sequence[Heading], wanted: Wanted, given: str | None) -> list[Heading]:

@@ -30,7 +30,7 @@ def join(sites: Any, zones: Any, gain_map: GainMap | None) -> tuple[Any, Any, Ga
         zones = Places((tuple(map(tuple, zone.tolist())) for zone in moved), zones.names, frame)
         note("Converted the zones to the coordinate system of the sites.")
     if gain_map and gain_map.names and isinstance(sites, Places) and sites.names:
-        gain_map = _by_name(gain_map, gain_map.names, sites.names)
+        gain_map = _in_order_of_sites(gain_map, gain_map.names, sites.names)
     return sites, zones, gain_map
 
 
@@ -38,8 +38,11 @@ def _system_of(part: object) -> str | None:
     return part.system if isinstance(part, Places | GainMap) else None
 
 
-def _by_name(gain_map: GainMap, columns: list[str], sites: list[str]) -> GainMap:
-    have, want = [_bare(name) for name in columns], [_bare(name) for name in sites]
+def _in_order_of_sites(gain_map: GainMap, columns: list[str], sites: list[str]) -> GainMap:
+    have, want = (
+        [_comparable_name(name) for name in columns],
+        [_comparable_name(name) for name in sites],
+    )
     if have == want:
         return gain_map
     pairs = zip(sites, want, strict=True)
@@ -58,7 +61,7 @@ def _by_name(gain_map: GainMap, columns: list[str], sites: list[str]) -> GainMap
     return gain_map.of_sites([have.index(name) for name in want])
 
 
-def _bare(name: str) -> str:
+def _comparable_name(name: str) -> str:
     """A site's name without letter case, accents, punctuation, or words such as ``gain``."""
     words = Heading.parse(name).words
     return "".join([word for word in words if not GAIN_WORDS.fullmatch(word)] or words)

@@ -56,13 +56,13 @@ def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
     else:
         points = table.numbers([name for name in "xyz" if name in table.sources])
         owners = list(range(len(points)))
-    points[:, :2], system, remarks = _on_the_ground(table, points, columns)
+    points[:, :2], system, remarks = _in_ground_metres(table, points, columns)
     if remarks:
         remarks.append("heights in metres" if points.shape[1] == 3 else "no heights")
     rows, names = [table.lines[row] for row in owners], None
     if "name" in table.sources:
         cells = table.beneath(table.sources["name"])
-        names = _filled([cells[row] for row in owners])
+        names = _names_or_numbers([cells[row] for row in owners])
         rows = [f"{row} ({name})" for row, name in zip(rows, names, strict=True)]
     sites = Places(map(tuple, points.tolist()), names, system)
     check_sites(path, sites, rows)
@@ -87,7 +87,7 @@ def read_zones(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
     named = table.sources.get("zone")
     if "geometry" in table.sources:
         outlines = [_outline(table, line, shape) for line, shape in _shapes(table)]
-        names = _filled(table.beneath(named) if named else [""] * len(outlines))
+        names = _names_or_numbers(table.beneath(named) if named else [""] * len(outlines))
     else:
         corners: dict[str, tuple[str, list[Any]]] = {}
         for label, corner in zip(table.column("zone"), table.numbers("xy").tolist(), strict=True):
@@ -97,7 +97,7 @@ def read_zones(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
     order = listed = list(range(len(names)))
     if all(name.isdecimal() for name in names):
         order = sorted(listed, key=lambda index: int(names[index]))
-    points, system, remarks = _on_the_ground(table, np.concatenate(outlines), columns)
+    points, system, remarks = _in_ground_metres(table, np.concatenate(outlines), columns)
     parts = np.split(points, np.cumsum([len(outline) for outline in outlines]))
     zones = [tuple(map(tuple, parts[index].tolist())) for index in order]
     names = [names[index] for index in order]
@@ -121,7 +121,7 @@ def _read_columns(path: Path, kind: str, forms: Forms, chosen: Mapping[str, str]
     return table.select(forms, choices)
 
 
-def _on_the_ground(
+def _in_ground_metres(
     table: Table, points: NDArray[Any], chosen: Mapping[str, str]
 ) -> tuple[NDArray[Any], str | None, list[str]]:
     """What :func:`in_metres` gives, for the system that the user or else the file states."""
@@ -147,7 +147,7 @@ def _note_reading(table: Table, what: str, remarks: list[str]) -> None:
         note_reading(table.path, [what, *said, *remarks])
 
 
-def _filled(labels: Sequence[str]) -> list[str]:
+def _names_or_numbers(labels: Sequence[str]) -> list[str]:
     return [" ".join(label.split()) or str(index) for index, label in enumerate(labels)]
 
 

@@ -10,16 +10,16 @@ from tumatorch.evaluation.published import is_papers_scenario, published_points
 from tumatorch.plots import drawing
 from tumatorch.plots.captions import caption
 
-_SWEPT = {3: "messages", 4: "snr_db", 5: "phase_max"}
-_NAMING = {3: "scenario.blocklength", 4: "decoder", 5: "decoder"}
+_X_AXIS_KEYS = {3: "messages", 4: "snr_db", 5: "phase_max"}
+_CURVE_KEYS = {3: "scenario.blocklength", 4: "decoder", 5: "decoder"}
 # Published points are large and faint, so that ours show inside them.
-_HOLLOW: Any = {"fillstyle": "none", "markersize": 7, "mew": 0.6, "lw": 0.5, "alpha": 0.7}
+_PUBLISHED_STYLE: Any = {"fillstyle": "none", "markersize": 7, "mew": 0.6, "lw": 0.5, "alpha": 0.7}
 _PHASE_TICKS = {"π/12": 0.2618, "π/8": 0.3927, "π/6": 0.5236, "π/4": 0.7854, "π/3": 1.0472}
 
 
 def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
     """Draw the runs beneath ``folder``. Returns the files written, and what was missing."""
-    results, key = tables.collect(folder), _SWEPT[number]
+    results, key = tables.collect(folder), _X_AXIS_KEYS[number]
     if not results.points:
         raise DataError(
             f"{folder} has no results to draw. Mend the failed jobs, and repeat the command."
@@ -36,7 +36,7 @@ def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
         for name, style in zip(theirs | ours, drawing.styles(), strict=False):
             if name in theirs:
                 x, tv = zip(*theirs[name].items(), strict=True)
-                axes.plot(x, tv, label=f"{name}, published", **style | _HOLLOW)
+                axes.plot(x, tv, label=f"{name}, published", **style | _PUBLISHED_STYLE)
             points = ours.get(name, [])
             if len(points) == 1 and number == 5:
                 drawing.draw_means(axes, [ticks[0], ticks[-1]], [points[0].mean] * 2, name, style)
@@ -55,9 +55,9 @@ def draw_figure(number: int, folder: Path) -> tuple[list[Path], list[str]]:
 
 
 def _curve_name(number: int, point: Point, label: Label) -> str:
-    naming = _NAMING[number]
+    naming = _CURVE_KEYS[number]
     truncated = point.settings["decoder.rounding"] == "truncate"
-    named = (naming, f"scenario.{_SWEPT[number]}", "decoder.rounding")
+    named = (naming, f"scenario.{_X_AXIS_KEYS[number]}", "decoder.rounding")
     parts = (
         caption({naming: point.settings[naming]}),
         "truncated" if truncated else "",
@@ -70,6 +70,8 @@ def _published_curves(number: int) -> dict[str, dict[Any, float]]:
     curves: dict[str, dict[Any, float]] = {}
     for point in published_points():
         if point["figure"] == number:
-            name = caption({_NAMING[number]: point[_NAMING[number].removeprefix("scenario.")]})
-            curves.setdefault(name, {})[point[_SWEPT[number]]] = point["tv"]
+            name = caption(
+                {_CURVE_KEYS[number]: point[_CURVE_KEYS[number].removeprefix("scenario.")]}
+            )
+            curves.setdefault(name, {})[point[_X_AXIS_KEYS[number]]] = point["tv"]
     return curves

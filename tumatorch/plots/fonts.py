@@ -51,15 +51,22 @@ def _fonts() -> list[font_manager.FontEntry]:
         with contextlib.suppress(OSError, RuntimeError, ValueError):
             manager.addfont(path)
     upright = [font for font in manager.ttflist if font.style == "normal"]
-    faces = {font.name: font for font in sorted(upright, key=_from_regular, reverse=True)}
+    faces = {
+        font.name: font for font in sorted(upright, key=_distance_from_regular_weight, reverse=True)
+    }
     return sorted(
         # Last Resort claims every letter, and draws a box for it.
         (font for name, font in faces.items() if "lastresort" not in name.lower().replace(" ", "")),
-        key=lambda f: (f.name != "DejaVu Sans", _from_regular(f), "Sans" not in f.name, f.name),
+        key=lambda f: (
+            f.name != "DejaVu Sans",
+            _distance_from_regular_weight(f),
+            "Sans" not in f.name,
+            f.name,
+        ),
     )
 
 
-def _from_regular(font: font_manager.FontEntry) -> int:
+def _distance_from_regular_weight(font: font_manager.FontEntry) -> int:
     return abs(int(font_manager.weight_dict.get(str(font.weight), font.weight)) - 400)
 
 

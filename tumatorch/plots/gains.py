@@ -21,8 +21,8 @@ from tumatorch.system.topology import zones_of
 # The traffic and the fading may be code too, but do not change the gains.
 _KEYS_OF_GAINS = ("path_loss", "gain_map")
 _PIXELS = 240
-_SHOWN_DB = 80
-_USERS = 1024
+_COLOUR_RANGE_DB = 80
+_USERS_PER_ZONE = 1024
 _MOST_CURVES = 4
 
 
@@ -43,7 +43,7 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
     hidden = (gains <= 0) | (zones_of(scenario.zone_outlines, points.numpy()) < 0)
     decibels = np.ma.masked_array(10 * np.log10(gains.clip(min=1e-300)), hidden)
     top = decibels.max()
-    limits = {"vmin": max(decibels.min(), top - _SHOWN_DB), "vmax": top}
+    limits = {"vmin": max(decibels.min(), top - _COLOUR_RANGE_DB), "vmax": top}
     height = 0.8 + 2.7 * float(np.clip(np.ptp(y) / np.ptp(x), 0.3, 1.5))
     with album.picture("gains", (7.4, height), 2) as panels:
         titles = ("to the strongest access point", "to the red access point")
@@ -63,14 +63,14 @@ def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> No
     prefix = "fusion.likelihood."
     state = {name.removeprefix(prefix): w for name, w in weights.items() if name.startswith(prefix)}
     noise, held = state["noise"], weights["prior.user_gains"]
-    levels = {"learned" if state["learned_blocks"] else "told": _typical(held, noise)}
+    levels = {"learned" if state["learned_blocks"] else "told": _mean_level_db(held, noise)}
     try:
         world, rng = stored_layout(checkpoint.scenario, _KEYS_OF_GAINS), np.random.default_rng(0)
         uniform = simulated and not (world.spots or checkpoint.scenario["traffic"])
         wanted = {"told": checkpoint.decoder["use_map"]} | ({"true": True} if uniform else {})
         for name, use_map in wanted.items():
-            users = lone_users(world.as_known(use_map), world.margin, _USERS, rng)
-            levels.setdefault(name, _typical(users, noise))
+            users = lone_users(world.as_known(use_map), world.margin, _USERS_PER_ZONE, rng)
+            levels.setdefault(name, _mean_level_db(users, noise))
     except TumaError as error:
         gaps.append(f"The learned gains are drawn alone. {error}")
     counts = not checkpoint.decoder["classifier"]
@@ -85,7 +85,7 @@ def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> No
             _draw_counting(panels[-1], state, held[:, :64], checkpoint.scenario["antennas"])
 
 
-def _typical(users: Tensor, noise: Tensor) -> Tensor:
+def _mean_level_db(users: Tensor, noise: Tensor) -> Tensor:
     """``(U, B)``: the mean over a zone's users of their level above τ, in dB."""
     return 10 * (1 + users / noise).log10().mean(1)
 

@@ -54,14 +54,16 @@ def fading_samples(known: Scenario, margin: float, rng: Generator, count: int = 
 
 def imagined(known: Scenario, rng: Generator) -> Scenario:
     """A world to simulate. Where only the shadowing's statistics are told, it has its own field."""
-    if not _lacks_its_field(known):
+    if not _knows_only_shadowing_statistics(known):
         return known
     assert isinstance(known, KnownScenario)
     layout = (known.zone_outlines, known.site_count, known.shadowing_distance)
-    return dataclasses.replace(known, told_field=ShadowField(*layout, int(rng.integers(2**62))))
+    return dataclasses.replace(
+        known, known_shadow_field=ShadowField(*layout, int(rng.integers(2**62)))
+    )
 
 
-def _lacks_its_field(known: Scenario) -> bool:
+def _knows_only_shadowing_statistics(known: Scenario) -> bool:
     return bool(known.shadowing_db) and known.gain_map is None and known.shadow_field is None
 
 
@@ -71,7 +73,7 @@ def uniform_positions(known: Scenario, margin: float, count: int, rng: Generator
 
 def told_gains(known: Scenario, positions: Tensor, rng: Generator) -> Tensor:
     gains = torch.cat([known.gains(some).detach().float() for some in positions.split(4096)])
-    if _lacks_its_field(known):
+    if _knows_only_shadowing_statistics(known):
         shadows = torch.from_numpy(rng.standard_normal(gains.shape, np.float32))
         gains = gains * 10 ** (known.shadowing_db / 10 * shadows)
     return known.power_controlled(gains)

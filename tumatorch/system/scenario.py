@@ -28,7 +28,7 @@ from tumatorch.system.traffic import Census, take_census, typical_positions
 GAINS_AT_ONCE = 2**20
 
 
-class _Default(int):
+class _UnstatedSize(int):
     """A size that the caller left out, which a codebook's file may therefore set."""
 
 
@@ -47,11 +47,11 @@ class Scenario(Layout):
         3
     """
 
-    blocklength: int = _Default(ScenarioKeys.blocklength)
-    messages: int = _Default(ScenarioKeys.messages)
+    blocklength: int = _UnstatedSize(ScenarioKeys.blocklength)
+    messages: int = _UnstatedSize(ScenarioKeys.messages)
 
     def __post_init__(self) -> None:
-        stated = [key for key in SIZE_KEYS if not isinstance(getattr(self, key), _Default)]
+        stated = [key for key in SIZE_KEYS if not isinstance(getattr(self, key), _UnstatedSize)]
         scenario_checks.normalise_fields(self)
         scenario_checks.check_layout(self, stated)
         # A large layout's gains take seconds, so they wait until its memory has been checked.
@@ -113,18 +113,18 @@ class Scenario(Layout):
             use_map: Whether it has the true gains; by default, only those of a ``gain_map``.
                 Otherwise it has the path loss, and the shadowing's two statistics.
         """
-        told = self.gain_map is not None if use_map is None else use_map
+        has_map = self.gain_map is not None if use_map is None else use_map
         fields = self._fields()
-        fields.update(spots=0, zipf=0.0, layout_seed=0, gain_map=self.gain_map if told else None)
+        fields.update(spots=0, zipf=0.0, layout_seed=0, gain_map=self.gain_map if has_map else None)
         fields.update(codebook=self.ensemble)  # A decoder gets the codebook with each block.
         if not (self.shadowing_db or self.gain_map or self.power_control or self.traffic):
             return Scenario(**fields)
         return KnownScenario(
             **fields,
-            told_gain=self.reference_gain,
-            told_power=self.mean_power,
-            told_field=self.shadow_field if told else None,
-            told_census=self.census,
+            known_reference_gain=self.reference_gain,
+            known_mean_power=self.mean_power,
+            known_shadow_field=self.shadow_field if has_map else None,
+            known_census=self.census,
         )
 
     @property
@@ -222,38 +222,38 @@ class Scenario(Layout):
 class KnownScenario(Scenario):
     """What :meth:`Scenario.as_known` gives where the keys alone would say too much or too little.
 
-    Its shadowing keys are statistics: it has a field only if it was told one.
+    Its shadowing keys are statistics: it has a field only if it was given one.
 
     Attributes:
-        told_gain: The gain that the world's SNR refers to, so that the noise is the same.
-        told_power: The constant of the world's power control.
-        told_field: The world's shadowing, under ``use_map``.
-        told_census: The typical counts of ``scenario.traffic``.
+        known_reference_gain: That of the true scenario, so that the noise variance is the same.
+        known_mean_power: The constant of the true scenario's power control.
+        known_shadow_field: The true scenario's shadowing, under ``use_map``.
+        known_census: The typical counts of ``scenario.traffic``.
     """
 
-    told_gain: float
-    told_power: float
-    told_field: ShadowField | None = dataclasses.field(repr=False)
-    told_census: Census | None = dataclasses.field(repr=False)
+    known_reference_gain: float
+    known_mean_power: float
+    known_shadow_field: ShadowField | None = dataclasses.field(repr=False)
+    known_census: Census | None = dataclasses.field(repr=False)
 
     def as_known(self, use_map: bool | None = None) -> Scenario:
         return self
 
     @property
     def reference_gain(self) -> float:
-        return self.told_gain
+        return self.known_reference_gain
 
     @property
     def mean_power(self) -> float:
-        return self.told_power
+        return self.known_mean_power
 
     @property
     def shadow_field(self) -> ShadowField | None:
-        return self.told_field
+        return self.known_shadow_field
 
     @property
     def census(self) -> Census | None:
-        return self.told_census
+        return self.known_census
 
 
 def stored_layout(values: Mapping[str, Any], keep: Collection[str] = ()) -> Scenario:

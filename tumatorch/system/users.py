@@ -61,19 +61,19 @@ def seated(
     scenario: Layout, trials: Sequence[tuple[Tensor, Tensor]], device: torch.device
 ) -> Users:
     """Those who send, in their zones and in the order given. Positions stay on the host."""
-    speakers = [_speakers(scenario, *trial, number) for number, trial in enumerate(trials)]
-    seats = [int(zones.bincount(minlength=1).max().clamp(min=1)) for zones, _, _ in speakers]
+    active = [_active_users(scenario, *trial, number) for number, trial in enumerate(trials)]
+    seats = [int(zones.bincount(minlength=1).max().clamp(min=1)) for zones, _, _ in active]
     shape = (len(trials), scenario.zone_count, max(seats))
     messages = torch.full(shape, -1, device=CPU)
     positions = centroids(scenario.zone_outlines)[:, None].expand(*shape, 2).clone()
-    for trial, (zones, places, sent) in enumerate(speakers):
+    for trial, (zones, places, sent) in enumerate(active):
         zones, order = zones.sort(stable=True)
         place = torch.arange(len(zones), device=CPU) - torch.searchsorted(zones, zones)
         messages[trial, zones, place], positions[trial, zones, place] = sent[order], places[order]
     return Users(messages.clamp(min=0).to(device), (messages >= 0).to(device), positions, seats)
 
 
-def _speakers(
+def _active_users(
     scenario: Layout, positions: Tensor, messages: Tensor, trial: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The zones, positions and messages of one trial's users who are not silent."""

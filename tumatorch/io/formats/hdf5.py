@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tumatorch.io.formats.base import ALL, ArrayFile
 
-_DEEPEST = 16
+_MAX_DEPTH = 16
 
 
 class Hdf5File(ArrayFile):
@@ -31,11 +31,15 @@ class Hdf5File(ArrayFile):
         self._file.close()
 
     def _value(self, node: Any, depth: int) -> Any:
-        if depth > _DEEPEST or "MATLAB_object_decode" in node.attrs or "MATLAB_empty" in node.attrs:
+        if (
+            depth > _MAX_DEPTH
+            or "MATLAB_object_decode" in node.attrs
+            or "MATLAB_empty" in node.attrs
+        ):
             return None
         if isinstance(node, h5py.Group):
             return self._group(node, depth)
-        if not _is_own_data(node):
+        if not _is_stored_in_file(node):
             return None
         if self._reversed and h5py.check_ref_dtype(node.dtype):  # A cell, or a field of structs.
             self._require_size(node.name, node.nbytes)
@@ -49,7 +53,7 @@ class Hdf5File(ArrayFile):
         self._seen.add(group)
         members = _members(group)
         if "MATLAB_sparse" in group.attrs:
-            own = {name: node for name, node in members.items() if _is_own_data(node)}
+            own = {name: node for name, node in members.items() if _is_stored_in_file(node)}
             return _Sparse(own, int(group.attrs["MATLAB_sparse"]))
         if "OCTAVE_NEW_FORMAT" in group.attrs and "value" in members:
             return self._value(members["value"], depth + 1)
@@ -65,13 +69,15 @@ def _members(group: h5py.Group) -> dict[str, Any]:
     }
 
 
-def _is_own_data(node: Any) -> bool:
+def _is_stored_in_file(node: Any) -> bool:
     is_data = isinstance(node, h5py.Dataset) and node.shape is not None
     return is_data and not (node.external or node.is_virtual)
 
 
 def _is_numeric(node: Any) -> bool:
-    return _is_own_data(node) and not node.dtype.hasobject and "MATLAB_empty" not in node.attrs
+    return (
+        _is_stored_in_file(node) and not node.dtype.hasobject and "MATLAB_empty" not in node.attrs
+    )
 
 
 class _Dense:

@@ -16,7 +16,9 @@ from tumatorch.io.libraries import library, reporting_damage
 _META, _ARCHIVES = ".sigmf-meta", (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 # The package guesses at other names, such as `complex64`, and misreads them.
 _COMPLEX = re.compile(r"c(f32|f64|[iu](8|16|32))(_[lb]e)?")
-_VALID = "Give plain JSON, with a core:datatype such as cf32_le and a whole core:num_channels."
+_METADATA_ADVICE = (
+    "Give plain JSON, with a core:datatype such as cf32_le and a whole core:num_channels."
+)
 # The SigMF datatype that each suffix of a raw file usually stands for.
 RAW_SUFFIXES = {
     **dict.fromkeys((".bin", ".dat", ".iq", ".raw", ".cfile", ".cf32", ".fc32"), "cf32_le"),
@@ -35,7 +37,7 @@ def is_sigmf(path: Path) -> bool:
     )
 
 
-def undescribed(path: Path) -> DataError:
+def missing_metadata_error(path: Path) -> DataError:
     """The error for samples with no metadata, which holds the metadata to write."""
     datatype = RAW_SUFFIXES.get(path.suffix.lower(), "cf32_le")
     return DataError(
@@ -74,10 +76,12 @@ class SigmfFile(ArrayFile):
             self._check_archive()
             return sigmffile.fromarchive(self.path)
         if self.path.suffix.lower() == ".sigmf-collection":
-            raise self._several()
+            raise self._several_recordings_error()
         if not (meta := self.path.with_suffix(_META)).is_file():
-            raise undescribed(self.path)
-        with reporting_damage(meta, "is not valid SigMF, or does not fit its samples", _VALID):
+            raise missing_metadata_error(self.path)
+        with reporting_damage(
+            meta, "is not valid SigMF, or does not fit its samples", _METADATA_ADVICE
+        ):
             recording = sigmffile.fromfile(meta)
         data = recording.data_file
         if data is None or data.parent != meta.parent or self.path not in (meta, data):
@@ -98,9 +102,9 @@ class SigmfFile(ArrayFile):
                 sizes = {member.name: member.size for member in archive}
         self._require_size("the recording", sum(sizes.values()))
         if sum(name.endswith(_META) for name in sizes) > 1:
-            raise self._several()
+            raise self._several_recordings_error()
 
-    def _several(self) -> DataError:
+    def _several_recordings_error(self) -> DataError:
         return DataError(
             f"{self.path} holds several recordings. Give one, with a channel for each antenna of "
             "each AP."

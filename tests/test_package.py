@@ -1,4 +1,5 @@
 import ast
+import functools
 import re
 import subprocess
 import sys
@@ -33,7 +34,13 @@ def level(module):
     return max(levels, default=0)
 
 
+@functools.cache
 def imports(source, package):
+    """The names that :func:`reached_names` yields. Two checks of a file share one parse."""
+    return list(reached_names(source, package))
+
+
+def reached_names(source, package):
     """The dotted names that ``source`` reaches, at any depth and by any form of import."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -108,6 +115,7 @@ def test_imports_run_one_way_and_only_the_cli_knows_hydra():
         parts, source = path.relative_to(ROOT).with_suffix("").parts, path.read_text("utf-8")
         assert upward_imports(source, ".".join(parts)) == [], path
         libraries = {name.split(".")[0] for name in imports(source, ".".join(parts[:-1]))}
+        assert not libraries & {"unittest", "mock"}, path
         assert parts[1] == "cli" or not libraries & {"hydra", "omegaconf"}, path
 
 

@@ -81,10 +81,11 @@ def test_decoding_a_capture_equals_evaluating(cli, decoder):
     assert summary("b")["config"]["scenario"]["max_multiplicity"] is None
 
 
+@pytest.mark.usefixtures("blocks_folder")
 def test_an_empty_estimate_scores_one_and_is_counted(cli):
-    cli("simulate", *QUICK, "trials=2", "out=.")
-    np.savez("silent.npz", **arrays("capture.npz") | {"received": np.zeros((2, 64, 26))})
-    assert "warning: received has none of the power" in cli("decode", "input=silent.npz", "out=run")
+    np.savez("silent.npz", **arrays("blocks/capture.npz") | {"received": np.zeros((7, 64, 26))})
+    printed = cli("decode", "input=silent.npz", *QUICK[-2:], "trials=2", "out=run")
+    assert "warning: received has none of the power" in printed
     assert (summary("run")["tv_mean"], summary("run")["empty_trials"]) == (1, 2)
     assert not arrays("run/estimate.npz")["type"].any()
 
@@ -125,7 +126,7 @@ def test_the_example_deployment_runs_from_its_files_alone(cli, tmp_path):
 def test_a_path_stays_text(cli, tmp_path):
     name = "Läufe (1), ${oc.env:HOME} it's"
     cli("simulate", *QUICK, f"out={name}")
-    cli("decode", f"input={name}/capture.npz", f"out={name}/a=b")
+    cli("decode", f"input={name}/capture.npz", *QUICK[-2:], f"out={name}/a=b")
     assert (tmp_path / name / "a=b" / "estimate.npz").exists()
 
 
@@ -220,7 +221,7 @@ def test_the_manual_has_every_key():
 def test_a_files_keys_override_a_captures_even_at_their_defaults(cli, tmp_path):
     cli("simulate", *QUICK, "scenario=as_written", "out=.")
     (tmp_path / "mine.yaml").write_text("snr_db: -30")
-    cli("decode", "input=capture.npz", "scenario=mine.yaml", "trials=2", "out=run")
+    cli("decode", "input=capture.npz", "scenario=mine.yaml", *QUICK[-2:], "trials=2", "out=run")
     scenario = summary("run")["config"]["scenario"]
     assert (scenario["snr_db"], scenario["margin"], summary("run")["trials"]) == (-30, 0, 2)
 
@@ -239,8 +240,8 @@ def test_a_capture_may_take_its_codebook_from_another_file(cli):
     content = arrays("whole/capture.npz")
     np.save("codebook.npy", content.pop("codebook"))
     np.savez("signal.npz", **content)
-    cli("decode", "input=whole/capture.npz", "out=whole")
-    cli("decode", "input=signal.npz", "scenario.codebook=codebook.npy", "out=parts")
+    cli("decode", "input=whole/capture.npz", *QUICK[-2:], "out=whole")
+    cli("decode", "input=signal.npz", "scenario.codebook=codebook.npy", *QUICK[-2:], "out=parts")
     np.testing.assert_array_equal(
         *(arrays(f"{name}/estimate.npz")["posterior"] for name in ("whole", "parts"))
     )

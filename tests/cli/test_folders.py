@@ -53,8 +53,8 @@ def interrupt_after(batches, patch):
     ],
 )
 @pytest.mark.integration
+@pytest.mark.usefixtures("blocks_folder")
 def test_a_command_writes_only_while_it_holds_its_folder(cli, monkeypatch, words, lock):
-    cli(*SIMULATE, "out=blocks")
     replace, was_locked = Path.replace, []
 
     def spy(scratch, path):
@@ -104,8 +104,8 @@ def test_one_command_never_overwrites_the_results_of_another(cli):
 
 @pytest.mark.parametrize(("words", "result"), [(DECODE, "estimate.npz"), (SIMULATE, "capture.npz")])
 @pytest.mark.integration
+@pytest.mark.usefixtures("blocks_folder")
 def test_a_killed_command_resumes_and_leaves_nothing_behind(cli, monkeypatch, words, result):
-    cli(*SIMULATE, "out=blocks")
     cli(*words, "out=whole")
     with monkeypatch.context() as patch:
         interrupt_after(2, patch)
@@ -129,8 +129,8 @@ def test_a_killed_command_resumes_and_leaves_nothing_behind(cli, monkeypatch, wo
         assert summary("run")["resumed_trials"] == 4
 
 
+@pytest.mark.usefixtures("blocks_folder")
 def test_a_repeated_decode_adds_what_is_asked_for_and_keeps_the_rest(cli, monkeypatch):
-    cli(*SIMULATE, "out=blocks")
     with monkeypatch.context() as patch:
         interrupt_after(1, patch)
         cli(*DECODE, "out=run", fails=True)
@@ -170,9 +170,8 @@ def test_sites_may_still_be_a_list(cli):
 
 
 @pytest.mark.parametrize("words", [SIMULATE, DECODE, SWEEP])
+@pytest.mark.usefixtures("blocks_folder")
 def test_a_full_disk_is_reported_with_a_path(cli, monkeypatch, words):
-    if words == DECODE:
-        cli(*SIMULATE, "out=blocks")
     path_open = Path.open
 
     def full(path, mode="r", *rest, **named):
@@ -196,11 +195,10 @@ def test_a_layout_that_is_too_large_is_refused_before_any_gain_is_computed(
 
 
 @pytest.mark.parametrize("words", [EVALUATE, SWEEP, SIMULATE, DECODE, PREDICT])
+@pytest.mark.usefixtures("blocks_folder")
 def test_another_configs_folder_is_refused_untouched_before_anything_is_built(
     cli, monkeypatch, words
 ):
-    if words == DECODE:
-        cli(*SIMULATE, "out=blocks")
     cli(*words, "out=run")
     before = contents("run")
     for builder in ("build_decoder", "build_simulator"):

@@ -73,6 +73,7 @@ def test_repeating_a_command_with_no_out_resumes_and_extends_it(cli):
     assert "3 trials were already" in cli("evaluate", *QUICK, "trials=5")
 
 
+@pytest.mark.usefixtures("png_only")
 def test_a_failed_job_is_named_and_loses_no_other(cli):
     message = cli(
         "evaluate", "-m", *QUICK, "scenario.users=4,99,6", "trials=2", "out=sweep", fails=True

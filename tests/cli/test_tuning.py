@@ -81,4 +81,6 @@ def test_what_cannot_be_tuned_is_refused(cli, tmp_path, words, named):
 
 def test_a_capture_without_truth_cannot_be_tuned_on(cli):
     cli("simulate", *QUICK, "trials=1", "save_truth=false", "out=.")
-    assert "no TV to tune for" in cli("decode", *TUNE, SNR, "input=capture.npz", fails=True)
+    assert "no TV to tune for" in cli(
+        "decode", *TUNE, SNR, "hydra.sweeper.n_trials=1", "input=capture.npz", fails=True
+    )

@@ -30,6 +30,7 @@ def texts(figure):
     return {text.get_text() for text in figure.findobj(Text)}
 
 
+@pytest.mark.usefixtures("png_only")
 def test_a_sweep_has_a_legend_in_words_and_a_bound_where_no_error_was_seen(tmp_path, saved):
     for name in ("joint", "amp_da"):
         for snr, tv in ((-20, [0.2, 0.3] * 10), (0, [0] * 20)):
@@ -43,6 +44,7 @@ def test_a_sweep_has_a_legend_in_words_and_a_bound_where_no_error_was_seen(tmp_p
     assert bounds == [[[0, pytest.approx(1 - 0.025 ** (1 / 20))]]] * 2
 
 
+@pytest.mark.usefixtures("png_only")
 def test_one_point_is_drawn_as_its_trials(tmp_path, saved):
     write_run(tmp_path, [0.1, 0.1, 0.2, 0.4, 0])
     plot_tv(collect(tmp_path), Album(tmp_path))
@@ -62,6 +64,7 @@ def test_a_surveyed_layout_has_its_names_and_whole_coordinates(tmp_path, saved):
     assert expected <= texts(saved[0])
 
 
+@pytest.mark.usefixtures("png_only")
 def test_a_decoder_is_level_along_a_key_that_it_does_not_have(tmp_path, saved):
     for samples, seed in ((10, 0), (20, 0), (40, 1)):
         write_run(tmp_path / str(samples), [0.1, 0.2], decoder={"samples": samples, "seed": seed})

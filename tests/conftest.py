@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 import torch
+from hydra.core.config_store import ConfigStore
 from hypothesis import HealthCheck, settings
 
 from tumatorch import TumaWarning
@@ -25,6 +26,16 @@ gc.set_threshold(100_000)
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _shared_config_store(request, monkeypatch):
+    """Lets Hydra share its store of configs, which it would copy whole each time it composes.
+
+    The store copies each config that it hands out, so nothing can change it either way.
+    """
+    if not request.node.get_closest_marker("integration"):
+        monkeypatch.setattr(ConfigStore, "__deepcopy__", lambda store, _: store, raising=False)
 
 
 @pytest.fixture

@@ -58,3 +58,42 @@ class Note(lightning.Callback):
 
     def on_train_epoch_end(self, trainer, module):
         Path(self.path).write_text(str(float(trainer.callback_metrics["val_loss"])))
+
+
+class Attenuator(nn.Module):
+    """A front end that undoes a gain."""
+
+    def __init__(self, factor=1.0):
+        super().__init__()
+        self.factor = nn.Parameter(torch.tensor(factor))
+
+    def forward(self, measurement):
+        flagged = (self.factor != 1).expand(len(measurement.received))
+        finding = tt.Finding("attenuated", flagged, "The signal was attenuated.")
+        return measurement.replace(received=measurement.received / self.factor).with_findings(
+            finding
+        )
+
+
+class Loud(nn.Module):
+    """A check."""
+
+    def __init__(self, trial_power=1.0):
+        super().__init__()
+        self.limit = trial_power
+
+    def forward(self, measurement, estimate):
+        powers = measurement.received.abs().square().mean((1, 2))
+        return tt.Finding("loud", powers > self.limit, "A block is too loud.")
+
+
+class Sometimes(nn.Module):
+    """A front end that reports only when it has found something."""
+
+    def __init__(self, limit):
+        super().__init__()
+        self.check = Loud(limit)
+
+    def forward(self, measurement):
+        finding = self.check(measurement, None).replace(name="sometimes")
+        return measurement.with_findings(finding) if finding.flagged.any() else measurement

@@ -65,7 +65,7 @@ def write_run(folder, tv, scenario=(), decoder=(), **entries):
         "decoder": preset.to_dict() | dict(decoder),
     } | {"seed": 0, "precision": 32, "device": "cpu"}
     with folders.claim(folder, "evaluate", config | entries):
-        blank = dict.fromkeys(trial_table.COLUMNS, 0)
+        blank = dict.fromkeys([*trial_table.MEASURES, "diverged", "contradicted"], 0)
         trial_table.append_trials(
             folder, [blank | {"trial": i, "tv": one} for i, one in enumerate(tv)]
         )

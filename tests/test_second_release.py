@@ -10,8 +10,6 @@ import torch
 from second_released_program import RELEASE
 from support import QUICK, SMALL_KEYS, arrays, summary, table
 
-from tumatorch.runs.trial_table import TERMS
-
 LAYER = "decoder.layer._target_=second_release_parts.Smoothed"
 CLASSIFIER = "decoder.classifier._target_=second_release_parts.Shared"
 MODULE = "decoder._target_=second_release_parts.Matched"
@@ -67,7 +65,7 @@ def test_a_released_evaluation_is_extended(released, name):
     assert "2 trials were already" in released("evaluate", *EVALUATIONS[name], *SAME, "trials=3")
     after = {path: table(path) for path in Path().rglob("trials.csv")}
     (path,) = (path for path in after if after[path] != before.get(path))
-    kept = [dict.fromkeys(TERMS, "") | row for row in before[path]]
+    kept = [dict.fromkeys(after[path][0], "") | row for row in before[path]]
     assert (after[path][:2], len(after[path])) == (kept, 3)
 
 

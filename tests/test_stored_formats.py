@@ -4,10 +4,10 @@ import shutil
 
 import pytest
 import torch
+from own_parts import Attenuator, Loud
 from support import DATA, QUICK, SMALL_KEYS, arrays, summary, table
 
-from tumatorch import CheckpointError, TumaWarning, load_decoder, nn
-from tumatorch.runs.trial_table import TERMS
+from tumatorch import CheckpointError, MultisourceDecoder, TumaWarning, load_decoder, nn
 
 FORMAT3 = DATA / "format3"
 
@@ -28,7 +28,7 @@ def test_a_run_is_drawn_and_resumed(cli, stored):
     before = table("run/trials.csv")
     assert "warning" not in cli("plot", "input=run")
     cli("evaluate", *QUICK, "device=cpu", "trials=4", "out=run")
-    added = {"mismatched": "0"} | dict.fromkeys(TERMS, "")
+    added = dict.fromkeys(table("run/trials.csv")[0], "")
     assert table("run/trials.csv")[:3] == [added | row for row in before]
     assert (summary("run")["resumed_trials"], summary("run")["trials"]) == (3, 4)
 
@@ -88,3 +88,17 @@ def test_a_stored_tree_asks_for_a_users_class_and_knows_its_codebook():
     with pytest.warns(TumaWarning) as caught:
         decoder(stored["received"], stored["codebook"][:, ::-1].copy())
     assert any("trained on one fixed codebook" in str(one.message) for one in caught)
+
+
+class Renamed(MultisourceDecoder):
+    """The class of the decoder in format 4's ``pipeline.ckpt``."""
+
+
+def test_a_stored_pipeline_gives_the_estimate_that_it_gave():
+    stored = arrays(DATA / "format4" / "estimate.npz")
+    code = {"decoder": Renamed, "front_end": Attenuator, "checks": Loud}
+    decoder = load_decoder(DATA / "format4" / "pipeline.ckpt", **code)
+    with pytest.warns(TumaWarning, match="attenuated"):
+        estimate = decoder(stored["received"], stored["codebook"])
+    torch.testing.assert_close(estimate.posterior.numpy(), stored["posterior"], atol=2e-3, rtol=0)
+    assert (type(decoder), [*map(type, decoder.checks)]) == (Renamed, [Loud])

@@ -3,7 +3,6 @@
 import tumatorch.nn as nn
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.checkpoints import save_decoder
-from tumatorch.decoders.estimate import Estimate
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import (
     CheckpointError,
@@ -15,6 +14,7 @@ from tumatorch.errors import (
     TumaWarning,
 )
 from tumatorch.evaluation.evaluate import Comparison, Evaluation, compare, evaluate
+from tumatorch.evaluation.offline import read_capture
 from tumatorch.evaluation.target import Target
 from tumatorch.io.gain_map import GainMap
 from tumatorch.io.layouts import read_sites, read_zones
@@ -22,6 +22,8 @@ from tumatorch.io.map_files import read_gain_map
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.autograd import onsager_error
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.nn.estimate import Estimate
+from tumatorch.nn.findings import Finding
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
@@ -41,6 +43,7 @@ __all__ = [
     "Denoised",
     "Estimate",
     "Evaluation",
+    "Finding",
     "GainMap",
     "MultisourceDecoder",
     "PosteriorMeanDenoiser",
@@ -58,6 +61,7 @@ __all__ = [
     "loss",
     "nn",
     "onsager_error",
+    "read_capture",
     "read_gain_map",
     "read_sites",
     "read_zones",

@@ -22,7 +22,7 @@ class Record:
         pytree.register_pytree_node(
             cls,
             lambda record: _flatten(record, lambda _, value: value),
-            lambda values, context: cls(**dict(zip(context[0], values, strict=True)), **context[1]),
+            lambda values, context: _unflatten(cls, values, *context),
             serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
             flatten_with_keys_fn=lambda record: _flatten(
                 record, lambda name, value: (pytree.GetAttrKey(name), value)
@@ -67,15 +67,32 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 
 def _flatten(record: Any, entry: Callable[[str, Any], Any]) -> tuple[list[Any], Any]:
-    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    # A user's codebook need not be a dataclass.
+    declared = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    fields = {field.name: getattr(record, field.name) for field in declared} or dict(vars(record))
     # By the annotation too, since `vmap` flattens records with numbers in the tensors' places.
+    annotated = [field.name for field in declared if field.type in (Tensor, Tensor | None)]
     nested = [
-        field.name
-        for field in dataclasses.fields(record)
-        if isinstance(value := fields[field.name], Tensor | Record | tuple)
-        or (value is not None and field.type in (Tensor, Tensor | None))
+        name
+        for name, value in fields.items()
+        if _holds_tensors(value) or (value is not None and name in annotated)
     ]
     return [entry(name, fields.pop(name)) for name in nested], [nested, fields]
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, tuple | list | dict):
+        return all(map(_holds_tensors, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, Tensor | Record)
+
+
+def _unflatten(kind: Any, values: Any, names: list[str], others: dict[str, Any]) -> Any:
+    fields = dict(zip(names, values, strict=True), **others)
+    if hasattr(kind, "__dataclass_fields__"):
+        return kind(**fields)
+    record = object.__new__(kind)
+    vars(record).update(fields)
+    return record
 
 
 def _moved(tensor: Tensor, arguments: Any, options: Any) -> Tensor:

@@ -1,6 +1,7 @@
 """Small tensor helpers shared across the package."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,13 @@ def log_sum(values: Tensor, dim: int) -> Tensor:
     best = values.detach().amax(dim, keepdim=True)
     bits = (values - best).mul_(1 / math.log(2))  # `exp2` is several times faster than `exp`.
     return bits.clamp_(min=-80).exp2_().sum(dim).log() + best.squeeze(dim)
+
+
+def probes(shape: Sequence[int], count: int, like: Tensor) -> Tensor:
+    """``count`` Gaussian columns for ``shape``, ``(trials, N)``. They are always the same."""
+    generator = torch.Generator().manual_seed(0)
+    columns = torch.randn(shape[1], count, dtype=like.dtype, generator=generator, device="cpu")
+    return columns.to(like.device).expand(shape[0], -1, -1)
 
 
 def as_tensor(name: str, values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import run_batch
 from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
@@ -39,10 +40,16 @@ def seconds(work: Callable[[], object], device: torch.device) -> float:
 
 def trial_runner(setup: Setup) -> tuple[Callable[[int], object], int]:
     """A function that simulates, decodes and scores one batch, and the trials in that batch."""
-    size, decoder, simulator = setup.plan_batch(), setup.build_decoder(), setup.build_simulator()
+    size = setup.plan_batch().size
+    decoder, simulator = setup.build_decoder(), setup.build_simulator()
     if needs_fit(decoder):
         ClassifierFit(decoder).fit(progress=False)
-    return lambda n: run_batch(simulator, decoder, list(range(n * size, (n + 1) * size)), 0), size
+
+    def run(batch: int) -> object:
+        trials = list(range(batch * size, (batch + 1) * size))
+        return run_batch(decoder, setup.scenario, simulator(trials), trials, Ledger())
+
+    return run, size
 
 
 def label(name: str, settings: Settings) -> str:

@@ -28,7 +28,7 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.kernels.incremental import IncrementalCodebook
 from tumatorch.kernels.products import PlanarCodebook
-from tumatorch.nn import AMPLayer
+from tumatorch.nn import AMPLayer, EnergyFusion, ProductFusion
 from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.simulator import Simulator
 
@@ -47,11 +47,17 @@ TABLE: list[tuple[str, float, Settings, str]] = [
 _CODEBOOKS = (MatrixCodebook, IncrementalCodebook, PlanarCodebook)
 STAGES: dict[str, list[tuple[Any, str]]] = {
     "simulate": [(Simulator, "__call__")],
+    "front end": [(MultisourceDecoder, "_prepare")],
     "correlate": [(kind, "correlate") for kind in _CODEBOOKS],
     "denoise": [(AMPLayer, "denoise")],
     "superpose": [(kind, "superpose") for kind in _CODEBOOKS],
     "Onsager": [(AMPLayer, "onsager")],
-    "decide": [(MultisourceDecoder, "_estimate")],
+    "decide": [
+        (ProductFusion, "forward"),
+        (EnergyFusion, "forward"),
+        (MultisourceDecoder, "_decide"),
+    ],
+    "checks": [(MultisourceDecoder, "_review")],
 }
 
 

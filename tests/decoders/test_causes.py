@@ -46,6 +46,7 @@ def test_far_fewer_users_are_among_the_causes_of_too_little_power():
 def test_ep_names_a_conjugated_codebook_and_nothing_else(scenario):
     (message,) = said(scenario, "ep", torch.conj_physical, fine_samples=None)
     assert "conjugated" in message
+    assert "belong together" in message  # An unrelated codebook can pass the same test by chance.
     assert "conjugated" not in " ".join(said(scenario, "ep", fine_samples=None))
 
 
@@ -53,14 +54,6 @@ def test_a_foreign_codebook_is_not_blamed_on_the_counts_or_the_channel():
     scenario = small(blocklength=16, snr_db=10)
     (message,) = said(scenario, "ep", lambda codebook: codebook.flip(1), fine_samples=None)
     assert "The codebook explains almost none" in message
-
-
-def test_a_foreign_codebook_is_never_only_called_conjugated():
-    # All access points hear the one user, so they favour the conjugate together, by chance.
-    lone = small(users=[1, 0], active_messages=[1, 0], snr_db=30)
-    others = (lambda codebook, n=n: codebook.roll(n, 1) for n in range(1, 40))
-    messages = (text for other in others for text in said(lone, "centralized", other, iterations=1))
-    assert "belong together" in next(text for text in messages if "fits the conjugate" in text)
 
 
 def test_far_more_users_on_each_message_are_among_the_causes_of_a_misfit():

@@ -212,6 +212,8 @@ def test_onsager_error_knows_the_right_term_of_a_denoiser_that_mixes_rows():
 
 
 class Filtered(tt.nn.AMPLayer):
+    needs_fixed_codebook = True
+
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.change = nn.Parameter(torch.zeros(32, 64, dtype=torch.cfloat))
@@ -234,6 +236,8 @@ def test_a_checkpoint_knows_the_codebook_that_it_was_trained_on(tmp_path):
 
 def test_a_layer_of_another_algorithm_gets_the_codebook_and_noise_as_they_are():
     class Linear(tt.nn.AMPLayer):
+        needs_gaussian_codebook = False
+
         def forward(self, state, received, codebook, atoms, index=0):
             seen.append((received, codebook.matrix[0], self.noise_variance))
             return state.replace(effective=codebook.correlate(received))
@@ -241,9 +245,9 @@ def test_a_layer_of_another_algorithm_gets_the_codebook_and_noise_as_they_are():
     seen, scenario = [], small(codeword_energy=4)
     matrix = BLOCKS.codebook.matrix[0] + 0.2
     received = tt.simulate(scenario, codebook=matrix).received
-    with pytest.warns(tt.TumaWarning) as caught:
-        quick(scenario=scenario, layer=Linear)(received, matrix)
-    assert "Linear gets them as they are" in str(caught[0].message)
+    quick(scenario=scenario, layer=Linear, checks="none")(received, matrix)
+    with pytest.warns(tt.TumaWarning, match="Filtered gets them as they are"):
+        quick(scenario=scenario, layer=Filtered, checks="none")(received, matrix)
     assert torch.equal(seen[0][0], received / 2)
     assert torch.equal(seen[0][1], matrix)
     assert seen[0][2] == scenario.noise_variance / 4

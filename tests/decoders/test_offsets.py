@@ -5,7 +5,6 @@ import torch
 from support import small
 
 import tumatorch as tt
-from tumatorch.decoders.inputs import checked_signals
 
 GRID = {"subcarriers": 12, "blocklength": 168, "delay_spread_ns": 100, "carrier_error_hz": 100}
 CODEBOOKS = ("gaussian", "dft", "on-off")
@@ -18,8 +17,8 @@ def sent(kind, trials, uplink="fading", **keys):
     return scenario, tt.simulate(scenario, trials, codebook=codebook, uplink=uplink)
 
 
-def cleaned(scenario, received, codebook, uplink="fading"):
-    return checked_signals(received, codebook, scenario, uplink, torch.zeros(()))[0]
+def cleaned(scenario, received, codebook):
+    return tt.nn.DCRemoval(scenario)(tt.nn.Measurement(received, codebook))
 
 
 def offset(received, *shape):
@@ -34,14 +33,15 @@ def offset(received, *shape):
 )
 def test_clean_blocks_are_left_as_they_are(kind, keys):
     scenario, blocks = sent(kind, 30, **keys)
-    seen = cleaned(scenario, blocks.received, blocks.codebook, keys.get("uplink", "fading"))
-    assert torch.equal(seen, blocks.received)
+    assert torch.equal(
+        cleaned(scenario, blocks.received, blocks.codebook).received, blocks.received
+    )
 
 
 def test_repeats_of_one_block_have_no_offset():
     scenario, blocks = sent("gaussian", 1)
     repeats = blocks.received.repeat(8, 1, 1)
-    assert torch.equal(cleaned(scenario, repeats, blocks.codebook), repeats)
+    assert torch.equal(cleaned(scenario, repeats, blocks.codebook).received, repeats)
 
 
 @pytest.mark.parametrize("kind", CODEBOOKS)
@@ -62,8 +62,9 @@ def test_an_offset_on_one_subcarrier_is_taken_from_that_one(kind):
     scenario, blocks = sent(kind, 4, **GRID)
     spoilt = blocks.received.clone()
     spoilt[:, 6::12] += 5 * offset(spoilt)
-    with pytest.warns(tt.TumaWarning, match="DC offset on subcarrier 6"):
-        error = cleaned(scenario, spoilt, blocks.codebook) - blocks.received
+    seen = cleaned(scenario, spoilt, blocks.codebook)
+    assert "DC offset on subcarrier 6" in seen.findings["dc_offset"].message
+    error = seen.received - blocks.received
     assert error.norm() < 0.03 * (spoilt - blocks.received).norm()
     assert error.unflatten(1, (14, 12)).abs().sum((0, 1, 3)).nonzero().tolist() == [[6]]
 
@@ -72,8 +73,9 @@ def test_an_offset_may_drift_and_gradients_pass():
     scenario, blocks = sent("gaussian", 4)
     drifting = offset(blocks.received, 4, 1) * torch.tensor([1, 0, 1, 1])[:, None, None]
     spoilt = (blocks.received + drifting).requires_grad_()
-    with pytest.warns(tt.TumaWarning, match="DC offset"):
-        seen = cleaned(scenario, spoilt, blocks.codebook)
+    mended = cleaned(scenario, spoilt, blocks.codebook)
+    assert mended.findings["dc_offset"].flagged.tolist() == [True, False, True, True]
+    seen = mended.received
     assert torch.equal(seen[1], blocks.received[1])
     assert (seen - blocks.received).norm() < 0.1 * (spoilt - blocks.received).norm()
     assert (torch.autograd.grad(seen.real.sum(), spoilt)[0] == 1).all()

@@ -57,7 +57,9 @@ def test_the_denoiser_takes_tiles_as_so_many_more_antennas(kernels):
     torch.testing.assert_close(as_antennas(state.tiles.channels), wide.mean, atol=1e-6, rtol=1e-3)
     means = wide.mean.unflatten(-1, (sites, 3, 4)).mean(-2).flatten(-2)
     torch.testing.assert_close(decoded(decoder, blocks)[0].channels, means, atol=1e-6, rtol=1e-3)
-    jacobian = denoiser(state.tiles.effective.view(6, 2, 16, -1), state.tiles.noise, atoms).jacobian
+    jacobian = denoiser(
+        state.tiles.effective.view(6, 2, 16, -1), state.tiles.noise.flatten(0, 1), atoms
+    ).jacobian
     by_site = wide.jacobian.diagonal(dim1=-2, dim2=-1).view(2, sites, -1).mean(-1)
     ours = jacobian[::3].diagonal(dim1=-2, dim2=-1)[:, ::4]
     torch.testing.assert_close(ours, by_site, atol=1e-3, rtol=1e-3)
@@ -116,7 +118,7 @@ def test_a_users_own_layer_runs_on_tiles_unchanged():
 
     blocks = tt.simulate(SLOT, 3)
     own = decoded(tt.build_decoder(SLOT, layer=ByHand, **QUICK), blocks)[0]
-    stock = decoded(tt.build_decoder(SLOT, tolerance=0, **QUICK), blocks)[0]
+    stock = decoded(tt.build_decoder(SLOT, **QUICK), blocks)[0]
     torch.testing.assert_close(own.posterior, stock.posterior, atol=1e-3, rtol=0)
 
 

@@ -73,7 +73,7 @@ def test_nothing_waits_for_the_host_from_the_first_layer_to_the_posterior(name, 
     else:
         watch.on = True
         with watch:
-            decoder._decode(blocks.received, blocks.codebook, None, None)
+            decoder._decode(tt.nn.Measurement(blocks.received, blocks.codebook), None, False)
     assert watch.seen > 50
     assert watch.found == []
 

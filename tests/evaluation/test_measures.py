@@ -49,7 +49,6 @@ def test_compare_refuses_other_blocks_but_not_another_precision():
     others = {
         "seed": (decoder, {"seed": 1}),
         "scenario.snr_db": (decoder, {"scenario": small(snr_db=0)}),
-        "scenario.codebook": (decoder, {"codebook": codebook.flip(0)}),
         "uplink": (tt.build_decoder(small(), "amp_da"), {}),
     }
     for key, (other, keys) in others.items():

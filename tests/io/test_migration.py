@@ -68,11 +68,9 @@ def test_an_added_key_leaves_the_default_folder_where_it_was(monkeypatch):
     assert before == same != other
 
 
-def test_trials_without_an_added_column_are_read_and_extended(run, monkeypatch):
+def test_trials_without_an_added_column_are_read_and_extended(run):
     before = table(run / "trials.csv")
-    monkeypatch.setitem(old_keys.ADDED_COLUMNS, "wet", 0)
-    monkeypatch.setattr(trial_table, "COLUMNS", (*trial_table.COLUMNS, "wet"))
     trial_table.append_trials(run, [trial_table.read_trials(run)[0] | {"trial": 3, "wet": 1}])
     after = table(run / "trials.csv")
-    assert [row["wet"] for row in after] == ["0", "0", "0", "1"]
+    assert [row["wet"] for row in after] == ["", "", "", "1"]
     assert [{key: row[key] for key in before[0]} for row in after[:3]] == before

@@ -79,9 +79,8 @@ def test_pairs_give_the_whole_covariance_wherever_an_access_point_is_paired(coun
 
 
 @pytest.mark.parametrize("lightest", [0.0, 0.05])
-def test_rows_give_their_covariance_and_say_how_much_of_it(lightest, monkeypatch):
+def test_rows_give_their_covariance_and_say_how_much_of_it(lightest):
     torch.manual_seed(0)
-    monkeypatch.setattr(covariance, "_CPU_ELEMENTS", 1)
     rows, gains = torch.randn(2, 3, 7, 5, 2, dtype=torch.cdouble), torch.rand(3, 11, 5).double()
     weights, noise = (3 * torch.randn(2, 3, 7, 11)).double().softmax(-1), torch.rand(2, 5).double()
     shares = noise[:, None, None] / (noise[:, None, None] + gains)
@@ -100,20 +99,16 @@ def test_rows_give_their_covariance_and_say_how_much_of_it(lightest, monkeypatch
     assert torch.allclose(spread, exact.reshape(2, 10, 10)) == (not lightest)
 
 
-def test_kept_moments_enter_the_error_estimate():
+@pytest.mark.parametrize("deviations", [1e-6, 1e-4, 1e-3, 1e-2, 0.1])
+def test_what_is_kept_from_the_last_layer_stays_within_tolerance_however_rows_move(deviations):
     torch.manual_seed(0)
     scenario, rows, noise, atoms = last_layer(-25, 13)
-    route, denoiser = route_of(CpuRoute, scenario), tt.nn.PosteriorMeanDenoiser()
-    routed = route.adopt(None, atoms)[1].grouped(13)
+    routed = route_of(CpuRoute, scenario).adopt(None, atoms)[1].grouped(13)
+    denoiser = tt.nn.PosteriorMeanDenoiser()
     denoiser(rows, noise, routed)
-    kept, step = route.kept, torch.randn(rows.shape, dtype=rows.dtype) * noise.min().sqrt()
-    moved = rows + 0.5 * kept.reach * step
-    quick, exact = (denoiser(moved, noise, a) for a in (routed, atoms.grouped(13)))
-    assert route.kept is kept
+    moved = rows + deviations * torch.randn(rows.shape, dtype=rows.dtype) * noise.min().sqrt()
+    quick, exact = (denoiser(moved, noise, one) for one in (routed, atoms.grouped(13)))
     assert relative_error(quick.mean, exact.mean) < 3e-5
-    assert (route.layers[1][1] - route.layers[0][1]).max() > 0
-    denoiser(rows + 0.1 * step, noise, routed)
-    assert route.kept is not kept
 
 
 @pytest.mark.parametrize("noise", [1e-7, 1e-3, 1e-1])
@@ -152,4 +147,3 @@ def test_incremental_products_equal_the_plain_ones(damping, size):
     )
     quick = network(blocks.received, codebook, atoms)
     assert (quick.effective - exact.effective).abs().square().mean() < 5e-5**2 * exact.noise.mean()
-    assert bool(len(codebook._gram_rows)) == (not damping and size is None)

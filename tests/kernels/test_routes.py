@@ -149,7 +149,7 @@ def test_a_routes_gradients_are_the_plain_ones(loss, fallbacks):
         gradients[kernels] = torch.cat(grads)
     assert fallbacks == [False, False]
     assert relative_error(gradients["static"], gradients["plain"]) < 2e-3
-    assert relative_error(gradients["fast"], gradients["plain"]) < 2e-2
+    assert relative_error(gradients["fast"], gradients["plain"]) < 2e-3
 
 
 @pytest.mark.integration

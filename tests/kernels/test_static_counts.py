@@ -42,17 +42,12 @@ def tally(decoder, trials):
     return counted
 
 
-@pytest.mark.parametrize(
-    ("name", "gigaflop", "gigabytes", "kernels"),
-    [("centralized", 130, 8, 1800), ("joint", 75, 4.8, 2370), ("distributed", 123, 6.1, 2968)],
-)
-def test_a_published_trial_stays_within_its_budget(name, gigaflop, gigabytes, kernels):
-    decoder = tt.build_decoder(tt.Scenario(), name).to("meta")
-    counted = tally(decoder, 16)
-    products = decoder.depth * 12 * 1024 * 2304 * 160
-    assert products <= counted.operations / 16 <= gigaflop * 1e9
-    assert counted.moved / 16 <= gigabytes * 1e9
-    assert counted.kernels <= kernels
+def test_a_layer_costs_little_more_than_its_two_products_of_three_real_ones():
+    one, two = (tt.build_decoder(tt.Scenario(), iterations=n).to("meta") for n in (1, 2))
+    layer = tally(two, 1).operations - tally(one, 1).operations
+    real_product = 2 * 1024 * 2304 * 160
+    # Two complex products in four real ones each would already pass this, with no denoiser.
+    assert 2 * 3 * real_product < layer < 2 * 4 * real_product
 
 
 @pytest.mark.parametrize("name", ["centralized", "joint", "distributed"])

@@ -37,7 +37,9 @@ def drawn(*shape):
 def test_r_and_tau_are_those_of_leaving_the_row_out(kind, codebooks):
     matrix, received, means = drawn(codebooks, 5, 9), drawn(2, 5, 6), drawn(2, 9, 6)
     variances = drawn(2, 9, 3).abs() ** 4
-    effective, noise = leave_one_out(received, kind(matrix), means, variances, 0.3)
+    effective, noise = leave_one_out(
+        received, kind(matrix), means, variances, torch.tensor([[0.3]], dtype=torch.float64)
+    )
     for row in range(9):
         others, own = matrix[-1].clone(), matrix[-1, :, row]
         others[:, row] = 0

@@ -67,7 +67,7 @@ def test_running_out_of_memory_changes_no_result(cli):
     words = [*TRAIN, "precision=64", "trainer.batch_size=4"]
     cli(*words, "trainer.through_layers=true", "out=whole")
     cramped = "trainer.loss={_target_:own_parts.Cramped,room:1}"
-    assert "parts of 1" in cli(*words, cramped, "out=parts")
+    assert "taken 1 at a time" in cli(*words, cramped, "out=parts")
     torch.testing.assert_close(weights("parts"), weights("whole"), atol=1e-6, rtol=0)
 
 

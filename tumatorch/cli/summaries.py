@@ -6,15 +6,16 @@ from typing import Any
 
 from tumatorch.cli import console
 from tumatorch.evaluation.intervals import Mean, rarity
+from tumatorch.evaluation.measures import stored_flag_counts
 from tumatorch.evaluation.points import describe
 from tumatorch.evaluation.tables import collect
-from tumatorch.runs.trial_table import FLAGS, MESSAGE_ERRORS
+from tumatorch.runs.trial_table import MESSAGE_ERRORS
 
 
 def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     config = summary["config"]
     sizes = "N = {blocklength}, M = {messages}, {snr_db:g} dB".format_map(config["scenario"])
-    lines = [f"  {name:<20}{text}" for name, text in (*_lines(summary), ("results", folder))]
+    lines = [f"  {name:<19} {text}" for name, text in (*_lines(summary), ("results", folder))]
     print("\n".join([f"{config['decoder']['name']} decoder, {sizes}", *lines]), flush=True)
 
 
@@ -43,13 +44,19 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if "centre_operations" in summary:
         yield "fronthaul", f"{summary['fronthaul_bytes_per_sender']} bytes a block from each sender"
         yield "centre's fusion", f"{summary['centre_operations']:.3g} multiply-adds a block"
-    for flag in ("empty", *FLAGS):
-        if summary.get(f"{flag}_trials"):
-            yield flag, f"{summary[f'{flag}_trials']} of {summary['trials']} trials"
+    for name, count in {"empty": summary.get("empty_trials"), **_flagged(summary)}.items():
+        if count:
+            yield name, f"{count} of {summary['trials']} trials"
     if summary.get("resumed_trials"):
         yield "resumed", f"{summary['resumed_trials']} trials were already in the folder"
     if summary.get("seconds_per_trial"):
         yield "time", f"{summary['seconds_per_trial']:.3g} s a trial on {summary['device']}"
+
+
+def _flagged(counts: Mapping[str, Any]) -> dict[str, int]:
+    """How many trials each finding flagged, if any."""
+    found = stored_flag_counts(counts).items()
+    return {key.removesuffix("_trials"): n for key, n in found if n and key != "flagged_trials"}
 
 
 def _in_words(mean: Mean, kind: str = "error") -> str:
@@ -72,8 +79,8 @@ def tabulate(folder: Path) -> None:
     print()
     for (label, point), row in zip(results.labelled(), results.table(), strict=True):
         published = "" if row["published_tv"] is None else f", published {row['published_tv']:.4g}"
-        diverged = f", {row['diverged_trials']} diverged" if row["diverged_trials"] else ""
-        print(f"{describe(label) or 'all jobs'}: TV {_in_words(point.mean)}{published}{diverged}")
+        flags = "".join(f", {count} {name}" for name, count in _flagged(point.flag_counts).items())
+        print(f"{describe(label) or 'all jobs'}: TV {_in_words(point.mean)}{published}{flags}")
     for label, base, mean in results.pairs():
         print(f"{describe(label)} less {describe(base)}, paired: {_in_words(mean, 'difference')}")
     for label, target in results.targets():

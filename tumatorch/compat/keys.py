@@ -37,6 +37,8 @@ ADDED_KEYS: dict[str, Any] = {
     "scenario.timing_error_ns": 0.0,
     "scenario.carrier_error_hz": 0.0,
     "decoder.tile": "auto",
+    "decoder.front_end": None,
+    "decoder.checks": None,
 }
 # Before format 3, a decoder's name alone said these.
 _IMPLIED_BY_NAME = {
@@ -46,8 +48,6 @@ _IMPLIED_BY_NAME = {
 }
 # Whole groups that format 1 lacks. Their keys change nothing while unset, and are then not stored.
 ADDED_GROUPS = ("arrays.", "columns.")
-# Each column of trials.csv that format 1 lacks, with its value in the rows written without it.
-ADDED_COLUMNS: dict[str, float] = {"mismatched": 0}
 
 
 def upgrade_group(group: str, values: Mapping[str, Any]) -> dict[str, Any]:

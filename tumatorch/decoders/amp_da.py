@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from tumatorch.decoders.base import Decoder, Trace
+from tumatorch.decoders.base import Decoder, Trace, kept
 from tumatorch.decoders.config import DecoderConfig
-from tumatorch.decoders.estimate import Estimate
+from tumatorch.nn import Measurement
+from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.layer import residual_variance
 from tumatorch.nn.multiplicity import most_users, tilted
-from tumatorch.system.codebooks import Codebook
 from tumatorch.system.ofdm import has_large_errors
 from tumatorch.system.scenario import Scenario
 
@@ -29,7 +29,7 @@ class DigitalAggregation(Decoder):
     uplink = "inverted"
 
     def __init__(self, scenario: Scenario, config: DecoderConfig, dtype: torch.dtype) -> None:
-        super().__init__(scenario, dtype)
+        super().__init__(scenario, dtype, config.front_end, config.checks)
         self.iterations, self.rounding = config.iterations, config.rounding
         self.counts, self._cap = config.counts, config.max_multiplicity
 
@@ -50,10 +50,9 @@ class DigitalAggregation(Decoder):
         rows = self.scenario.zone_count * self.scenario.messages
         return self.anchor.element_size() * 8 * rows * (self.max_multiplicity + 2)
 
-    def _decode(
-        self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
-    ) -> Estimate:
-        received = received / math.sqrt(self.scenario.codeword_energy)
+    def _decode(self, measurement: Measurement, log_odds: Tensor | None, trace: Trace) -> Estimate:
+        received = measurement.received / math.sqrt(self.scenario.codeword_energy)
+        codebook = measurement.codebook
         trials, blocklength, _ = received.shape
         alphabet = torch.arange(self.max_multiplicity + 1, device=received.device).to(self.anchor)
         mean = alphabet.new_zeros(trials, codebook.shape[-1], 1)
@@ -74,7 +73,7 @@ class DigitalAggregation(Decoder):
             onsager = residual * variance / (noise * blocklength)
             residual = received - codebook.superpose(mean.to(received.dtype)) + onsager
             if trace:
-                layers.append(trace(self._estimate(mean, effective, log_posterior, noises)))
+                layers.append(kept(self._estimate(mean, effective, log_posterior, noises), trace))
         return self._estimate(mean, effective, log_posterior, noises).replace(layers=tuple(layers))
 
     def _estimate(
@@ -93,7 +92,6 @@ class DigitalAggregation(Decoder):
             effective=effective.unflatten(1, zones),
             noise=noise * self.scenario.codeword_energy,
             diverged=diverged,
-            contradicted=torch.zeros_like(diverged),
             mismatched=varying,
             told_users=self._told_users(),
             varying=varying,

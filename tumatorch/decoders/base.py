@@ -1,35 +1,38 @@
-"""What all decoders share: checking their input, and reporting what went wrong."""
+"""What all decoders share: the input checks, a front end, and checks of the result."""
 
-import contextlib
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from tumatorch._precision import full_precision
-from tumatorch.decoders.estimate import Estimate
-from tumatorch.decoders.flags import is_conjugated, warn_of_flags
-from tumatorch.decoders.inputs import checked_log_odds, checked_signals
+from tumatorch.decoders import inputs, parts
 from tumatorch.decoders.trained_codebook import TrainedCodebook
 from tumatorch.errors import warn
-from tumatorch.nn import Prior, UnrolledAMP
-from tumatorch.nn.base import Module
+from tumatorch.nn import Measurement, Prior, UnrolledAMP
+from tumatorch.nn.base import Module, Stage, has_hooks
+from tumatorch.nn.estimate import Estimate
+from tumatorch.nn.findings import warn_of
+from tumatorch.nn.front_end import FrontEnd
+from tumatorch.nn.measurement import Assumptions
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
-# Gives what to keep of the estimate after each layer. With none, those are not made.
-Trace = Callable[[Estimate], Estimate] | None
+# True keeps the estimate after each layer, and a function gives what to keep of it.
+Trace = bool | Callable[[Estimate], Estimate]
 COUNT_KEYS = ("users", "active_messages", "max_multiplicity", "count_spread")
 _OPERATING_KEYS = ("snr_db", "blocklength", "codeword_energy", *COUNT_KEYS)
 
 
-class Decoder(Module, ABC):
+class Decoder(Module):
     """Estimates the type from a received signal and its codebook. See ``build_decoder``.
 
     Attributes:
         scenario: What it was built for.
+        front_end: An ``nn.Sequential`` from one :class:`nn.Measurement` to another.
+        checks: An ``nn.ModuleList``. Each maps ``(measurement, estimate)`` to a :class:`Finding`.
         uplink: The one that its blocks must come from.
         origin: The keys that built it and the tree that they gave, to tell an edit when saving.
 
@@ -50,11 +53,39 @@ class Decoder(Module, ABC):
     fusion: nn.Module
     decision: nn.Module
 
-    def __init__(self, scenario: Scenario, dtype: torch.dtype) -> None:
+    def __init__(
+        self, scenario: Scenario, dtype: torch.dtype, front_end: Any = None, checks: Any = None
+    ) -> None:
         super().__init__()
         self.scenario, self._trained_on = scenario, TrainedCodebook()
+        self.front_end: nn.Sequential = FrontEnd(*parts.stages("front_end", front_end, scenario))
+        self.checks = nn.ModuleList(parts.stages("checks", checks, scenario))
         # Follows `.to()`, and so tells the device and precision of a decoder with no tensors.
         self.register_buffer("anchor", torch.zeros((), dtype=dtype), persistent=False)
+
+    def forward(
+        self,
+        received: Tensor,
+        codebook: Tensor | Codebook,
+        log_odds: Tensor | None = None,
+        *,
+        trace: Trace = False,
+    ) -> Estimate:
+        """Decode a batch of blocks. NumPy arrays may stand for the tensors.
+
+        Args:
+            received: ``(trials, N, F)`` or ``(N, F)``, complex. Column ``b * A + a``.
+            codebook: ``(trials, N, U * M)``, or ``(N, U * M)`` for all trials. Column
+                ``u * M + m``.
+            log_odds: ``(trials, U, M)`` or ``(U, M)``: side information, added to each message's
+                log-odds of being active.
+            trace: Also return the estimate after each layer.
+        """
+        measurement, log_odds = self._admit(received, codebook, log_odds)
+        with full_precision(self.anchor.device):
+            measurement = self._prepare(measurement)
+            estimate = self._decode(measurement, log_odds, trace)
+            return self._review(measurement, estimate, trace)
 
     @property
     def depth(self) -> int:
@@ -71,57 +102,15 @@ class Decoder(Module, ABC):
         """``(N, U * M)``: the one codebook that its weights were trained on, if they hang on it."""
         return self._trained_on.matrix
 
+    @property
+    def has_codebook_weights(self) -> bool:
+        """Whether any of its modules sets ``needs_fixed_codebook``."""
+        return any(getattr(module, "needs_fixed_codebook", False) for module in self.modules())
+
     def remember_codebook(self, codebook: Tensor | Codebook | None) -> None:
         """Say that it was trained on this one codebook, or with ``None`` on fresh ones."""
         matrix = codebook.matrix[0] if isinstance(codebook, Codebook) else codebook
-        kept = matrix is not None and self._has_codeword_weights()
-        self._trained_on.matrix = matrix.detach().cpu() if matrix is not None and kept else None
-
-    def forward(
-        self,
-        received: Tensor,
-        codebook: Tensor | Codebook,
-        log_odds: Tensor | None = None,
-        *,
-        trace: bool = False,
-    ) -> Estimate:
-        """Decode a batch of blocks. NumPy arrays may stand for the tensors.
-
-        Args:
-            received: ``(trials, N, F)`` or ``(N, F)``, complex. Column ``b * A + a``.
-            codebook: ``(trials, N, U * M)``, or ``(N, U * M)`` for all trials. Column
-                ``u * M + m``.
-            log_odds: ``(trials, U, M)`` or ``(U, M)``: side information, added to each message's
-                log-odds of being active.
-            trace: Also return the estimate after each layer.
-        """
-        received, codebook = self._checked(received, codebook)
-        if log_odds is not None:
-            log_odds = checked_log_odds(log_odds, len(received), self.scenario, self.anchor)
-        with full_precision(received.device):
-            estimate = self._decode(received, codebook, log_odds, (lambda e: e) if trace else None)
-        if not received.is_meta:
-            if is_conjugated(received, codebook, estimate, self.scenario):
-                warn(
-                    "The signal fits the conjugate of this codebook better than the codebook, so "
-                    "this is no result. One of the two is conjugated: undo that. If neither is, "
-                    "check that they belong together."
-                )
-            else:
-                self._warn(estimate)
-            learning = torch.is_grad_enabled() and self.training
-            if learning and self._has_codeword_weights():
-                self._trained_on.follow(codebook, len(received), estimate.tensors())
-            if not any(part.requires_grad for part in codebook.tensors()):
-                self._trained_on.warn_of_another(codebook)
-        return estimate
-
-    def by_layer(
-        self, received: Tensor, codebook: Codebook, keep: Trace = Estimate.without_rows
-    ) -> tuple[Estimate, ...]:
-        """What to ``keep`` of each layer's estimate, since all their rows would fill the memory."""
-        with full_precision(received.device):
-            return self._decode(*self._checked(received, codebook), None, keep).layers
+        self._trained_on.matrix = None if matrix is None else torch.as_tensor(matrix).detach().cpu()
 
     def statistics(self) -> dict[str, float]:
         """The fronthaul load and the centre's work for one block, where they apply."""
@@ -133,42 +122,117 @@ class Decoder(Module, ABC):
         rows = scenario.zone_count * scenario.messages + scenario.blocklength
         return self.anchor.element_size() * 24 * rows * scenario.site_count * scenario.antennas
 
-    @contextlib.contextmanager
-    def told(self, world: Scenario) -> Iterator[None]:
-        """Meanwhile it knows the SNR, blocklength and counts of ``world``, as an operator does."""
+    def with_scenario(self, world: Scenario) -> Self:
+        """A copy for the SNR, blocklength and counts of ``world``. It shares this one's weights."""
+        if world.traffic != self.scenario.traffic and not self.estimates_counts:
+            warn("The decoder keeps its own counts under scenario.traffic. Build it for that.")
         told = {key: getattr(world, key) for key in _OPERATING_KEYS}
         changes = {key: new for key, new in told.items() if new != getattr(self.scenario, key)}
-        with contextlib.ExitStack() as undo:
-            for owner, name, value in list(self._retold(changes) if changes else ()):
-                undo.callback(setattr, owner, name, getattr(owner, name))
-                setattr(owner, name, value)
-            if world.traffic != self.scenario.traffic and not self.estimates_counts:
-                warn("The decoder keeps its own counts under scenario.traffic. Build it for that.")
-            yield
+        if not changes:
+            return self
+        twin = self.told(self.scenario.replace(**changes))
+        twin._follow(changes)
+        return twin
 
-    def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
-        """Each attribute that follows from the changed keys: its owner, its name and its value."""
-        yield self, "scenario", self.scenario.replace(**changes)
+    def told(self, scenario: Scenario) -> Self:
+        """A copy with this scenario, which the library's modules follow as they did ours."""
+        before, after, known = (
+            parts.facts(self.scenario),
+            parts.facts(scenario),
+            scenario.as_known(),
+        )
 
-    @abstractmethod
-    def _decode(
-        self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
-    ) -> Estimate: ...
+        def follow(module: nn.Module) -> nn.Module:
+            if isinstance(module, Decoder):
+                return module.with_scenario(scenario)
+            if not any(isinstance(part, Module) for part in module.modules()):
+                return module
+            twin: nn.Module = copied(module, follow)
+            for name in ("noise_floor", "candidates"):
+                if isinstance(value := vars(twin).get(name), int | float) and value == before[name]:
+                    setattr(twin, name, after[name])
+            if isinstance(twin, Stage):
+                twin.scenario = known
+            return twin
 
-    def _warn(self, estimate: Estimate) -> None:
-        warn_of_flags(estimate, self.scenario)
+        decoder: Self = copied(self, follow)
+        decoder.scenario = scenario
+        return decoder
 
-    def _checked(self, received: Tensor, codebook: Tensor | Codebook) -> tuple[Tensor, Codebook]:
-        return checked_signals(received, codebook, self.scenario, self.uplink, self.anchor)
+    def _follow(self, changes: dict[str, Any]) -> None:
+        """Rebuild, in a fresh copy, the parts that follow from these keys of the scenario."""
+
+    def _decode(self, measurement: Measurement, log_odds: Tensor | None, trace: Trace) -> Estimate:
+        raise NotImplementedError(f"{type(self).__name__} must define forward.")
+
+    def _assumptions(self) -> Assumptions:
+        return Assumptions(conditioning=False)
+
+    def _admit(
+        self, received: Any, codebook: Any, log_odds: Any = None
+    ) -> tuple[Measurement, Tensor | None]:
+        """The input as the modules take it. Shapes, types and the parts' kinds are checked here."""
+        parts.require_fitting_parts(self)
+        given = inputs.measurement(received, codebook, self.scenario, self.uplink, self.anchor)
+        assumed = dataclasses.replace(self._assumptions(), at_the_door=given)
+        if log_odds is not None:
+            trials = len(given.received)
+            log_odds = inputs.checked_log_odds(log_odds, trials, self.scenario, self.anchor)
+        return given.replace(assumed=assumed).with_findings(
+            *self._trained_on.check(given)
+        ), log_odds
+
+    def _prepare(self, measurement: Measurement) -> Measurement:
+        """Run the front end, which a user may have replaced by a plain module."""
+        stages = self.front_end
+        if not isinstance(stages, FrontEnd):
+            is_plain_list = type(stages) is nn.Sequential and not has_hooks(stages)
+            stages = FrontEnd(*stages) if is_plain_list else FrontEnd(stages)
+        prepared: Measurement = stages(measurement)
+        return prepared
+
+    def _review(self, measurement: Measurement, estimate: Estimate, trace: Trace) -> Estimate:
+        """Run the checks in turn, and warn of what they and the front end found."""
+
+        def checked(estimate: Estimate) -> Estimate:
+            estimate = estimate.with_findings(*measurement.findings.values())
+            for check in self.checks:
+                estimate = estimate.with_findings(check(measurement, estimate))
+            return estimate
+
+        if callable(trace):  # Whoever asks for only a part of each layer is decoding them again.
+            return estimate
+        estimate = checked(estimate).replace(layers=tuple(map(checked, estimate.layers)))
+        warn_of(estimate.findings.values())
+        if self.training and torch.is_grad_enabled() and self.has_codebook_weights:
+            self._trained_on.follow(measurement.assumed.at_the_door, estimate.tensors())
+        return estimate
 
     def _told_users(self) -> int | None:
         """The number of users in every block, if the decoder may rely on it."""
         varying = self.scenario.count_spread or self.scenario.traffic is not None
         return None if varying or self.estimates_counts else sum(self.scenario.users_by_zone)
 
-    def _has_codeword_weights(self) -> bool:
-        """Whether a weight that reads the signal runs along the codewords or their entries."""
-        sizes = (self.scenario.blocklength, self.scenario.zone_count * self.scenario.messages)
-        readers = (self._modules.get("network") or self).parameters()
-        lengths = {n for weight in readers for n in (*weight.shape, weight.numel()) if n}
-        return any(length % size == 0 for length in lengths for size in sizes)
+
+def kept(estimate: Estimate, trace: Trace) -> Estimate:
+    """What ``trace`` keeps of a layer's estimate."""
+    return trace(estimate) if callable(trace) else estimate
+
+
+def copied(module: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of a tree of modules, in which ``change`` has given each child's replacement."""
+    twin = object.__new__(type(module))
+    children = {
+        name: child if child is None else change(child) for name, child in module._modules.items()
+    }
+    vars(twin).update(vars(module), _modules=children)
+    return twin
+
+
+def retargeted(module: Any, world: Scenario) -> Any:
+    """``module``, or a copy in which each decoder is one for ``world``."""
+    if isinstance(module, Decoder):
+        return module.with_scenario(world)
+    if all(part.scenario == world for part in module.modules() if isinstance(part, Decoder)):
+        return module
+    return copied(module, lambda child: retargeted(child, world))

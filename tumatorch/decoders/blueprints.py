@@ -13,8 +13,10 @@ from torch import nn
 
 from tumatorch._names import PARTS
 from tumatorch.decoders import parts
-from tumatorch.decoders.config import BUILT_IN
+from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.config import BUILT_IN, STAGE_KEYS
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError
 from tumatorch.nn import Quantiser
 from tumatorch.nn.base import Module, is_built_in, library_class
@@ -31,8 +33,17 @@ ARGUMENT_KEYS = (
 )
 
 
-def describe(decoder: MultisourceDecoder) -> dict[str, Node]:
-    """The four parts as they are now."""
+def describe(decoder: Decoder) -> dict[str, Any]:
+    """All that it holds now: its core, its front end and checks, and its class if a user's."""
+    tree = describe_core(decoder) | {key: _describe_stages(decoder, key) for key in STAGE_KEYS}
+    is_ours = type(decoder).__module__.startswith("tumatorch.")
+    return tree if is_ours else tree | {"decoder": _own(decoder, "decoder")}
+
+
+def describe_core(decoder: Decoder) -> dict[str, Any]:
+    """The parts between the front end and the checks."""
+    if not isinstance(decoder, MultisourceDecoder):
+        return {"module": _own(decoder.module, "module")} if isinstance(decoder, OwnDecoder) else {}
     facts = parts.facts(decoder.scenario, decoder.prior)
 
     def plain(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
@@ -47,9 +58,9 @@ def describe(decoder: MultisourceDecoder) -> dict[str, Node]:
             for argument, held in _arguments(value).items()
             if argument not in facts or held != facts[argument]
         }
-        node = {"class": library_class(value).__name__, "arguments": arguments}
-        own = {"own": type(value).__name__, "key": _KEYS.get(name, name)}
-        return node if is_built_in(value) else node | own
+        if _is_ours(value):
+            return {"class": type(value).__name__, "arguments": arguments}
+        return _own(value, _KEYS.get(name, name)) | {"arguments": arguments}
 
     tree = {"prior": plain("prior", decoder.prior, {})}
     return tree | {name: plain(name, getattr(decoder, name), facts) for name in _AFTER_PRIOR}
@@ -74,7 +85,7 @@ def rebuild(
             return settings.get(name, value) if name in ARGUMENT_KEYS else value
         arguments = {key: built(key, held, place) for key, held in value["arguments"].items()}
         if "own" not in value:
-            return parts.call_by_name(parts.library_part(value["class"]), offered | arguments)
+            return parts.construct(parts.library_part(value["class"]), offered | arguments)
         source = settings[value["key"]]
         source = source[place] if isinstance(source, tuple) else source
         if source is None:
@@ -116,6 +127,26 @@ def keys(tree: Mapping[str, Node]) -> dict[str, Any]:
         "trainable": learned + sorted(scalars),
         "counts": "estimated" if prior["estimate_counts"] else "known",
     }
+
+
+def _is_ours(part: object) -> bool:
+    return type(part) is library_class(part) and is_built_in(part)
+
+
+def _own(part: object, key: str) -> Node:
+    kind = library_class(part).__name__
+    return {"class": kind, "arguments": {}, "own": type(part).__name__, "key": key}
+
+
+def _describe_stages(decoder: Decoder, key: str) -> list[Any]:
+    """The library's own list stands as ``auto``, so that a later release brings its own."""
+    held, default = getattr(decoder, key), parts.DEFAULT_STAGES[key]
+    held = held if isinstance(held, nn.Sequential | nn.ModuleList) else [held]
+    listed = [BUILT_IN + type(one).__name__ if _is_ours(one) else _own(one, key) for one in held]
+    for start in range(len(listed)):
+        if listed[start : start + len(default)] == [BUILT_IN + kind.__name__ for kind in default]:
+            return [*listed[:start], "auto", *listed[start + len(default) :]]
+    return listed
 
 
 def _arguments(part: nn.Module | Quantiser) -> dict[str, Any]:

@@ -17,15 +17,12 @@ from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
-from tumatorch.nn.network import is_papers
 from tumatorch.system.known_channel import Fitting
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, stream_seed
 
 # From here on, AMP's layers are as good as those that invert a covariance.
 _LONG_BLOCK = 256
-# With many looks at each row AMP settles in about four layers, and more would change no count.
-_TILED_TOLERANCE = 0.2
 _LEARNABLE = dict(zip(PARTS, (nn.Popularity, nn.MultiplicityLaw, nn.PositionDensity), strict=True))
 
 
@@ -49,16 +46,19 @@ def assemble(
                 decoder = DigitalAggregation(scenario, config, dtype)
             case _:
                 decoder = _own(scenario, config, dtype)
-    tree = blueprints.describe(decoder) if isinstance(decoder, MultisourceDecoder) else None
-    decoder.origin = config.to_dict(), tree
+    decoder.origin = config.to_dict(), blueprints.describe_core(decoder)
     return decoder
 
 
 def _own(scenario: Scenario, config: DecoderConfig, dtype: torch.dtype) -> Decoder:
     if config.module is None:
         raise ConfigError("decoder.family=own needs your decoder in decoder.module.")
-    known = scenario.as_known(config.use_map)
-    return OwnDecoder(scenario, parts.make("module", config.module, {"scenario": known}), dtype)
+    module = parts.make("module", config.module, _facts(scenario.as_known(config.use_map)))
+    return OwnDecoder(scenario, module, dtype, config.front_end, config.checks)
+
+
+def _facts(known: Scenario) -> dict[str, Any]:
+    return parts.facts(known) | {"scenario": known}
 
 
 def _multisource(
@@ -86,14 +86,14 @@ def _multisource(
         user_table=config.has_classifier,
         tile=config.tile,
         dtype=dtype,
-        **{name: parts.make(name, kind, {"scenario": known}) for name, kind in sources.items()},
+        **{name: parts.make(name, kind, _facts(known)) for name, kind in sources.items()},
     )
     facts = parts.facts(scenario, prior)
     layers = _layers(config, facts)
     network = nn.UnrolledAMP(layers, config.iterations, group_size=config.group_size)
-    is_plain_amp = is_papers(network) and not list(network.parameters())
-    by_default = _TILED_TOLERANCE if prior.tiling and is_plain_amp else None
-    network.tolerance = by_default if config.tolerance is None else config.tolerance
+    network.tolerance = config.tolerance
+    if config.tolerance is None and prior.tiling and not list(network.parameters()):
+        network.tolerance = min(layer.tile_tolerance or 0 for layer in network.layers) or None
     rows = prior.tiling.rows.shape[1] if prior.tiling else scenario.blocklength
     if rows >= _LONG_BLOCK and network.layers[0].uses_covariance:
         warn(
@@ -101,8 +101,8 @@ def _multisource(
             "point and layer. On blocks this long that costs far more than decoder=joint, and "
             "gains nothing."
         )
-    speed = {"kernels": config.kernels, "conditioning": config.conditioning}
-    return MultisourceDecoder(scenario, prior, network, _fusion(config, facts), decision, **speed)
+    fusion = _fusion(config, facts)
+    return MultisourceDecoder(scenario, prior, network, fusion, decision, **config.beside_parts())
 
 
 def _first_guess(scenario: Scenario, config: DecoderConfig) -> tuple[Tensor, Tensor]:
@@ -119,16 +119,14 @@ def _layers(config: DecoderConfig, facts: dict[str, Any]) -> nn.AMPLayer | list[
     def denoiser(source: Any) -> torch.nn.Module:
         if source in (None, "nn.PosteriorMeanDenoiser"):
             return nn.PosteriorMeanDenoiser(config.onsager)
-        return nn.AutogradDenoiser(parts.make("denoiser", source, facts), config.onsager)
+        module = parts.make("denoiser", source, facts | {"onsager": config.onsager})
+        return nn.AutogradDenoiser(module, config.onsager)
 
     def layer(kind: Any, module: torch.nn.Module, depth: int = 1) -> nn.AMPLayer:
         if isinstance(kind, torch.nn.Module):
             raise ConfigError("decoder.layer takes a subclass of AMPLayer, not an instance.")
-        built = parts.make(
-            "layer", kind or nn.AMPLayer, facts | {"denoiser": module, "depth": depth}
-        )
-        if not isinstance(built, nn.AMPLayer):
-            raise ConfigError(f"decoder.layer gave a {type(built).__name__}. Subclass AMPLayer.")
+        offered = facts | {"denoiser": module, "depth": depth}
+        built: nn.AMPLayer = parts.make("layer", kind or nn.AMPLayer, offered)
         return built
 
     kinds, sources, count = config.layer, config.denoiser, config.iterations
@@ -171,7 +169,7 @@ def _decision(scenario: Scenario, config: DecoderConfig) -> torch.nn.Module:
     joint = nn.LeastTVDecision if config.counts == "estimated" else nn.JointDecision
     named: dict[Any, Any] = {"map": nn.MAPDecision, "joint": joint}
     source = named.get(config.decision, config.decision)
-    return parts.make("decision", source, parts.facts(scenario) | {"scenario": scenario})
+    return parts.make("decision", source, _facts(scenario))
 
 
 def _checked_positions(scenario: Scenario, config: DecoderConfig, positions: Tensor) -> Tensor:

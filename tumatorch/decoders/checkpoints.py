@@ -9,23 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from tumatorch._names import LAYER_SCALARS, PARTS
 from tumatorch.compat import keys as old_keys
+from tumatorch.compat import trees as old_trees
 from tumatorch.compat import weights as old_weights
-from tumatorch.decoders import blueprints, transfer
+from tumatorch.decoders import blueprints, parts, transfer
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
-from tumatorch.decoders.config import DECISIONS, MODULE_KEYS, DecoderConfig, is_library
+from tumatorch.decoders.config import MODULE_KEYS, STAGE_KEYS, DecoderConfig, is_library, stage_list
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import CheckpointError, ConfigError, warn
 from tumatorch.io.files import replacing, require_file, require_version
 from tumatorch.nn import fingerprint
+from tumatorch.nn.base import has_hooks
 from tumatorch.system.scenario import Scenario, stored_layout
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "tumatorch"
 # A checkpoint has the layout and the seed themselves, and a key may choose another seed.
 _FINGERPRINTS = (fingerprint.KEY, f"prior.{fingerprint.KEY}")
@@ -34,21 +36,21 @@ _FINGERPRINTS = (fingerprint.KEY, f"prior.{fingerprint.KEY}")
 def describe(decoder: Decoder) -> dict[str, Any]:
     """What a checkpoint holds under ``KEY``."""
     keys, as_built = decoder.origin or (DecoderConfig(name="own").to_dict(), None)
-    tree = positions = None
+    tree, positions, edited = blueprints.describe(decoder), None, False
     if isinstance(decoder, MultisourceDecoder):
-        tree, positions = blueprints.describe(decoder), decoder.prior._arguments()["positions"]
+        positions = decoder.prior._arguments()["positions"]
         kernels = keys["kernels"] if decoder._compiled else decoder.kernels
         keys = keys | {"kernels": kernels, "conditioning": decoder.conditioning}
-        if tree != as_built:
+        if edited := blueprints.describe_core(decoder) != as_built:
             own = {k: v for k, v in blueprints.own_classes(tree).items() if k in MODULE_KEYS}
             keys |= dict.fromkeys(MODULE_KEYS) | {"decision": "map"} | blueprints.keys(tree) | own
     weights = decoder.state_dict().items()
     return {
         "format_version": FORMAT_VERSION,
         "scenario": decoder.scenario.to_dict(),
-        "decoder": keys,
+        "decoder": keys | dict.fromkeys(STAGE_KEYS),
         "tree": tree,
-        "edited": tree != as_built,
+        "edited": edited,
         "weights": {k: v.detach().cpu().clone() for k, v in weights if k not in _FINGERPRINTS},
         "sample_positions": None if positions is None else torch.as_tensor(positions),
         "codebook": None if decoder.codebook is None else decoder.codebook.clone(),
@@ -69,12 +71,7 @@ def save_decoder(decoder: Decoder, path: str | os.PathLike[str]) -> None:
             f"A {type(decoder).__name__} has no scenario to be saved with. Save "
             "build_decoder(scenario, module=yours)."
         )
-    if not type(decoder).__module__.startswith("tumatorch."):
-        raise ConfigError(
-            f"A checkpoint holds no code, so a {type(decoder).__name__} would come back as its "
-            "base class. Put your changes into its parts, or save its state_dict."
-        )
-    if any(module._forward_hooks or module._forward_pre_hooks for module in decoder.modules()):
+    if any(map(has_hooks, decoder.modules())):
         warn("A checkpoint holds no code, so register this decoder's hooks again after loading.")
     write({KEY: describe(decoder)}, Path(path))
 
@@ -92,7 +89,7 @@ class Checkpoint:
 
     Attributes:
         decoder: The keys that built it or, if it was ``edited`` since, that come nearest.
-        tree: The blueprint of its modules.
+        tree: The modules that it holds.
         history: Only one that can be resumed has any.
     """
 
@@ -101,8 +98,8 @@ class Checkpoint:
     decoder: dict[str, Any]
     weights: dict[str, Tensor]
     history: list[dict[str, float]]
+    tree: dict[str, Any]
     sample_positions: Tensor | None
-    tree: dict[str, Any] | None
     edited: bool
     codebook: Tensor | None
 
@@ -128,8 +125,9 @@ class Checkpoint:
             decoder = old_keys.upgrade_group("decoder", content["decoder"])
             weights = old_weights.upgrade_checkpoint(content["weights"], version)
             history = list(content.get("history", []))
-            later = map(content.get, ("sample_positions", "tree", "edited", "codebook"))
-            checkpoint = cls(path, scenario, decoder, weights, history, *later)
+            tree = old_trees.upgrade_tree(content.get("tree"), decoder, weights)
+            later = map(content.get, ("sample_positions", "edited", "codebook"))
+            checkpoint = cls(path, scenario, decoder, weights, history, tree, *later)
             stored_layout(scenario)
             DecoderConfig.from_dict(checkpoint.library_keys)
             finite = all(bool(weight.isfinite().all()) for weight in weights.values())
@@ -143,8 +141,10 @@ class Checkpoint:
         return f"checkpoint={self.path}"
 
     @property
-    def has_classifier(self) -> bool:
-        return DecoderConfig.from_dict(self.library_keys).has_classifier
+    def classifier(self) -> dict[str, Any] | None:
+        """The node of its neural likelihood, if it has one."""
+        nodes = blueprints.nodes(self.tree)
+        return next((node for node in nodes if node["class"] == "NeuralLikelihood"), None)
 
     @property
     def library_keys(self) -> dict[str, Any]:
@@ -159,7 +159,8 @@ class Checkpoint:
 
     def config_for(self, name: str | None, settings: Mapping[str, Any]) -> DecoderConfig:
         """The settings of decoder ``name`` that have a place for these weights."""
-        stored, is_own = self.library_keys, bool(self.decoder["module"])
+        stored, own = self.library_keys, blueprints.own_classes(self.tree)
+        is_own = "module" in own
         asked = DecoderConfig.named(name or stored["name"])
         if settings.get("module") is not None and not is_own:
             raise CheckpointError(
@@ -170,11 +171,9 @@ class Checkpoint:
             raise ConfigError(f"decoder={name} has no place for these weights. Remove checkpoint.")
         # A preset that only makes parts trainable stands for whatever was trained.
         same = is_own or asked.name == stored["name"] or bool(asked.trainable and not asked.layer)
-        own = {key: value for key, value in self.decoder.items() if key not in stored}
-        needed = blueprints.own_classes(self.tree) if self.tree and same else own
-        self._require_code(needed, settings, MODULE_KEYS if same else PARTS)
+        self._require_code(own, settings, {*MODULE_KEYS} - {*STAGE_KEYS} if same else PARTS)
         if not same:
-            if self.has_classifier:
+            if self.classifier:
                 warn(f"decoder={name} leaves out the classifier that {self} holds.")
             kept = {"trainable": [part for part in PARTS if part in stored["trainable"]]}
             kept |= {key: stored[key] for key in (*PARTS, "use_map") if stored.get(key) is not None}
@@ -183,9 +182,11 @@ class Checkpoint:
             # Layer scalars still at the paper's values would only tie the number of layers down.
             moved = {_key_of(name) for name, weight in self.weights.items() if weight.any()}
             stored["trainable"] = [n for n in stored["trainable"] if n in (*PARTS, *moved)]
-        if self.has_classifier:  # Its classes are fixed, whatever the load.
-            stored["max_multiplicity"] = self._classes() - 1
-        config = DecoderConfig.from_dict(stored | dict(settings))
+        if self.classifier:  # Its classes are fixed, whatever the load.
+            prior = self.tree.get("prior", self.classifier)["arguments"]
+            stored["max_multiplicity"] = (prior | self.classifier["arguments"])["max_multiplicity"]
+        stages = {key: self._stages(key, settings.get(key)) for key in STAGE_KEYS}
+        config = DecoderConfig.from_dict(stored | dict(settings) | stages)
         if not self.edited:
             config.check_keys(settings)
         return config
@@ -202,19 +203,24 @@ class Checkpoint:
         self._require_layout(scenario)
         given = {key for key in MODULE_KEYS if not is_library(config.to_dict()[key])}
         lacks_a_source = self.decoder.keys() - self.library_keys.keys() - given
-        whole = config.name == self.decoder["name"]
-        if self.tree and whole and (self.edited or lacks_a_source):
-            sources = self._sources(self.tree, scenario, config, whole_parts or {})
-            speed: dict[str, Any] = {"kernels": config.kernels, "conditioning": config.conditioning}
+        whole, wholes = config.name == self.decoder["name"], whole_parts or {}
+        decoder: Decoder
+        if "prior" in self.tree and whole and (self.edited or lacks_a_source):
             with torch.device("cpu"), torch.inference_mode(False):
-                built = blueprints.rebuild(self.tree, scenario, sources, dtype)
-                decoder: Decoder = MultisourceDecoder(scenario, *built, **speed)
+                built = blueprints.rebuild(
+                    self.tree, scenario, self._sources(scenario, config, wholes), dtype
+                )
+                decoder = MultisourceDecoder(scenario, *built, **config.beside_parts())
             decoder.origin = config.to_dict(), None
         else:
             keys = ("samples", "fine_samples", "use_margin", "seed")
             if positions is None and all(getattr(config, key) == self.decoder[key] for key in keys):
                 positions = self.sample_positions
             decoder = assemble(scenario, config, dtype, positions)
+        if whole and "decoder" in self.tree:
+            self._require_code(blueprints.own_classes(self.tree), wholes, ["decoder"])
+        if "decoder" in wholes:
+            decoder = _as_subclass(decoder, wholes["decoder"])
         self.restore(decoder, whole=whole)
         return decoder
 
@@ -249,16 +255,27 @@ class Checkpoint:
             )
             transfer.warn_of_load(str(self), decoder.prior)
 
+    def _stages(self, key: str, given: Any) -> list[Any]:
+        """The stored front end or checks, with a user's ``given`` again; or else a new list."""
+        stored, listed = self.tree[key], [] if given is None else stage_list(key, given)
+        own = [node for node in stored if isinstance(node, dict)]
+        if given is None:
+            self._require_code(blueprints.own_classes({key: stored}), {}, [key])
+        elif not own or len(listed) != len(own) or any(map(is_library, listed)):
+            return listed
+        return [listed.pop(0) if isinstance(entry, dict) else entry for entry in stored]
+
     def _sources(
-        self, tree: dict[str, Any], scenario: Scenario, config: DecoderConfig, parts: Mapping
+        self, scenario: Scenario, config: DecoderConfig, wholes: Mapping
     ) -> dict[str, Any]:
-        """What builds ``tree`` again: a user's modules, and the arguments that keys change."""
+        """What builds the tree again: a user's modules, and the arguments that keys change."""
+        tree = {key: node for key, node in self.tree.items() if key not in (*STAGE_KEYS, "decoder")}
         own = blueprints.own_classes(tree)
-        sources = {key: getattr(config, key) for key in own.keys() & MODULE_KEYS} | dict(parts)
+        sources = {key: getattr(config, key) for key in own.keys() & MODULE_KEYS} | dict(wholes)
         self._require_code(own, sources, own)
         before = DecoderConfig.from_dict(self.library_keys)
-        free = {*own, "kernels", "conditioning"}
-        free |= {"max_multiplicity"} if self.has_classifier else set()
+        free = {*own, *config.beside_parts()}
+        free |= {"max_multiplicity"} if self.classifier else set()
         held = {name for node in blueprints.nodes(tree) for name in node["arguments"]}
         for key, value in vars(config).items():
             if key in free or value in (vars(before)[key], vars(before.suited_to(scenario))[key]):
@@ -274,20 +291,19 @@ class Checkpoint:
     def _require_code(self, classes: Mapping, settings: Mapping, keys: Collection[str]) -> None:
         """Refuse ``settings`` that leave out any of a user's ``classes`` under these ``keys``."""
         for key in (key for key in classes if key in keys and is_library(settings.get(key))):
+            place, mend = f"decoder.{key}", "set that key again"
+            if key == "decoder":
+                place, mend = "its class", "give that to load_decoder as decoder="
             raise CheckpointError(
-                f"{self} was trained with {classes[key]} as decoder.{key}. "
-                "A checkpoint holds no code, so set that key again."
+                f"{self} was trained with {classes[key]} as {place}. A checkpoint holds no code, "
+                f"so {mend}."
             )
-
-    def _classes(self) -> int:
-        for name in (name for name in self.weights if name.endswith(".log_shares")):
-            return self.weights[name].shape[-1]
-        raise CheckpointError(f"{self} has lost its classifier. Train again.")
 
     def _should_hold(self, name: str, whole: bool) -> bool:
         """Whether the part that weight ``name`` belongs to was in the decoder that was saved."""
         key = _key_of(name)
-        saved = key in self.decoder["trainable"] or self.decoder.get(key) not in (None, *DECISIONS)
+        held = {*self.decoder["trainable"], *blueprints.own_classes(self.tree)}
+        saved = key in held or (key == "likelihood" and self.classifier is not None)
         return saved and (whole or key in PARTS)
 
     def _require_layout(self, scenario: Scenario) -> None:
@@ -300,6 +316,24 @@ class Checkpoint:
                 f"with {trained.antennas} antennas, and {trained.messages} messages. Set the "
                 "scenario to match, or train again."
             )
+
+
+def _as_subclass(decoder: Decoder, source: Any) -> Decoder:
+    """A user's subclass of decoder, or its instance, with the parts of ``decoder``."""
+    own, held = source, dict(decoder.named_children())
+    if not isinstance(source, nn.Module):
+        offered = parts.facts(decoder.scenario) | {"scenario": decoder.scenario}
+        offered |= {name: part for name, part in held.items() if name not in STAGE_KEYS}
+        own = parts.construct(source, offered | {"dtype": decoder.anchor.dtype}, key="decoder=")
+    if not isinstance(own, Decoder):
+        raise ConfigError(f"decoder= gave a {type(own).__name__}. Subclass tt.MultisourceDecoder.")
+    settings = {
+        key: vars(decoder)[key] for key in ("kernels", "conditioning") if key in vars(decoder)
+    }
+    if own is not source:
+        for name, value in (held | settings | {"origin": decoder.origin}).items():
+            setattr(own, name, value)
+    return own
 
 
 def _form(weight: Tensor) -> tuple[Any, ...]:

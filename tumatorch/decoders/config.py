@@ -26,7 +26,12 @@ if TYPE_CHECKING:  # The command line reads this file before it loads torch.
 TRAINABLE = (*PARTS, *LAYER_SCALARS)
 # These also take a list, with one entry for each layer.
 _LAYER_KEYS = ("denoiser", "layer")
-MODULE_KEYS = (*PARTS, *_LAYER_KEYS, "likelihood", "classifier", "fusion", "decision", "module")
+# These take a list of any length, in which `auto` stands for the library's own, or `none`.
+STAGE_KEYS = ("front_end", "checks")
+MODULE_KEYS = (
+    *(*PARTS, *_LAYER_KEYS, *STAGE_KEYS),
+    *("likelihood", "classifier", "fusion", "decision", "module"),
+)
 # A module key names a class of the library by this prefix, as in `nn.NeuralLikelihood`.
 BUILT_IN = "nn."
 KERNELS, CONDITIONING = ("fast", "static", "plain"), ("auto", "off")
@@ -90,6 +95,8 @@ class DecoderConfig:
     likelihood: ModuleSource = None
     fusion: ModuleSource = None
     module: ModuleSource = None
+    front_end: ModuleSource | Sequence[ModuleSource] = None
+    checks: ModuleSource | Sequence[ModuleSource] = None
 
     fit_steps: int | None = checked(None, require_integer, 0, 10**7)
     classifier: ModuleSource = None
@@ -130,6 +137,10 @@ class DecoderConfig:
         unused = set() if self.has_classifier else {"fit_steps", "classifier"}
         keys = {"name", *FAMILIES[self.family].keys} - unused
         return {key: value for key, value in self.to_dict().items() if key in keys}
+
+    def beside_parts(self) -> dict[str, Any]:
+        """The keyword arguments of a ``MultisourceDecoder``."""
+        return {key: getattr(self, key) for key in (*STAGE_KEYS, "kernels", "conditioning")}
 
     def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
         """These settings, with the counts estimated if the scenario leaves them open."""
@@ -182,6 +193,10 @@ class DecoderConfig:
     def _check_modules(self) -> None:
         for key in MODULE_KEYS:
             sources = [getattr(self, key)]
+            if key in STAGE_KEYS:
+                listed = tuple(stage_list(key, sources[0]))
+                object.__setattr__(self, key, None if listed == ("auto",) else listed or "none")
+                continue
             if key in _LAYER_KEYS and _is_list(sources[0]):
                 object.__setattr__(self, key, sources := tuple(sources[0]))  # type: ignore[assignment]
                 if len(sources) != self.iterations:
@@ -189,7 +204,8 @@ class DecoderConfig:
                         f"decoder.{key} lists {len(sources)} modules for decoder.iterations="
                         f"{self.iterations}. Give one for each layer, or a single one for all."
                     )
-            for source in (one for one in sources if not callable(one) and not is_library(one)):
+            words = ("auto", "none")
+            for source in (x for x in sources if x in words or not (callable(x) or is_library(x))):
                 if key == "decision":
                     require_choice("decoder.decision", source, DECISIONS)
                 raise ConfigError(f"decoder.{key} must be a module, or in YAML have a _target_.")
@@ -201,17 +217,32 @@ DECISIONS = ("map", "joint")
 _PLAIN_KEYS = {*_KEYS} - {*MODULE_KEYS, "trainable", "share_layers", "rounding"} | {"decision"}
 FAMILIES = {
     "multisource": Family("fading", {*_KEYS} - {"family", "rounding", "module"}),
-    "aggregation": Family("inverted", ("iterations", "max_multiplicity", "rounding", "counts")),
-    "own": Family("fading", ("module", "use_map", "seed")),
+    "aggregation": Family(
+        "inverted", ("iterations", "max_multiplicity", "rounding", "counts", *STAGE_KEYS)
+    ),
+    "own": Family("fading", ("module", "use_map", "seed", *STAGE_KEYS)),
 }
 
 
 def is_library(stored: Any) -> bool:
     """Whether a module key's value needs no code of a user's."""
-    if isinstance(stored, list):
+    if isinstance(stored, list | tuple):
         return all(map(is_library, stored))
     is_class_name = isinstance(stored, str) and stored.startswith(BUILT_IN)
-    return is_class_name or stored in (None, *DECISIONS)
+    return is_class_name or stored in (None, "auto", "none", *DECISIONS)
+
+
+def stage_list(key: str, sources: Any) -> list[Any]:
+    """The entries of ``decoder.front_end`` or ``decoder.checks``, however they were given."""
+    is_list = _is_list(sources) or type(sources).__name__ in ("Sequential", "FrontEnd")
+    listed = ["auto" if one is None else one for one in (sources if is_list else [sources])]
+    for one in listed:
+        if not (callable(one) or one in ("auto", "none") or str(one).startswith(BUILT_IN)):
+            raise ConfigError(
+                f"decoder.{key} holds {one!r}. Give auto, none, a module, or a list of those. In "
+                "YAML, a module is a _target_."
+            )
+    return [one for one in listed if one != "none"]
 
 
 def require_knowable_counts(scenario: "Scenario", asked_for: str | None) -> None:

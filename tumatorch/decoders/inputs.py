@@ -5,16 +5,16 @@ from typing import Any
 from torch import Tensor
 
 from tumatorch._tensors import as_tensor
-from tumatorch.decoders.offsets import suspicion, without_offsets
 from tumatorch.errors import DataError
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.nn import Measurement
+from tumatorch.system.codebooks import Codebook, MatrixCodebook, checked_operator
 from tumatorch.system.scenario import Scenario
 
 
-def checked_signals(
+def measurement(
     received: Any, codebook: Any, scenario: Scenario, uplink: str, like: Tensor
-) -> tuple[Tensor, Codebook]:
-    """Both with their trial axis, and ``received`` with no DC offset.
+) -> Measurement:
+    """The signal and the codebook with their trial axis, and the scenario's noise.
 
     Arrays become tensors of the device and precision of ``like``.
     """
@@ -26,7 +26,7 @@ def checked_signals(
         if not codebook.well_behaved:
             _require_finite("codebook", codebook.matrix)
     received = received[None] if received.ndim == 2 else received
-    check_signal_shapes(scenario, uplink, received.shape, codebook.shape)
+    check_signal_shapes(scenario, uplink, received.shape, checked_operator(codebook).shape)
     _, rows, columns = codebook.shape
     if (rows, columns) != (scenario.blocklength, scenario.zone_count * scenario.messages):
         raise DataError(
@@ -34,14 +34,10 @@ def checked_signals(
             f"and {scenario.zone_count} zones of {scenario.messages} messages. Set "
             "scenario.blocklength, scenario.messages, or scenario.rows and scenario.cols."
         )
-    received = received.resolve_conj().contiguous()
-    if received.is_meta:
-        return received, codebook
-    # One wait for the device serves both checks.
-    suspected = suspicion(received, scenario.subcarriers)
-    if not suspected.isfinite().all():
-        _require_finite("received", received)
-    return without_offsets(received, codebook, scenario, suspected), codebook
+    _require_finite("received", received)
+    sites = scenario.site_count if uplink == "fading" else 1
+    noise = like.new_full((len(received), sites), scenario.noise_variance)
+    return Measurement(received.resolve_conj().contiguous(), codebook, noise)
 
 
 def checked_log_odds(log_odds: Any, trials: int, scenario: Scenario, like: Tensor) -> Tensor:

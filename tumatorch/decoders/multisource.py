@@ -1,40 +1,38 @@
 """The decoder that every multisource variant is a configuration of."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_choice
-from tumatorch._records import Record, joined
+from tumatorch._precision import full_precision
+from tumatorch._records import joined
 from tumatorch.compat import weights as old_weights
-from tumatorch.decoders import flags, fronthaul, memory, parts, transfer
-from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace
+from tumatorch.decoders import fronthaul, memory, parts, transfer
+from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace, kept
 from tumatorch.decoders.config import CONDITIONING, KERNELS
-from tumatorch.decoders.estimate import Estimate, concatenate
-from tumatorch.decoders.mismatch import ModelCheck
-from tumatorch.decoders.pieces import Piece, pieces
+from tumatorch.decoders.pieces import LayerHistory, Piece, in_pieces
 from tumatorch.errors import ConfigError, warn
-from tumatorch.kernels import accelerated, plainly
+from tumatorch.kernels import accelerated
 from tumatorch.nn import AMPState, Atoms, Observation, Prior, UnrolledAMP, Verdict, fingerprint
-from tumatorch.nn.base import is_known
+from tumatorch.nn.base import is_built_in, is_known
+from tumatorch.nn.checks import MismatchCheck
 from tumatorch.nn.decisions import JointDecision
+from tumatorch.nn.estimate import Estimate, concatenate
+from tumatorch.nn.findings import warn_of
 from tumatorch.nn.fusions import EnergyFusion
+from tumatorch.nn.measurement import Assumptions
 from tumatorch.nn.multiplicity import tilted
 from tumatorch.nn.neural import NeuralLikelihood
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 
-Result = TypeVar("Result", bound=Record)
-PART_KINDS = {"prior": Prior, "network": UnrolledAMP, "fusion": nn.Module, "decision": nn.Module}
-
 
 class MultisourceDecoder(Decoder):
-    """``prior`` → ``network`` → ``fusion`` → ``decision``, with checks, flags, speed and saving.
+    """``front_end`` → ``network`` → ``fusion`` → ``decision`` → ``checks``, under a ``prior``.
 
     The modules that it holds are the decoder. Replace any of them, and all the rest follows.
 
@@ -44,6 +42,8 @@ class MultisourceDecoder(Decoder):
         network: A :class:`nn.UnrolledAMP`.
         fusion: Maps ``(observation, atoms)`` to log-likelihoods ``(trials, U, M, K + 1)``.
         decision: Maps ``(log_likelihood, log_prior)`` to a :class:`nn.Verdict`.
+        front_end: As the key ``decoder.front_end``.
+        checks: As the key ``decoder.checks``.
         kernels: As the key ``decoder.kernels``.
         conditioning: As the key ``decoder.conditioning``.
 
@@ -66,22 +66,52 @@ class MultisourceDecoder(Decoder):
         fusion: nn.Module,
         decision: nn.Module,
         *,
+        front_end: Any = None,
+        checks: Any = None,
         kernels: str = "fast",
         conditioning: str = "auto",
     ) -> None:
         require_choice("decoder.kernels", kernels, KERNELS)
         require_choice("decoder.conditioning", conditioning, CONDITIONING)
         _check_parts(scenario, prior, network, fusion, decision)
-        super().__init__(scenario, prior.users.dtype)
+        super().__init__(scenario, prior.users.dtype, front_end, checks)
         self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
         self.kernels, self.conditioning = kernels, conditioning
-        rows = min(max(1, *scenario.active_by_zone), scenario.messages)
-        self.check = ModelCheck(rows, scenario.site_count, scenario.antennas, self.anchor.dtype)
-        if self.classifier is not None:
-            self.check.expect_fading(prior)
-        self.to(prior.users)._tell_layers(scenario.noise_variance / scenario.codeword_energy)
+        for check in self.checks if self.classifier is not None else ():
+            if isinstance(check, MismatchCheck):
+                check.expect_fading(prior)
+        self.to(prior.users)._tell_layers()
         self.register_load_state_dict_pre_hook(old_weights.upgrade_state_dict)
         self.register_load_state_dict_post_hook(MultisourceDecoder.renew_atoms)
+
+    def forward(
+        self,
+        received: Tensor,
+        codebook: Tensor | Codebook,
+        log_odds: Tensor | None = None,
+        *,
+        trace: Trace = False,
+    ) -> Estimate:
+        """Decode a batch of blocks. The arguments are those of :meth:`Decoder.forward`."""
+        measurement, log_odds = self._admit(received, codebook, log_odds)
+
+        def decode(piece: Piece) -> Estimate:
+            history = LayerHistory(
+                (lambda *now: kept(conclude(piece, *now), trace)) if trace else None
+            )
+            state = self._run_network(piece, history)
+            return conclude(piece, state, history).replace(layers=tuple(history.estimates))
+
+        def conclude(piece: Piece, state: AMPState, history: LayerHistory) -> Estimate:
+            observation = piece.observation(state)
+            log_likelihood = self.fusion(observation, piece.atoms)
+            verdict = self._decide(log_likelihood, piece.atoms, piece.log_odds)
+            return piece.estimate(state, history, observation, verdict)
+
+        with full_precision(self.anchor.device):
+            measurement, atoms = self._prepare(measurement), self.prior()
+            estimate = in_pieces(decode, concatenate, self, measurement, atoms, log_odds)
+            return self._review(measurement, _under(estimate, atoms.tilted(log_odds)), trace)
 
     @property
     def likelihood(self) -> nn.Module:
@@ -125,67 +155,38 @@ class MultisourceDecoder(Decoder):
             strongest = self.prior.samples.strongest
             fusion.quantiser = dataclasses.replace(fusion.quantiser, strongest=strongest)
 
-    def _decode(
-        self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
-    ) -> Estimate:
-        run = functools.partial(self._decode_piece, trace=trace)
-        return self._on_pieces(run, concatenate, (received, codebook), log_odds)
+    def _assumptions(self) -> Assumptions:
+        # By each zone's median gain, since the few users next to an AP would rule a mean.
+        scenario, typical = self.scenario, self.prior.samples.typical
+        gains = sum(k * gain for k, gain in zip(scenario.users_by_zone, typical, strict=True))
+        return Assumptions(
+            tiling=self.prior.tiling,
+            signal_power=scenario.codeword_energy * gains / scenario.blocklength,
+            layers=list(self.network.layers),
+            conditioning=self.conditioning == "auto",
+            stops_early=self.network.tolerance is not None,
+            classifier=self.classifier,
+        )
 
-    def _decode_piece(
-        self, piece: Piece, codebook: Codebook, atoms: Atoms, trace: Trace
-    ) -> Estimate:
-        course, layers = flags.Course(), []
-
-        def watch(state: AMPState) -> None:
-            course.add(state)
-            if trace:
-                layers.append(trace(self._estimate(piece, state, course, atoms)))
-
-        compiled = None
-        if self._compiled and not trace:
-            compiled = self._compiled.serving(self, atoms, piece.received, codebook) or None
-        state = self._run_layers(piece, codebook, atoms, watch=watch, call=compiled)
-        return self._estimate(piece, state, course, atoms).replace(layers=tuple(layers))
-
-    def _run_layers(self, piece: Piece, codebook: Codebook, atoms: Atoms, **hooks: Any) -> AMPState:
+    def _run_network(self, piece: Piece, history: LayerHistory | None = None) -> AMPState:
         log_odds = None if piece.log_odds is None else piece.log_odds[:, None]
 
         def refit(posterior: Tensor) -> Tensor:
             return tilted(self.prior.refitted(posterior), log_odds)
 
-        self._tell_layers(piece.noise_variance)
-        hooks["refit"] = refit if self.estimates_counts else None
-        return self.network(piece.received, codebook, atoms, **hooks)
-
-    def _tell_layers(self, noise_variance: float) -> None:
-        for layer in self.network.layers:
-            layer._told_variance = noise_variance
-
-    def _estimate(
-        self, piece: Piece, state: AMPState, course: flags.Course, atoms: Atoms
-    ) -> Estimate:
-        observation = piece.observation(state)
-        verdict = self._decide(self.fusion(observation, atoms), atoms, piece.log_odds)
-        noise = piece.original_noise(torch.stack(course.noises, 1))
-        diverged = course.has_failed(self.network)
-        mismatched = self.check(observation, verdict, atoms) & ~diverged
-        if observation.is_by_row:  # Such a τ is true only once layers with a prior have settled.
-            mismatched &= ~flags.is_moving(noise[:, -2:]) & (state.posterior is not None)
-        varying = flags.is_varying(state, observation, piece.codebook, atoms.tiling)
-        mismatched |= varying
-        return Estimate(
-            multiplicities=verdict.multiplicities,
-            log_posterior=verdict.log_posterior,
-            channels=piece.original_rows(state.channels),
-            effective=piece.original_rows(state.effective),
-            noise=noise,
-            diverged=diverged,
-            contradicted=flags.is_contradicted(verdict) & ~mismatched & ~diverged,
-            mismatched=mismatched,
-            observation=observation,
-            told_users=self._told_users(),
-            varying=varying,
+        signals = piece.received, piece.codebook, piece.atoms
+        return self.network(
+            *signals,
+            noise=piece.noise,
+            refit=refit if self.estimates_counts else None,
+            watch=history and history.add,
+            call=self._compiled and self._compiled.serving(self, *signals),
         )
+
+    def _tell_layers(self) -> None:
+        """Give them the scenario's noise, so that the network also runs by itself."""
+        for layer in self.network.layers:
+            layer.nominal_variance = self.scenario.noise_variance / self.scenario.codeword_energy
 
     def _decide(self, log_likelihood: Tensor, atoms: Atoms, log_odds: Tensor | None) -> Verdict:
         log_prior, found = atoms.log_prior, tuple(getattr(log_likelihood, "shape", ()))
@@ -204,10 +205,12 @@ class MultisourceDecoder(Decoder):
     def observe(self, received: Tensor, codebook: Tensor | Codebook) -> Observation:
         """Run the layers alone, and return what they leave for :meth:`conclude`."""
 
-        def run(piece: Piece, codebook: Codebook, atoms: Atoms) -> Observation:
-            return piece.observation(self._run_layers(piece, codebook, atoms))
+        def run(piece: Piece) -> Observation:
+            return piece.observation(self._run_network(piece))
 
-        return self._on_pieces(run, joined, self._checked(received, codebook), None)
+        measurement = self._prepare(self._admit(received, codebook)[0])
+        warn_of(measurement.findings.values())
+        return in_pieces(run, joined, self, measurement, self.prior())
 
     def log_likelihood(self, observation: Observation, atoms: Atoms) -> Tensor:
         """What the centre makes of an observation, ``(trials, U, M, K + 1)``."""
@@ -228,71 +231,48 @@ class MultisourceDecoder(Decoder):
     def trial_bytes(self, device: torch.device) -> int:
         return memory.trial_bytes(self, device, self.kernels)
 
-    def _on_pieces(
-        self,
-        run: Callable[[Piece, Codebook, Atoms], Result],
-        join: Callable[[list[Result]], Result],
-        signals: tuple[Tensor, Codebook],
-        log_odds: Tensor | None,
-    ) -> Result:
-        # A user's module sees the whole batch, on any device and route.
-        known, atoms = is_known(self.network, self.fusion, self.decision), self.prior()
+    def told(self, scenario: Scenario) -> Self:
+        twin = super().told(scenario)
+        twin._tell_layers()
+        return twin
 
-        def task(piece: Piece) -> tuple[Callable[[Codebook, Atoms], Result], Codebook, Atoms]:
-            return functools.partial(run, piece), piece.codebook, atoms.tilted(piece.log_odds)
-
-        def mended(piece: Piece, result: Result, trials: list[int]) -> Result:
-            order = torch.arange(size := len(piece.received))
-            order[trials] = size + torch.arange(len(trials))
-            both = join([result, plainly(*task(piece.select(trials)))])
-            return both.map(lambda values: values[order])
-
-        def decoded(piece: Piece) -> Result:
-            mend = functools.partial(mended, piece) if known else None
-            return accelerated(*task(piece), parts=self, signal=piece.received, mend=mend)
-
-        cut, examine = known and self.kernels != "static", self.conditioning == "auto"
-        return join([*map(decoded, pieces(self, signals, log_odds, examine=examine, cut=cut))])
-
-    def _warn(self, estimate: Estimate) -> None:
-        if (classifier := self.classifier) is not None:
-            flags.warn_if_unfit(classifier, estimate)
-        neural, is_amp = classifier is not None, not self.network.layers[0].uses_covariance
-        flags.warn_of_flags(estimate, self.scenario, neural=neural, is_amp=is_amp)
-
-    def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
-        scenario, prior, decision = self.scenario.replace(**changes), self.prior, self.decision
-        old, new = parts.facts(self.scenario), parts.facts(scenario)
-        yield self, "scenario", scenario
-        for module in self.modules():
-            for name in ("noise_floor", "candidates"):
-                if isinstance(value := vars(module).get(name), int | float) and value == old[name]:
-                    yield module, name, new[name]
+    def _follow(self, changes: dict[str, Any]) -> None:
+        scenario, prior, decision = self.scenario, self.prior, self.decision
         tile = prior.tiling.tile if prior.tiling else "none"
-        yield prior, "tiling", Tiling.of(scenario, tile)
+        prior.tiling = Tiling.of(scenario, tile)
         if changes.keys().isdisjoint(COUNT_KEYS):
             return
-        if type(prior) is not Prior or not is_known(decision):
+        if not (is_built_in(prior) and is_known(decision)):
             warn("Your prior or decision keeps the counts that it was built for. Build it again.")
         dtype, device = self.anchor.dtype, self.anchor.device
-        if type(prior) is Prior:
+        if is_built_in(prior):
             told: dict[str, Any] = {"scenario": prior.scenario.replace(**changes), "tile": tile}
-            prior = Prior(**prior._arguments() | told, dtype=dtype).to(device)
-            prior.load_state_dict(self.prior.state_dict())
-            yield self, "prior", prior
-        if type(decision) is JointDecision:
-            decision = JointDecision(new["users"], new["active_messages"]).to(device)
-            yield self, "decision", decision
+            self.prior = Prior(**prior._arguments() | told, dtype=dtype).to(device)
+            self.prior.user_gains = prior.user_gains
+            self.prior.renew_atoms()
+        if isinstance(decision, JointDecision) and is_built_in(decision):
+            self.decision = JointDecision(scenario.users_by_zone, scenario.active_by_zone).to(
+                device
+            )
         if self.classifier is not None:
-            transfer.warn_of_load("decoder=neural", prior)
-        _check_parts(scenario, prior, self.network, self.fusion, decision)
+            transfer.warn_of_load("decoder=neural", self.prior)
+        _check_parts(scenario, self.prior, self.network, self.fusion, self.decision)
 
 
-def _check_parts(scenario: Scenario, *given: Any) -> None:
-    for (name, kind), part in zip(PART_KINDS.items(), given, strict=True):
-        if not isinstance(part, kind):
-            raise ConfigError(f"{name} is a {type(part).__name__}. Give a {kind.__name__}.")
-    prior, network, fusion, decision = given
+def _under(estimate: Estimate, atoms: Atoms) -> Estimate:
+    """With the prior that it was made under, which the checks read."""
+    layers = tuple(_under(layer, atoms) for layer in estimate.layers)
+    return estimate.replace(atoms=atoms.replace(fine=None), layers=layers)
+
+
+def _check_parts(scenario: Scenario, prior: Any, network: Any, fusion: Any, decision: Any) -> None:
+    for key, part in {
+        "prior": prior,
+        "network": network,
+        "fusion": fusion,
+        "decision": decision,
+    }.items():
+        parts.require_module(key, part)
     ours, theirs = fingerprint.layout(scenario), fingerprint.layout(prior.scenario)
     sized = (*network.layers, *fusion.modules())
     if any(getattr(part, "antennas", scenario.antennas) != scenario.antennas for part in sized):

@@ -1,20 +1,18 @@
 """Lets a user's whole decoder stand wherever one of the library's does."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tumatorch._tensors import IMPOSSIBLE
-from tumatorch.decoders import flags
-from tumatorch.decoders.base import Decoder, Trace
-from tumatorch.decoders.estimate import Estimate
+from tumatorch.decoders.base import Decoder, Trace, kept
 from tumatorch.errors import ConfigError, warn
-from tumatorch.nn import Verdict, fingerprint
+from tumatorch.nn import Measurement, Verdict, fingerprint
+from tumatorch.nn.estimate import Estimate
+from tumatorch.nn.findings import left_to_the_run, warn_of
 from tumatorch.nn.layer import residual_variance
 from tumatorch.nn.multiplicity import most_users
-from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
 
@@ -25,28 +23,38 @@ class OwnDecoder(Decoder):
     the received signal.
     """
 
-    def __init__(self, scenario: Scenario, module: nn.Module, dtype: torch.dtype) -> None:
-        super().__init__(scenario, dtype)
+    def __init__(
+        self, scenario: Scenario, module: nn.Module, dtype: torch.dtype, *stages: Any
+    ) -> None:
+        super().__init__(scenario, dtype, *stages)
         self.module = module
         fingerprint.add_fingerprint(self, **fingerprint.layout(scenario))
         self.to(dtype)
 
-    def _retold(self, changes: dict[str, Any]) -> Iterator[tuple[object, str, Any]]:
+    def _follow(self, changes: dict[str, Any]) -> None:
         warn(
             f"{type(self.module).__name__} was built for another scenario.{next(iter(changes))}. "
             "If it reads that, build it again for this scenario."
         )
-        return super()._retold(changes)
 
-    def _decode(
-        self, received: Tensor, codebook: Codebook, log_odds: Tensor | None, trace: Trace
-    ) -> Estimate:
-        result = self.module(received, codebook, *(() if log_odds is None else (log_odds,)))
-        estimate = completed(result, received, self.scenario).replace(layers=())
-        return estimate.replace(layers=(trace(estimate),)) if trace else estimate
+    def _decode(self, measurement: Measurement, log_odds: Tensor | None, trace: Trace) -> Estimate:
+        received, odds = measurement.received, () if log_odds is None else (log_odds,)
+        estimate = decoded_by(self.module, self.scenario, received, measurement.codebook, *odds)
+        # A decoder inside the module has been checked already, against its own measurement.
+        estimate = estimate.replace(layers=(), residual=None, residual_powers=None, atoms=None)
+        return estimate.replace(layers=(kept(estimate, trace),)) if trace else estimate
 
 
-def completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:
+def decoded_by(module: nn.Module, scenario: Scenario, received: Tensor, *others: Any) -> Estimate:
+    """The result of any module that decodes. Its caller is to warn of the findings in that."""
+    with left_to_the_run() as heard:
+        estimate = _completed(module(received, *others), received, scenario)
+    if not estimate.findings:  # It has dropped those of any decoder inside it.
+        warn_of(heard)
+    return estimate
+
+
+def _completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:
     """What a user's module made of ``received``, as an ``Estimate``."""
     shape = (len(received), scenario.zone_count, scenario.messages)
     if isinstance(result, Tensor) and result.shape == shape and not result.is_complex():
@@ -68,7 +76,7 @@ def completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:
         effective=received.new_empty(*shape, 0),
         noise=residual_variance(received, scenario.antennas)[:, None],
         diverged=verdict.log_posterior.isnan().flatten(1).any(1),
-        contradicted=flags.is_contradicted(verdict),
+        log_evidence=verdict.log_evidence,
     )
 
 

@@ -1,46 +1,69 @@
 """Makes a decoder's part from what a key names: a module, a class, or a name in ``tt.nn``."""
 
 import inspect
-import itertools
-import traceback
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from inspect import Parameter
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 import tumatorch.nn as library
 from tumatorch._checks import require_choice
-from tumatorch._names import PARTS
-from tumatorch.decoders.config import BUILT_IN
+from tumatorch.decoders.config import BUILT_IN, stage_list
 from tumatorch.errors import ConfigError, warn
+from tumatorch.nn import checks, front_end
 from tumatorch.nn.autograd import index_arguments
+from tumatorch.nn.base import is_built_in, library_class, replaces
 from tumatorch.system.scenario import Scenario
 
 # The least τ, as a share of the noise variance.
 _NOISE_FLOOR = 1e-6
-# These parts get their arguments by position, and the keyword-only ones that they require. Any
-# other gets those that it names.
-_POSITIONAL = dict.fromkeys((*PARTS, "denoiser", "module"), ("scenario",)) | {
-    "layer": ("denoiser", "antennas", "noise_floor", "trainable", "depth"),
-    "classifier": ("zones", "features", "classes"),
-}
-_DECISIONS = (library.MAPDecision, library.LeastTVDecision, library.JointDecision)
+DEFAULT_STAGES = {"front_end": front_end.DEFAULT, "checks": checks.DEFAULT}
+_LIBRARY = {name: getattr(library, name) for name in library.__all__}
+_LIBRARY |= {kind.__name__: kind for kind in checks.DEFAULT}
+
+
+class Place(NamedTuple):
+    """A place in a decoder.
+
+    Attributes:
+        called_with: The arguments of its part's ``forward``.
+        kinds: The library's classes that fit there.
+        built_with: What its part's constructor gets by position. With none, it gets by name.
+    """
+
+    called_with: Sequence[str]
+    kinds: tuple[type, ...]
+    built_with: Sequence[str] = ()
+
+
 _DENOISERS = (library.PosteriorMeanDenoiser, library.AutogradDenoiser)
 _LIKELIHOODS = (library.AtomLikelihood, library.NeuralLikelihood)
-# For each key, what its part is called with, and the library's classes that fit there.
-_PLACES: dict[str, tuple[str, Any]] = {
-    "popularity": ("", library.Popularity),
-    "multiplicity": ("multiplicities", library.MultiplicityLaw),
-    "density": ("points", library.PositionDensity),
-    "denoiser": ("effective, noise, atoms", _DENOISERS),
-    "layer": ("state, received, codebook, atoms, index", library.AMPLayer),
-    "classifier": ("rows", library.ZonePerceptron),
-    "likelihood": ("observation, atoms", _LIKELIHOODS),
-    "fusion": ("observation, atoms", (library.ProductFusion, library.EnergyFusion, _LIKELIHOODS)),
-    "decision": ("log_likelihood, log_prior", _DECISIONS),
-    "module": ("received, codebook", ()),
+_FUSIONS = (library.ProductFusion, library.EnergyFusion, *_LIKELIHOODS)
+_DECISIONS = (library.MAPDecision, library.LeastTVDecision, library.JointDecision)
+_PLACES = {
+    "front_end": Place(["measurement"], (*front_end.DEFAULT, front_end.FrontEnd)),
+    "prior": Place([], (library.Prior,)),
+    "popularity": Place([], (library.Popularity,), ["scenario"]),
+    "multiplicity": Place(["multiplicities"], (library.MultiplicityLaw,), ["scenario"]),
+    "density": Place(["points"], (library.PositionDensity,), ["scenario"]),
+    "network": Place(["received", "codebook", "atoms"], (library.UnrolledAMP,)),
+    "layer": Place(
+        ["state", "received", "codebook", "atoms", "index"],
+        (library.AMPLayer,),
+        ["denoiser", "antennas", "noise_floor", "trainable", "depth"],
+    ),
+    "denoiser": Place(["effective", "noise", "atoms"], _DENOISERS, ["scenario"]),
+    "classifier": Place(["rows"], (library.ZonePerceptron,), ["zones", "features", "classes"]),
+    "likelihood": Place(["observation", "atoms"], _LIKELIHOODS),
+    "fusion": Place(["observation", "atoms"], _FUSIONS),
+    "decision": Place(["log_likelihood", "log_prior"], _DECISIONS),
+    "checks": Place(["measurement", "estimate"], checks.DEFAULT),
+    "module": Place(["received", "codebook"], (), ["scenario"]),
 }
+# These must extend the library's class, since a decoder reads their attributes too.
+_SUBCLASSED = ("prior", "network", "layer")
 
 
 def facts(scenario: Scenario, prior: library.Prior | None = None) -> dict[str, Any]:
@@ -68,98 +91,144 @@ def facts(scenario: Scenario, prior: library.Prior | None = None) -> dict[str, A
     }
 
 
+def library_part(name: str) -> Any:
+    """A class of ``tt.nn``. No other code can be named by a preset or a checkpoint."""
+    require_choice("The part", name, _LIBRARY)
+    return _LIBRARY[name]
+
+
+def stages(key: str, sources: Any, scenario: Scenario) -> list[nn.Module]:
+    """The modules that ``decoder.front_end`` or ``decoder.checks`` lists."""
+    offered = facts(scenario) | {"scenario": scenario.as_known()}
+    listed = (DEFAULT_STAGES[key] if one == "auto" else [one] for one in stage_list(key, sources))
+    return [make(key, source, offered) for some in listed for source in some]
+
+
 def make(key: str, source: Any, offered: Mapping[str, Any]) -> Any:
     """The module that ``decoder.<key>`` gives, built from the ``offered`` arguments."""
-    source = library_part(source.removeprefix(BUILT_IN)) if isinstance(source, str) else source
-    kind = type(source) if isinstance(source, nn.Module) else getattr(source, "func", source)
-    if key in _PLACES and kind in vars(library).values() and not issubclass(kind, _PLACES[key][1]):
+    part = library_part(source.removeprefix(BUILT_IN)) if isinstance(source, str) else source
+    kind = type(part) if isinstance(part, nn.Module) else getattr(part, "func", part)
+    if kind in _LIBRARY.values() and not issubclass(kind, _PLACES[key].kinds):
         raise ConfigError(_misplaced(key, kind))
-    is_stock = kind in (*_DENOISERS, *vars(nn).values())
-    if is_stock and not isinstance(source, nn.Module):
-        raise ConfigError(
-            f"decoder.{key} is the class {kind.__name__}, whose arguments do not follow from the "
-            "scenario. Give an instance, or a class of your own."
+    if not isinstance(part, nn.Module):
+        if kind in (*_DENOISERS, *vars(nn).values()):
+            raise ConfigError(
+                f"decoder.{key} is the class {kind.__name__}, whose arguments do not follow from "
+                "the scenario. Give an instance, or a class of your own."
+            )
+        part = construct(part, offered, _PLACES[key].built_with, f"decoder.{key}")
+    require_module(key, part)
+    if not _fits(key, part):  # It may only hold the place of a part that is assigned later.
+        warn(_misplaced(key, type(part)))
+    return part
+
+
+def construct(
+    source: Callable[..., Any], offered: Mapping[str, Any], order: Sequence[str] = (), key: str = ""
+) -> Any:
+    """Call a class with what each parameter asks for, unless a key has set that parameter.
+
+    A parameter gets the ``offered`` value of its name, or else that of its position in ``order``.
+    Beyond the end of an ``order``, a parameter keeps its default if it has one.
+    """
+    by_position, by_name = list[Any](), {}
+    parameters = _parameters(getattr(source, "func", source), order)[
+        len(getattr(source, "args", ())) :
+    ]
+    for index, parameter in enumerate(parameters):
+        name, is_required = parameter.name, parameter.default is Parameter.empty
+        position = None if parameter.kind == Parameter.KEYWORD_ONLY else index
+        if name in getattr(source, "keywords", ()):
+            continue
+        if name in offered and (is_required or not order or index < len(order)):
+            value = offered[name]
+        elif position is not None and (position < len(order) or (position == 0 and is_required)):
+            value = offered[order[position] if order else "scenario"]
+        elif is_required:
+            raise ConfigError(
+                f"{key} cannot be built, since nothing gives its argument {name}. Set that beside "
+                "its _target_ or by functools.partial, or give an instance."
+            )
+        else:
+            continue
+        if position == len(by_position):
+            by_position.append(value)
+        else:
+            by_name[name] = value
+    return source(*by_position, **by_name)
+
+
+def _parameters(source: Any, order: Sequence[str]) -> list[Parameter]:
+    """A constructor's, in which ``*arguments`` stands for those of the base class."""
+    bases = [kind for kind in getattr(source, "__mro__", ()) if kind not in (nn.Module, object)]
+    makers = [vars(kind)["__init__"] for kind in bases if "__init__" in vars(kind)]
+    found = (
+        [Parameter(name, Parameter.POSITIONAL_ONLY) for name in order]
+        if makers or not bases
+        else []
+    )
+    for maker in reversed(makers) if bases else [source]:
+        own = list(inspect.signature(maker).parameters.values())[bool(bases) :]
+        named = [one for one in own if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+        stars = [index for index, one in enumerate(own) if one.kind == one.VAR_POSITIONAL]
+        found = named[: stars[0]] + found[stars[0] :] + named[stars[0] :] if stars else named
+    return found
+
+
+def require_module(key: str, part: Any) -> None:
+    """Refuse what is no module, or not of the class that its place needs."""
+    kind = _PLACES[key].kinds[0] if key in _SUBCLASSED else nn.Module
+    if not isinstance(part, kind):
+        raise ConfigError(f"decoder.{key} is a {type(part).__name__}. Subclass {kind.__name__}.")
+
+
+def require_fitting_parts(decoder: nn.Module) -> None:
+    """Refuse a part that the library is about to call, if it is of another kind."""
+    for key, part in _called_by(decoder):
+        require_module(key, part)
+        if not _fits(key, part):
+            raise ConfigError(_misplaced(key, type(part)))
+
+
+def _called_by(module: nn.Module) -> Iterator[tuple[str, Any]]:
+    """Each part beneath it with its place. A user's part may call its own in any way."""
+    for name, child in module._modules.items():
+        name = "denoiser" if isinstance(module, library.AutogradDenoiser) else name
+        is_list = name in ("layers", "checks", "front_end") and isinstance(
+            child, nn.Sequential | nn.ModuleList
         )
+        for part in child if is_list else [child]:  # type: ignore[union-attr]
+            if (key := "layer" if name == "layers" else name) in _PLACES:
+                yield key, part
+            if part is not None and is_built_in(part):
+                yield from _called_by(part)
+
+
+def _fits(key: str, part: nn.Module) -> bool:
+    """Whether its ``forward`` takes the arguments of that place, beside those it may ask for."""
+    names = list(_PLACES[key].called_with)
+    if library_class(part) is not object and not replaces(part, "forward"):
+        return isinstance(part, _PLACES[key].kinds)
+    if isinstance(part, torch.jit.ScriptModule):  # Python cannot see its arguments.
+        return True
+    if getattr(part.forward, "__func__", None) is nn.Module.forward:  # It has none.
+        return type(part).__call__ is not nn.Module.__call__
+    if key in DEFAULT_STAGES and type(part) in vars(nn).values():
+        return isinstance(part, nn.Identity | nn.Sequential)
+    signature = inspect.signature(part.forward)
+    own = list(signature.parameters)
+    asked = {"log_odds", *index_arguments(part, 0)}.intersection(own[len(names) :])
     try:
-        built = source if isinstance(source, nn.Module) else _built(key, source, offered)
-    except TypeError as error:
-        *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
-        if not frame.f_globals["__name__"].startswith(("torch.", "tumatorch.")):
-            raise  # It is a slip inside the user's own code, which its line shows best.
-        raise ConfigError(
-            f"decoder.{key} cannot be built ({error}). Give a class that is meant for that key."
-        ) from error
-    if not isinstance(built, nn.Module):
-        raise ConfigError(f"decoder.{key} gave a {type(built).__name__}. Subclass nn.Module.")
-    if key in _PLACES and not _takes(built, _PLACES[key][0]):
-        # It may only hold the place of a part that is assigned later, so it is let in.
-        warn(_misplaced(key, type(built)))
-    return built
+        signature.bind(*names, **dict.fromkeys(asked))
+    except TypeError:
+        return False
+    return (
+        own == names or len(own) != 2 or all(own != place.called_with for place in _PLACES.values())
+    )
 
 
 def _misplaced(key: str, kind: type) -> str:
     return (
         f"decoder.{key} is a {kind.__name__}, which is a part of another kind. Give a module whose "
-        f"forward takes ({_PLACES[key][0]})."
+        f"forward takes ({', '.join(_PLACES[key].called_with)})."
     )
-
-
-def _built(key: str, source: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
-    if key not in _POSITIONAL:
-        return call_by_name(source, offered)
-    required = [p for p in _parameters(source) if p.kind == p.KEYWORD_ONLY and p.default is p.empty]
-    asked = {p.name: offered[p.name] for p in required if p.name in _open(source, offered)}
-    return source(*(offered[name] for name in _POSITIONAL[key]), **asked)
-
-
-def _takes(part: nn.Module, arguments: str) -> bool:
-    """Whether its ``forward`` takes so many arguments, beside those that it may ask for."""
-    if isinstance(part, torch.jit.ScriptModule):  # Python cannot see its arguments.
-        return True
-    if getattr(part.forward, "__func__", None) is nn.Module.forward:  # It has none.
-        return type(part).__call__ is not nn.Module.__call__
-    signature, names = inspect.signature(part.forward), arguments.split()
-    further = list(signature.parameters)[len(names) :]
-    asked = {"log_odds", *index_arguments(part, 0)}.intersection(further)
-    try:
-        signature.bind(*names, **dict.fromkeys(asked))
-    except TypeError:
-        return False
-    return True
-
-
-def library_part(name: str) -> Any:
-    """A public class of ``tt.nn``. No other code can be named by a preset or a checkpoint."""
-    require_choice("The part", name, library.__all__)
-    return getattr(library, name)
-
-
-def call_by_name(source: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
-    """Call ``source`` with those of ``offered`` that it names, and that no key has set."""
-    parameters, offered = _parameters(source), dict(offered)
-    if parameters and parameters[0].default is parameters[0].empty:
-        offered.setdefault(parameters[0].name, offered["scenario"])  # As a prior's parts get it.
-    named = {p.name: offered[p.name] for p in parameters if p.name in _open(source, offered)}
-    leading = itertools.takewhile(
-        lambda p: p.name in named and p.kind != p.KEYWORD_ONLY, parameters
-    )
-    by_position = [named.pop(parameter.name) for parameter in leading]
-    return source(*by_position, **named)
-
-
-def _open(source: Callable[..., Any], offered: Mapping[str, Any]) -> set[str]:
-    """The names on offer that no key beside a ``_target_`` has set."""
-    return offered.keys() - getattr(source, "keywords", {})
-
-
-def _parameters(source: Callable[..., Any]) -> list[inspect.Parameter]:
-    """A subclass that passes ``*arguments`` on takes those of its base class, then its own."""
-    source = getattr(source, "func", source)
-    makers = [vars(kind).get("__init__") for kind in getattr(source, "__mro__", ())]
-    named: list[inspect.Parameter] = []
-    for maker in filter(inspect.isfunction, makers) if makers else [source]:
-        found = list(inspect.signature(maker).parameters.values())[bool(makers) :]
-        named = [p for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)] + named
-        if not found or found[0].kind != found[0].VAR_POSITIONAL:
-            break
-    return named

@@ -1,140 +1,174 @@
-"""Cuts a batch into the pieces that are decoded together, in the units of the layers."""
+"""Cuts a batch into the pieces that are decoded together, and gives each its route."""
 
-import math
-from collections.abc import Iterator
+import functools
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeVar
 
+import torch
 from torch import Tensor
 
-from tumatorch._tensors import scale, squared_norm
-from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.conditioning import Treatment, treatments_for
-from tumatorch.decoders.flags import scale_fault
-from tumatorch.errors import warn
-from tumatorch.nn import AMPState, InterpolatedLikelihood, Observation, Prior, UnrolledAMP
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
-from tumatorch.system.scenario import Scenario
-from tumatorch.system.tiles import Tiling
+from tumatorch._records import Record
+from tumatorch._tensors import scale
+from tumatorch.kernels import accelerated, plainly
+from tumatorch.nn import AMPState, Atoms, InterpolatedLikelihood, Measurement, Observation, Verdict
+from tumatorch.nn.base import is_known
+from tumatorch.nn.estimate import Estimate
+from tumatorch.nn.layer import noise_by_site, residual_variance
+from tumatorch.system.codebooks import Codebook, FourierCodebook, MatrixCodebook
 
-# A CPU gains nothing from a batch once a trial's codebook, or the batch's scores, are this large.
-_LARGE_CODEBOOK, _MANY_SCORES = 2**18, 2**20
+if TYPE_CHECKING:
+    from tumatorch.decoders.multisource import MultisourceDecoder
+
+Result = TypeVar("Result", bound=Record)
+# A CPU gains nothing from a batch once a trial's codebook has so many entries...
+_LARGE_CODEBOOK = 2**18
+# ...or the batch has so many scores.
+_MANY_SCORES = 2**20
+# Codewords whose log-energies lie within this step are scored as equals.
+_ENERGY_STEP = 0.05
+
+
+class LayerHistory:
+    """What is kept of each layer's state: its τ, and what ``trace`` makes of it, if anything."""
+
+    def __init__(self, trace: Callable[[AMPState, "LayerHistory"], Estimate] | None) -> None:
+        self.noises: list[Tensor] = []
+        self.estimates: list[Estimate] = []
+        self.last_residuals: deque[Tensor] = deque(maxlen=3)
+        self._trace = trace
+
+    def add(self, state: AMPState) -> None:
+        copies = 1 if self.noises else 3
+        self.noises.append(noise_by_site(state.noise))
+        self.last_residuals.extend([state.residual.detach()] * copies)
+        if self._trace:
+            self.estimates.append(self._trace(state, self))
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some trials, with a signal in units of the codeword amplitude and a codebook that suits AMP.
+    """Some trials in the units of the layers, and the way back from those.
 
     Attributes:
-        unequal: Whether any piece of the batch has codewords of unequal energy.
-        by_row: Whether a row's noise follows its codeword's energy, as a matched filter's does. On
-            a short block that energy varies much, and at all antennas alike. Left out, it makes a
-            silent row with a strong codeword look like a weak user.
+        measurement: These trials as the front end left them.
+        received: Their signal over ``amplitude``.
+        codebook: The measurement's, or the route's stand-in for it.
+        atoms: The prior with the side information, likewise.
+        amplitude: ``(trials or 1, 1, 1)``, that of a mean codeword.
     """
 
-    scenario: Scenario
+    decoder: "MultisourceDecoder"
+    measurement: Measurement
+    log_odds: Tensor | None
     received: Tensor
     codebook: Codebook
-    log_odds: Tensor | None
-    treatment: Treatment | None
-    unequal: bool
-    by_row: bool
-    tiling: Tiling | None
+    atoms: Atoms
+    amplitude: Tensor
 
     @property
-    def noise_variance(self) -> float:
-        """The mean power of the noise in ``received``."""
-        variance = self.scenario.noise_variance / self.scenario.codeword_energy
-        return variance * self.treatment.noise_gain if self.treatment else variance
-
-    def select(self, trials: list[int]) -> "Piece":
-        odds = None if self.log_odds is None else self.log_odds[trials]
-        received, codebook = self.received[trials], self.codebook.select(trials)
-        return replace(self, received=received, codebook=codebook, log_odds=odds)
+    def noise(self) -> Tensor:
+        """``(trials, B)``, the variance of the receiver's noise."""
+        return self.measurement.noise / self.amplitude[:, 0].square()
 
     def observation(self, state: AMPState) -> Observation:
         """What the layers left for the likelihood."""
-        seen = Observation.of(state, self.scenario.zone_count)
-        shape = seen.energies.shape[:-1]
-        if self.by_row and not seen.is_by_row and isinstance(self.codebook, MatrixCodebook):
-            energies = squared_norm(self.codebook.matrix.mT).view(-1, *shape[1:], 1)
-            seen = seen.replace(noise=seen.row_noise * energies)
-        if self.treatment:
-            levels = self.treatment.energy_levels.view(shape[1:])
-            return seen.replace(codeword_energies=levels.expand(shape))
-        return seen.replace(codeword_energies=seen.noise.new_ones(shape)) if self.unequal else seen
+        seen = Observation.of(state, self.decoder.scenario.zone_count)
+        shape, codebook = seen.energies.shape[:-1], self.measurement.codebook
+        # On a short block a codeword's energy varies much, and its row's noise with it. Left
+        # out, that makes a silent row with a strong codeword look like a weak user.
+        by_row = any(
+            isinstance(one, InterpolatedLikelihood) for one in self.decoder.fusion.modules()
+        )
+        if by_row and not seen.is_by_row and not isinstance(codebook, FourierCodebook):
+            seen = seen.replace(noise=seen.row_noise * codebook.energies().view(-1, *shape[1:], 1))
+        if (energies := self._relative_energies()) is None:
+            return seen
+        # In a few steps, so that a likelihood can score many rows together.
+        levels = ((energies.detach().log() / _ENERGY_STEP).round() * _ENERGY_STEP).exp()
+        return seen.replace(codeword_energies=levels.view(-1, *shape[1:]).expand(shape))
 
-    def original_rows(self, rows: Tensor) -> Tensor:
-        """``(trials, U * M, F)`` as channels of the codebook as given, ``(trials, U, M, F)``."""
-        if self.treatment:
-            rows = scale(rows, self.treatment.codeword_energies.rsqrt()[:, None])
-        return rows.unflatten(1, (self.scenario.zone_count, -1))
+    def estimate(
+        self, state: AMPState, history: LayerHistory, observation: Observation, verdict: Verdict
+    ) -> Estimate:
+        """The result in the units of the measurement."""
+        scenario, tiling, energies = (
+            self.decoder.scenario,
+            self.atoms.tiling,
+            self._relative_energies(),
+        )
+        rows = [state.channels, state.effective]
+        rows = rows if energies is None else [scale(x, energies.rsqrt()[..., None]) for x in rows]
+        residual = scale(state.residual.detach(), self.amplitude.detach())
+        noise = torch.stack(history.noises, 1) * self.amplitude.square()
+        powers = [residual_variance(one, scenario.antennas) for one in history.last_residuals]
+        return Estimate(
+            verdict.multiplicities,
+            verdict.log_posterior,
+            channels=rows[0].unflatten(1, (scenario.zone_count, -1)),
+            effective=rows[1].unflatten(1, (scenario.zone_count, -1)),
+            noise=noise / tiling.shortening if tiling else noise,
+            observation=observation,
+            told_users=self.decoder._told_users(),
+            residual=tiling.aligned(residual, undo=True) if tiling else residual,
+            residual_powers=torch.stack(powers, 1),
+            log_evidence=verdict.log_evidence,
+            layers_had_prior=state.posterior is not None,
+        )
 
-    def original_noise(self, noise: Tensor) -> Tensor:
-        """τ in the units of the signal as given."""
-        shortening = self.tiling.shortening if self.tiling else 1
-        noise = noise * (self.scenario.codeword_energy / shortening)
-        return noise * self.treatment.amplitude**2 if self.treatment else noise
+    def _relative_energies(self) -> Tensor | None:
+        energies = self.measurement.energies
+        return None if energies is None else energies / energies.mean(-1, keepdim=True)
 
 
-def pieces(
-    decoder: Decoder,
-    signals: tuple[Tensor, Codebook],
+def in_pieces(
+    work: Callable[[Piece], Result],
+    join: Callable[[list[Result]], Result],
+    decoder: "MultisourceDecoder",
+    measurement: Measurement,
+    atoms: Atoms,
     log_odds: Tensor | None = None,
-    *,
-    examine: bool,
-    cut: bool,
-) -> Iterator[Piece]:
-    """``examine`` looks for an awkward codebook, and ``cut`` lets a CPU take few trials at once."""
-    scenario, prior, (received, codebook) = decoder.scenario, decoder.prior, signals
-    power, (trials, blocklength, size) = _signal_power(scenario, prior), codebook.shape
-    found: list[Treatment | None] = [None]
-    if examine and not codebook.well_behaved and not received.is_meta:
-        ridge = scenario.noise_variance * size / (power * blocklength)
-        found = treatments_for(codebook, ridge, prior.tiling)
-    treatments = found if any(found) and _may_treat(decoder.network, blocklength, size) else [None]
-    scores = size * prior.samples.samples * prior.max_multiplicity
-    step = len(received)
-    if received.is_cpu and cut:
-        step = 1 if blocklength * size >= _LARGE_CODEBOOK else max(1, _MANY_SCORES // scores)
-    if trials > 1 and any(treatments):
-        step = 1
-    by_row = any(isinstance(part, InterpolatedLikelihood) for part in decoder.fusion.modules())
-    fault = None
-    for start in range(0, len(received), step):
-        some, treatment = slice(start, start + step), treatments[start % len(treatments)]
-        signal, part = received[some], codebook.select(some)
-        if not (fault or signal.is_meta):
-            awkward = found[start % len(found)]
-            gain = float(awkward.amplitude.detach()) ** 2 if awkward else 1
-            if fault := scale_fault(signal, gain * power, scenario):
-                warn(fault)
-        signal = prior.tiling.aligned(signal) if prior.tiling else signal
-        if treatment:
-            warn(treatment.notice)
-            signal, part = treatment.transform(signal), treatment.codebook
-        odds = None if log_odds is None else log_odds[some]
-        signal = signal / math.sqrt(scenario.codeword_energy)
-        yield Piece(scenario, signal, part, odds, treatment, any(treatments), by_row, prior.tiling)
+) -> Result:
+    """``work`` on all the trials. A trial on which its route strays is done again, plainly."""
+    # A user's module sees the whole batch, on any device and route.
+    known = is_known(decoder.network, decoder.fusion, decoder.decision)
+
+    def piece_of(whole: Measurement, odds: Tensor | None, trials: slice | list[int]) -> Piece:
+        some, odds = whole.select(trials), None if odds is None else odds[trials]
+        amplitude = some.amplitude(decoder.scenario.codeword_energy)[:, None, None]
+        signal = atoms.tiling.aligned(some.received) if atoms.tiling else some.received
+        signal = scale(signal, 1 / amplitude)
+        return Piece(decoder, some, odds, signal, some.codebook, atoms.tilted(odds), amplitude)
+
+    def task(piece: Piece) -> tuple[Callable[[Codebook, Atoms], Result], Codebook, Atoms]:
+        def routed(codebook: Codebook, atoms: Atoms) -> Result:
+            return work(replace(piece, codebook=codebook, atoms=atoms))
+
+        return routed, piece.codebook, piece.atoms
+
+    def mended(piece: Piece, result: Result, trials: list[int]) -> Result:
+        order = torch.arange(size := len(piece.received))
+        order[trials] = size + torch.arange(len(trials))
+        again = plainly(*task(piece_of(piece.measurement, piece.log_odds, trials)))
+        return join([result, again]).map(lambda values: values[order])
+
+    results, step = [], _trials_at_once(measurement, atoms, known and decoder.kernels != "static")
+    for start in range(0, len(measurement.received), step):
+        piece = piece_of(measurement, log_odds, slice(start, start + step))
+        mend = functools.partial(mended, piece) if known else None
+        results.append(accelerated(*task(piece), parts=decoder, signal=piece.received, mend=mend))
+    return join(results)
 
 
-def _may_treat(network: UnrolledAMP, blocklength: int, size: int) -> bool:
-    """Whether every layer is AMP, and holds no matrix that was made for the codebook as it is."""
-    for layer in network.layers:
-        inferred = isinstance(type(layer).needs_gaussian_codebook, property)
-        shapes = [{*tensor.shape} for tensor in (*layer.parameters(), *layer.buffers())]
-        is_made_for_it = any(blocklength != size and {blocklength, size} <= one for one in shapes)
-        if not layer.needs_gaussian_codebook or (inferred and is_made_for_it):
-            if inferred:
-                warn(
-                    f"The codewords are correlated or unequal, and {type(layer).__name__} "
-                    "gets them as they are. In its class, set needs_gaussian_codebook = False if "
-                    "that is right, or True to have them whitened and normalised."
-                )
-            return False
-    return True
-
-
-def _signal_power(scenario: Scenario, prior: Prior) -> float:
-    """By each zone's median gain, since the few users next to an access point would rule a mean."""
-    by_zone = zip(scenario.users_by_zone, prior.samples.typical, strict=True)
-    return scenario.codeword_energy * sum(k * gain for k, gain in by_zone) / scenario.blocklength
+def _trials_at_once(measurement: Measurement, atoms: Atoms, may_cut: bool) -> int:
+    received, codebook = measurement.received, measurement.codebook
+    if measurement.ranks:
+        return 1
+    # An operator for each trial can be applied only to all of them.
+    may_cut &= codebook.shape[0] == 1 or isinstance(codebook, MatrixCodebook | FourierCodebook)
+    if not (received.is_cpu and may_cut):
+        return len(received)
+    _, blocklength, size = codebook.shape
+    scores = size * atoms.samples * atoms.max_multiplicity
+    return 1 if blocklength * size >= _LARGE_CODEBOOK else max(1, _MANY_SCORES // scores)

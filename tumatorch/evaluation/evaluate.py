@@ -1,30 +1,50 @@
 """Evaluates a decoder from Python, on the trials that the command would run."""
 
 import contextlib
-import functools
-import hashlib
+import math
+import zlib
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from tumatorch._checks import require_integer
-from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.base import Decoder, retargeted
 from tumatorch.decoders.own import OwnDecoder
 from tumatorch.devices import gpu_model
-from tumatorch.errors import ConfigError, warn
+from tumatorch.errors import ConfigError, DataError, warn
+from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.measures import roc, summarise
-from tumatorch.evaluation.setup import batch_bytes, fitting_batch
+from tumatorch.evaluation.setup import batch_bytes
 from tumatorch.evaluation.target import Target, find_target, require_target
-from tumatorch.evaluation.trials import run_batch
-from tumatorch.runs.batches import in_batches
+from tumatorch.evaluation.trials import run_batch, uplink_of
+from tumatorch.runs.batches import Batcher
 from tumatorch.runs.trial_table import Row
+from tumatorch.system.blocks import Blocks
+from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.sizes import keys_to_lower
+
+
+class Mark(NamedTuple):
+    """Tells one block from another: a digest of its multiplicities, and sums of its arrays."""
+
+    users: int
+    channels: float | None
+    codebook: float
+    received: float
+
+    def matches(self, other: "Mark") -> bool:
+        """Whether they differ at most by their codebooks, and by rounding."""
+        channels, codebook, received = (
+            None in pair or math.isclose(*pair, rel_tol=1e-4)  # type: ignore[arg-type]
+            for pair in zip(self[1:], other[1:], strict=True)
+        )
+        return self.users == other.users and (received if codebook else channels)
 
 
 @dataclass(frozen=True)
@@ -35,7 +55,8 @@ class Evaluation:
         trials: A row for each trial, with the columns of ``trials.csv``.
         summary: Their means, intervals and flags, as in ``summary.json``.
         target: With ``target_tv``, the SNR at which the decoder reaches it.
-        blocks: The settings that decided the blocks, which :func:`compare` checks.
+        blocks: The settings that decided simulated blocks, which :func:`compare` checks.
+        marks: One for each block, which it checks too.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -48,6 +69,7 @@ class Evaluation:
     summary: dict[str, Any]
     target: Target | None = None
     blocks: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    marks: list[Mark] = field(default_factory=list, repr=False, compare=False)
 
     @property
     def tv(self) -> Tensor:
@@ -98,8 +120,9 @@ class Comparison:
 def compare(first: Evaluation, second: Evaluation) -> Comparison:
     """The TV of ``second`` less that of ``first``, trial by trial, as in ``paired.csv``.
 
-    Both must come from the same blocks: one scenario, seed, codebook, uplink and model of device.
-    If one ran more trials, only those that both ran count.
+    Both must have met the same users and channels: those of one scenario, seed, uplink and model
+    of device, or of the same given blocks. Their codebooks may differ. If one ran more trials,
+    only those that both ran count.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -111,10 +134,14 @@ def compare(first: Evaluation, second: Evaluation) -> Comparison:
         if not isinstance(one, Evaluation):
             raise ConfigError(f"{name} is a {type(one).__name__}. Give what evaluate returns.")
     ours, theirs = first.blocks, second.blocks
-    if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+    differing = [key for key in ours if key in theirs and ours[key] != theirs[key]]
+    if not (ours and theirs):
+        pairs = enumerate(zip(first.marks, second.marks, strict=False))
+        differing = [f"trial {trial}" for trial, (one, other) in pairs if not one.matches(other)]
+    if differing:
         raise ConfigError(
             f"The two evaluations were not on the same blocks: they differ in {differing[0]}. "
-            "Evaluate both with one scenario, seed, codebook, uplink and model of device."
+            "Evaluate both with one scenario, seed, uplink and model of device."
         )
     tvs = ({int(row["trial"]): row["tv"] for row in one.trials} for one in (first, second))
     difference = Mean.paired(*tvs)
@@ -126,21 +153,23 @@ def evaluate(
     decoder: nn.Module,
     scenario: Scenario | None = None,
     *,
-    trials: int,
+    trials: int | None = None,
     seed: int = 0,
-    codebook: Tensor | None = None,
+    codebook: Tensor | Codebook | None = None,
+    blocks: Blocks | None = None,
     target_tv: float | None = None,
 ) -> Evaluation:
-    """Simulate and decode trials, a batch at a time, on the decoder's device and precision.
+    """Decode and score trials, a batch at a time, on the decoder's device and precision.
 
     Args:
         decoder: Any module from ``(received, codebook)`` to an ``Estimate``, a ``Verdict``,
             log-posteriors or counts.
         scenario: The world to simulate; by default the one that the decoder was built for.
             The decoder is told its SNR, blocklength and counts, and nothing of its channel.
-        trials: How many.
+        trials: How many to simulate, or how many of the ``blocks`` to take.
         seed: Names the sequence of trials, as in ``simulate``.
         codebook: ``(N, U * M)``, used in every trial in place of a fresh one.
+        blocks: Blocks with their ``multiplicities``, to score in place of simulated ones.
         target_tv: Also seek the SNR at which the mean TV falls to this, with the same trials at
             each SNR tried. It becomes ``target``; the other scores are at the scenario's own SNR.
 
@@ -151,12 +180,14 @@ def evaluate(
         >>> tt.evaluate(decoder, trials=2).tv_mean < faint.tv_mean
         True
     """
-    require_integer("trials", trials, 1)
+    if blocks is not None:
+        _check_given(blocks, {"seed": seed or None, "codebook": codebook, "target_tv": target_tv})
+    count = len(blocks) if trials is None and blocks is not None else trials
+    require_integer("trials", count, 1, math.inf if blocks is None else len(blocks))
     if target_tv is not None:
         require_target(target_tv)
     if not isinstance(decoder, nn.Module):
         raise ConfigError(f"decoder is a {type(decoder).__name__}. Give a torch module.")
-    held = [module for module in decoder.modules() if isinstance(module, Decoder)]
     built_for = (getattr(module, "scenario", None) for module in decoder.modules())
     scenario = scenario or next((one for one in built_for if isinstance(one, Scenario)), None)
     if not isinstance(scenario, Scenario):
@@ -164,19 +195,32 @@ def evaluate(
     tensors = (*decoder.buffers(), *decoder.parameters())
     real = (t for t in tensors if t.is_floating_point() or t.is_complex())
     like = next(real, torch.empty(0, dtype=torch.float32))
-    device, dtype, uplink = like.device, like.dtype.to_real(), held[0].uplink if held else "fading"
-    simulator = Simulator(scenario, codebook=codebook, uplink=uplink, device=device, dtype=dtype)
-    planned = held[0] if held else OwnDecoder(scenario, nn.Identity(), dtype)
-    need = batch_bytes(scenario, dtype, device, planned, codebook is None)
-    batch = fitting_batch(need, device, keys := keys_to_lower(scenario))
+    device, dtype, told = like.device, like.dtype.to_real(), retargeted(decoder, scenario)
+    kind: dict[str, Any] = {"uplink": uplink_of(decoder), "device": device, "dtype": dtype}
+    simulator = Simulator(scenario, codebook=codebook, **kind)
+    held = (module for module in told.modules() if isinstance(module, Decoder))
+    planned = next(held, None) or OwnDecoder(scenario, nn.Identity(), dtype)
+    need, ledger = batch_bytes(scenario, dtype, device, planned, codebook is None), Ledger()
+
+    def work(some: list[int]) -> list[tuple[Row, Mark]]:
+        batch = simulator(some, seed) if blocks is None else blocks[some].to(device, dtype)
+        rows = run_batch(told, scenario, batch, some, ledger)
+        return list(zip(rows, _marks(batch), strict=True))
+
     with contextlib.ExitStack() as undo, torch.no_grad():
-        for module in decoder.modules():
-            undo.callback(setattr, module, "training", module.training)
-        for one in held:
-            undo.enter_context(one.told(scenario))
-        work = functools.partial(run_batch, simulator, decoder.eval(), seed=seed)
-        rows = [row for scored in in_batches(work, range(trials), batch, keys) for row in scored]
-    result = Evaluation(rows, summarise(rows), blocks=_deciding(simulator, seed))
+        # Dropout and its like are switched off. The library's own modules have no such mode.
+        for module in told.modules():
+            if module.training and not type(module).__module__.startswith("tumatorch."):
+                undo.callback(setattr, module, "training", True)
+                module.training = False
+        batches = Batcher.planned(need, device, keys_to_lower(scenario)).run(
+            work, range(count or 0)
+        )
+        rows, marks = map(list, zip(*(pair for batch in batches for pair in batch), strict=True))
+    summary = summarise(rows) | {"findings": ledger.warn(rows)}
+    result = Evaluation(
+        rows, summary, None, _deciding(simulator, seed) if blocks is None else {}, marks
+    )
     if target_tv is None:
         return result
 
@@ -190,14 +234,33 @@ def evaluate(
     return replace(result, target=target)
 
 
+def _check_given(blocks: Blocks, for_simulating: dict[str, Any]) -> None:
+    if not isinstance(blocks, Blocks):
+        raise ConfigError(f"blocks is a {type(blocks).__name__}. Give tt.Blocks.")
+    for key in (key for key, value in for_simulating.items() if value is not None):
+        raise ConfigError(f"{key} applies to simulated trials. Remove it, or blocks.")
+    if blocks.multiplicities is None:
+        raise DataError("These blocks have no multiplicities to score. Call the decoder on them.")
+
+
+def _marks(blocks: Blocks) -> list[Mark]:
+    def sums(values: Tensor | None) -> list[Any]:
+        if values is None:
+            return [None] * len(blocks)
+        return values.abs().flatten(1).sum(1).expand(len(blocks)).tolist()
+
+    users = [zlib.crc32(one.tobytes()) for one in blocks.multiplicities.long().cpu().numpy()]
+    codebook = blocks.codebook
+    probed = codebook.columns(blocks.multiplicities.new_zeros(codebook.shape[0], 1).long()).real
+    return list(map(Mark, users, sums(blocks.fading), sums(probed), sums(blocks.received)))
+
+
 def _deciding(simulator: Simulator, seed: int) -> dict[str, Any]:
-    """All that decides the blocks. The precision does not, and a fixed codebook is a digest."""
+    """All that decides the users and their channels. The precision and the codebook do not."""
     scenario = simulator.scenario
     # A user's code stands as itself, since its name does not tell its arguments.
     keys = scenario.to_dict() | {key: getattr(scenario, key) for key in CODE_KEYS}
-    if simulator.codebook is not None:
-        matrix = simulator.codebook.matrix.detach().to("cpu", torch.complex64)
-        keys["codebook"] = hashlib.sha256(matrix.numpy(force=True).tobytes()).hexdigest()
+    del keys["codebook"]
     run = {"seed": seed, "uplink": simulator.uplink, "device": simulator.device.type}
     run["the model of GPU"] = gpu_model(simulator.device)
     return run | {f"scenario.{key}": value for key, value in keys.items()}

@@ -6,26 +6,40 @@ lack the terms are left out.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tumatorch.decoders.estimate import Estimate
+from tumatorch.errors import ConfigError
+from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.runs.trial_table import FLAGS, TERMS, THRESHOLDS, Row
+from tumatorch.nn.estimate import Estimate
+from tumatorch.runs.trial_table import MEASURES, TERMS, THRESHOLDS, Row, finding_names
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.metrics import message_errors, tv_of
 
+# Summaries and estimate.npz have entries of these names, so no finding can.
+_TAKEN = {
+    *("flagged", "error", "channel", "resumed", "format_version", "channels", "posterior"),
+    *("multiplicities", "type", "type_low", "type_high"),
+}
 
-def score(trials: Sequence[int], estimate: Estimate, truth: Tensor | None) -> dict[str, Tensor]:
+
+def score(
+    trials: Sequence[int], estimate: Estimate, truth: Tensor | None, ledger: Ledger
+) -> dict[str, Tensor]:
     """The columns of ``trials.csv``, but for the terms. Without truth, errors are left out."""
+    for name in estimate.findings.keys() & (MEASURES | _TAKEN):
+        raise ConfigError(f"A finding is named {name}, as one of a run's results is. Rename it.")
+    flags = dict(zip(estimate.flags, torch.stack([*estimate.flags.values()]).cpu(), strict=True))
+    ledger.note(estimate, flags)
     columns = {
         "trial": torch.tensor(trials, device="cpu"),
         "empty": estimate.multiplicities.sum((-2, -1)) == 0,
-        **{flag: getattr(estimate, flag) for flag in FLAGS},
+        **flags,
         # Rounded, so that a row does not show the last bits that batching may change.
         "expected_tv": estimate.expected_tv().cpu().double().round(decimals=4),
         "users": estimate.users.sum(-1).cpu().double().round(decimals=1),
@@ -47,16 +61,29 @@ def as_rows(columns: Mapping[str, Any]) -> list[Row]:
 def summarise(rows: Sequence[Row]) -> dict[str, Any]:
     """The mean TV with its interval, the other means, and how many trials raised each flag."""
     summary: dict[str, Any] = {"trials": len(rows)}
-    for key in (key for key in rows[0] if key not in TERMS):
+    for key in (key for key in rows[0] if key in MEASURES and key not in TERMS):
         column = [row[key] for row in rows]
         if key == "tv":
             tv = Mean.of(column)
             summary = tv.fields("tv") | {"error_trials": tv.errors} | summary
-        elif key in ("empty", *FLAGS):
-            summary[f"{key}_trials"] = int(sum(column))
+        elif key == "empty":
+            summary["empty_trials"] = int(sum(column))
         elif key != "trial":
             summary[f"{key}_mean"] = float(np.mean(column))
-    return summary | channel_fields(rows)
+    return summary | flag_counts(rows) | channel_fields(rows)
+
+
+def flag_counts(rows: Collection[Row]) -> dict[str, int]:
+    """How many trials any finding flagged, and how many each did."""
+    names = finding_names(rows)
+    counts = {f"{name}_trials": sum(bool(row.get(name)) for row in rows) for name in names}
+    return {"flagged_trials": sum(any(map(row.get, names)) for row in rows)} | counts
+
+
+def stored_flag_counts(summary: Mapping[str, Any]) -> dict[str, int]:
+    """The :func:`flag_counts` among a summary's entries."""
+    others = {f"{name}_trials" for name in MEASURES | _TAKEN - {"flagged"}}
+    return {k: count for k, count in summary.items() if k.endswith("_trials") and k not in others}
 
 
 def detection_terms(estimate: Estimate, truth: Tensor) -> dict[str, Tensor]:
@@ -79,7 +106,7 @@ def channel_terms(estimate: Estimate, blocks: Blocks, uplink: str) -> dict[str, 
     that is not finite counts as an estimate of zero.
     """
     shape = (*blocks.multiplicities.shape, blocks.received.shape[-1])
-    if uplink != "fading" or estimate.channels.shape != shape:
+    if uplink != "fading" or blocks.fading is None or estimate.channels.shape != shape:
         return {}
     truth = blocks.channels
     error, energy = (

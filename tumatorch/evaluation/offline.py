@@ -1,6 +1,7 @@
 """Writing captures and decoding them, a batch at a time."""
 
 import json
+import os
 import time
 import zipfile
 from pathlib import Path
@@ -10,18 +11,28 @@ import torch
 from torch import Tensor
 
 import tumatorch
-from tumatorch._checks import require_integer
+from tumatorch._checks import require_choice, require_integer, require_known_keys
+from tumatorch.decoders.inputs import check_signal_shapes
+from tumatorch.decoders.own import decoded_by
+from tumatorch.devices import resolve_device
+from tumatorch.errors import ConfigError, warn
+from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.measures import as_rows, score, summarise
 from tumatorch.evaluation.setup import Setup
 from tumatorch.runs import folders
 from tumatorch.runs.spool import Spool
-from tumatorch.runs.trial_table import FLAGS
 from tumatorch.system import captures
+from tumatorch.system.blocks import Blocks
+from tumatorch.system.scenario import Scenario, stored_layout
 
 _INTERVAL_LEVEL = 0.9
 # A DC offset may show only in what several blocks share.
 _BLOCKS_TO_COMPARE = 8
-_STORED_FIELDS = ("type", "multiplicities", "posterior", "users", "active_messages", *FLAGS)
+_STORED_FIELDS = ("type", "multiplicities", "posterior", "users", "active_messages", "flagged")
+_ARRAY_KEYS = (
+    *("received", "codebook", "multiplicities", "sample_positions"),
+    *("axes", "codebook_axes", "trials_axis", "reversed"),
+)
 
 
 class Extras(NamedTuple):
@@ -31,10 +42,55 @@ class Extras(NamedTuple):
     matlab: bool
 
 
+def read_capture(
+    path: str | os.PathLike[str],
+    scenario: Scenario | None = None,
+    *,
+    uplink: str = "fading",
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float32,
+    **keys: Any,
+) -> Blocks:
+    """A capture's blocks, as ``decode`` reads them, with their multiplicities if it has those.
+
+    Args:
+        path: A file of any format that ``decode`` takes.
+        scenario: Its layout settles the axes, and its ``codebook``, if a file, stands in for the
+            capture's own. A capture that ``simulate`` wrote needs none.
+        uplink: ``fading``, or ``inverted`` for AMP-DA.
+        device: Where the blocks are put, or ``auto``.
+        dtype: ``torch.float32`` or ``torch.float64``; signals have the matching complex type.
+        keys: Any ``arrays.`` key, such as ``received="rx"``.
+
+    Examples:
+        >>> import numpy as np
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=16, snr_db=0)
+        >>> sent = tt.simulate(scenario, trials=3)
+        >>> np.savez("capture.npz", Y=sent.received.numpy(), C=sent.codebook.matrix.numpy())
+        >>> torch.equal(tt.read_capture("capture.npz", scenario).received, sent.received)
+        True
+    """
+    require_known_keys("arrays", keys, _ARRAY_KEYS)
+    require_choice("arrays.trials_axis", keys.get("trials_axis", "first"), ("first", "last"))
+    require_choice("dtype", dtype, (torch.float32, torch.float64))
+    if not isinstance(scenario, Scenario | None):
+        raise ConfigError(f"scenario is a {type(scenario).__name__}. Give a tt.Scenario.")
+    device, codebook = resolve_device(device), scenario.fixed_codebook if scenario else None
+    with captures.Capture(Path(path).expanduser(), codebook, keys) as capture:
+        if scenario is None and capture.scenario is None:
+            raise ConfigError(f"{path} holds no scenario. Give yours after the path.")
+        layout = scenario or stored_layout(capture.scenario or {})
+        columns = layout.site_count * layout.antennas if uplink == "fading" else 1
+        capture.fit(columns, layout.zone_count, layout.antennas, layout.subcarriers)
+        check_signal_shapes(layout, uplink, capture.shapes["received"], capture.shapes["codebook"])
+        capture.sizes(layout)
+        return capture.blocks(slice(0, capture.trials), dtype, device)
+
+
 def write_capture(setup: Setup, trials: int, folder: Path, save_truth: bool = True) -> Path:
     """Simulate the same blocks that ``evaluate`` would, into ``capture.npz``."""
     require_integer("trials", trials, 1)
-    size, path = setup.plan_batch(decoding=False), folder / "capture.npz"
+    batcher, path = setup.plan_batch(decoding=False), folder / "capture.npz"
     config = setup.config() | {"decoder": {"uplink": setup.decoder.uplink}}
     claim = folders.claim(folder, "simulate", config | {"trials": trials, "save_truth": save_truth})
     simulator = setup.build_simulator()
@@ -58,7 +114,7 @@ def write_capture(setup: Setup, trials: int, folder: Path, save_truth: bool = Tr
 
     with claim, Spool(folder, "simulate") as spool:
         if not zipfile.is_zipfile(path):
-            spool.fill(simulated, trials, size, setup.keys_to_lower, setup.progress)
+            spool.fill(simulated, trials, batcher, setup.progress)
             spool.write_npz(path, whole)
     return path
 
@@ -68,36 +124,39 @@ def decode_capture(
 ) -> dict[str, Any]:
     """Decode the first ``trials`` into ``estimate.npz``, and score them if there is truth."""
     require_integer("trials", trials, 1)
-    size, trials = setup.plan_batch(least=_BLOCKS_TO_COMPARE), min(trials, capture.trials)
+    batcher, trials = setup.plan_batch(least=_BLOCKS_TO_COMPARE), min(trials, capture.trials)
     config = setup.config() | {"input": capture.fingerprint(), "trials": trials}
     claim = folders.claim(folder, "decode", config)
     decoder = setup.build_decoder(capture.sample_positions())
 
     def decoded(batch: list[int]) -> dict[str, Tensor]:
         some = slice(batch[0], batch[-1] + 1)
-        estimate = decoder(*capture.signals(some, setup.dtype, setup.device))
-        truth = capture.truth(some)
-        scores = score(batch, estimate, None if truth is None else truth.to(setup.device))
+        blocks = capture.blocks(some, setup.dtype, setup.device)
+        estimate = decoded_by(decoder, setup.scenario, blocks.received, blocks.codebook)
+        scores = score(batch, estimate, blocks.multiplicities, ledger)
         names = (*_STORED_FIELDS, "channels") if extras.channels else _STORED_FIELDS
-        arrays = {name: getattr(estimate, name) for name in names}
+        arrays = {name: getattr(estimate, name) for name in names} | estimate.flags
         arrays["type_low"], arrays["type_high"] = estimate.credible_interval(_INTERVAL_LEVEL)
         arrays["expected_tv"] = estimate.expected_tv()
         return arrays | {f"_{name}": column.cpu().double() for name, column in scores.items()}
 
     with claim, torch.no_grad():
         # A repeat keeps whatever more an earlier run wrote.
-        earlier, had = _earlier_decoding(folder)
+        (earlier, had), ledger = _earlier_decoding(folder), Ledger(folder)
         extras = Extras(asked.channels or had.channels, asked.matlab or had.matlab)
         with Spool(folder, "decode", extras.channels) as spool:
             if earlier and extras == had:
+                for finding in earlier["findings"]:
+                    warn(finding["message"])
                 return earlier | {"resumed_trials": trials}
             setup.fit(decoder, folder)
             resumed, started = spool.trials, time.perf_counter()
-            spool.fill(decoded, trials, size, setup.keys_to_lower, setup.progress)
+            spool.fill(decoded, trials, batcher, setup.progress)
             seconds, computed = time.perf_counter() - started, trials - resumed
             version = {"format_version": folders.FORMAT_VERSION}
             results = {
-                **summarise(as_rows(spool.unwritten())),
+                **summarise(rows := as_rows(spool.unwritten())),
+                "findings": ledger.warn(rows),
                 "resumed_trials": resumed,
                 "seconds_per_trial": seconds / computed if computed else None,
                 **decoder.statistics(),
@@ -117,6 +176,6 @@ def _earlier_decoding(folder: Path) -> tuple[dict[str, Any] | None, Extras]:
             names = archive.namelist()
     if names and not (folder / folders.SPOOLS["decode"]).exists():
         summary = folders.read_record(folder / "summary.json")
-    ours = "resumed_trials" in summary and summary["versions"]["tumatorch"] == tumatorch.__version__
+    ours = "findings" in summary and summary["versions"]["tumatorch"] == tumatorch.__version__
     had = Extras("channels.npy" in names, (folder / "estimate.mat").exists())
     return summary if ours else None, had

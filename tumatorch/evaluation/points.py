@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from tumatorch.decoders.config import DecoderConfig, is_library
 from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.measures import flag_counts, stored_flag_counts
 from tumatorch.evaluation.target import Target
 from tumatorch.io.files import digest
 from tumatorch.runs.folders import flatten
@@ -30,7 +31,7 @@ BLANK = ""
 
 @dataclass
 class Point:
-    """One config's trials, merged from however many jobs, or only their summary's mean.
+    """One config's trials, merged from however many jobs, or only their summary.
 
     Attributes:
         shards: It has at least this many trials when whole, since every shard has one.
@@ -40,7 +41,7 @@ class Point:
     config: dict[str, Any]
     folder: Path
     rows: dict[int, Row] = field(default_factory=dict)
-    summarised: Mean | None = None
+    summary: dict[str, Any] | None = None
     targets: list[Target] = field(default_factory=list)
     shards: int = 0
     gpus: dict[int, str | None] = field(default_factory=dict)
@@ -57,7 +58,11 @@ class Point:
 
     @property
     def mean(self) -> Mean:
-        return self.summarised or Mean.of(list(self.tv.values()))
+        return Mean.stored(self.summary) if self.summary else Mean.of(list(self.tv.values()))
+
+    @cached_property
+    def flag_counts(self) -> dict[str, int]:
+        return stored_flag_counts(self.summary) if self.summary else flag_counts(self.rows.values())
 
     def tv_drawn_as(self, other: "Point") -> dict[int, float]:
         """The TVs of the trials that ``other`` ran too, on the same model of GPU or on none."""

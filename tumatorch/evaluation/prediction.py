@@ -28,7 +28,7 @@ from tumatorch.system.traffic import Traffic
 
 # Of a decoder's keys, the model follows these, and two more do not bear on it.
 _MODELLED_KEYS = ("iterations", "samples", "max_multiplicity", "seed", "use_margin", "use_map")
-_FREE_KEYS = (*_MODELLED_KEYS, "kernels", "conditioning")
+_FREE_KEYS = (*_MODELLED_KEYS, "kernels", "conditioning", "checks")
 # τ has reached its fixed point when a layer moves it by less than this fraction.
 _SETTLED = 1e-3
 

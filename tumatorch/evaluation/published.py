@@ -16,7 +16,7 @@ from tumatorch.system.scenario import Scenario
 
 _PLOTTED_KEYS = ("blocklength", "messages", "snr_db", "phase_max")
 # These change how a result is computed, and not what it estimates.
-_NEUTRAL_KEYS = ("seed", "kernels", "conditioning", "tolerance", "rounding")
+_NEUTRAL_KEYS = ("seed", "kernels", "conditioning", "tolerance", "rounding", "checks")
 
 
 @functools.cache

@@ -21,17 +21,15 @@ from tumatorch.decoders.build import assemble
 from tumatorch.decoders.checkpoints import Checkpoint, save_decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.devices import CPU, GIB, available_memory, gpu_model, require_memory
+from tumatorch.devices import CPU, GIB, gpu_model
 from tumatorch.errors import CheckpointError, warn
+from tumatorch.runs.batches import Batcher
 from tumatorch.runs.folders import FITTED_FILE, write_record
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import Simulator, signal_bytes
 from tumatorch.system.sizes import keys_to_lower
 from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
 
-# Past this a CPU's batch has left the cache, and gains nothing.
-_CPU_BATCH_BYTES = 2**26
-_LARGEST_BATCH = 256
 # Past either of these, a job may take many seconds to reach its progress bar.
 _LARGE_BYTES, _MANY_USERS = GIB / 2, 2000
 
@@ -142,12 +140,12 @@ class Setup:
         sizes = ("samples", "fine_samples", "max_multiplicity")
         return keys_to_lower(self.scenario, **{key: getattr(self.decoder, key) for key in sizes})
 
-    def plan_batch(self, *, decoding: bool = True, least: int = 1) -> int:
-        """Trials to take at once, and ``least`` if there is room. Raises if not even one fits."""
+    def plan_batch(self, *, decoding: bool = True, least: int = 1) -> Batcher:
+        """Batches that fit, of ``least`` trials if there is room. Raises if not even one fits."""
         limits = (self.device, self.keys_to_lower, self.batch_size, self.memory_budget, least)
-        fitting_batch(self.memory(decoding=False), *limits)  # It refuses before anything is built.
+        Batcher.planned(self.memory(decoding=False), *limits)  # It refuses before any building.
         need, users = self.memory(decoding=decoding), sum(self.scenario.users_by_zone)
-        batch = fitting_batch(need, *limits)
+        batch = Batcher.planned(need, *limits)
         if self.progress and (sum(need) > _LARGE_BYTES or users > _MANY_USERS):
             sites, gib = self.scenario.site_count, sum(need) / GIB
             size = f"{users} users, {sites} access points, about {gib:.2g} GiB"
@@ -176,19 +174,3 @@ def batch_bytes(
     if decoder is None:
         return 0, each
     return memory.fixed_bytes(decoder, device), each + decoder.trial_bytes(device)
-
-
-def fitting_batch(
-    need: tuple[int, int],
-    device: torch.device,
-    keys: str,
-    asked: int | None = None,
-    budget: float = math.inf,
-    least: int = 1,
-) -> int:
-    fixed, each = need
-    require_memory(fixed + each, device, keys, budget)
-    require_memory(fixed + (asked or 1) * each, device, f"batch_size ({asked})", budget)
-    room = (min(available_memory(device), budget) - fixed) / 2
-    room = min(room, max(_CPU_BATCH_BYTES, least * each)) if device.type == "cpu" else room
-    return asked or int(min(max(room // each, 1), _LARGEST_BATCH))

@@ -34,15 +34,17 @@ class Results:
         return list(zip(self.labels, self.points, strict=True))
 
     def table(self) -> list[dict[str, Any]]:
+        flags = ["flagged_trials", *(key for point in self.points for key in point.flag_counts)]
         return [
             {
                 **label,
                 "trials": point.mean.count,
                 **point.mean.fields("tv"),
-                "diverged_trials": sum(bool(row["diverged"]) for row in point.rows.values()),
+                "diverged_trials": point.flag_counts.get("diverged_trials", 0),
                 "published_tv": published_tv(point.config),
                 "error_trials": point.mean.errors,
                 **channel_fields(point.rows.values()),
+                **{key: point.flag_counts.get(key, 0) for key in flags},
             }
             for label, point in self.labelled()
         ]
@@ -157,7 +159,7 @@ def _summarised(run: Path, claims: Mapping[str, dict[str, Any]]) -> Point | None
     """The point of a prediction, or of a decoded capture that had its truth."""
     summary = folders.read_record(run / "summary.json")
     for command in claims.keys() & {"predict", "decode"} if "tv_mean" in summary else ():
-        return replace(Point.of(run, command, claims[command]), summarised=Mean.stored(summary))
+        return replace(Point.of(run, command, claims[command]), summary=summary)
     return None
 
 

@@ -1,6 +1,5 @@
 """Simulates and decodes trials, writing each result as it comes."""
 
-import functools
 import time
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -12,25 +11,27 @@ from torch import nn
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.estimate import Estimate
-from tumatorch.decoders.own import completed
+from tumatorch.decoders.own import decoded_by
 from tumatorch.devices import gpu_model
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation import measures
+from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.intervals import rarity
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.io.files import replacing, write_table
+from tumatorch.nn.estimate import Estimate
 from tumatorch.runs import folders, gpu_models, trial_table
-from tumatorch.runs.batches import in_batches
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.metrics import tv_of
-from tumatorch.system.simulator import Simulator
+from tumatorch.system.scenario import Scenario
 
 # Fewer trials with an error than this give too rough a standard error to stop on.
 _LEAST_TO_STOP = 20
+# A long run warns of its findings after this many trials too, so that it can be stopped in time.
+_EARLY_WARNING = 64
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,12 @@ class Plan:
 
 def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
     """Run the trials that ``folder`` does not hold yet, and return the summary of all it holds."""
-    batch = setup.plan_batch()
+    batcher = setup.plan_batch()
     config = setup.config() | {"shard": plan.shard, "shards": plan.shards}
     claim = folders.claim(folder, "evaluate", config)
     decoder, simulator = setup.build_decoder(), setup.build_simulator()
     with claim, torch.no_grad():
-        rows = trial_table.read_trials(folder)
+        rows, ledger = trial_table.read_trials(folder), Ledger(folder)
         done = {int(row["trial"]) for row in rows}
         waiting = [one for one in range(plan.shard, plan.trials, plan.shards) if one not in done]
         waiting = [] if plan.is_precise(rows) else waiting
@@ -94,15 +95,19 @@ def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
         if waiting and (model := gpu_model(setup.device)):
             gpu_models.note(folder, waiting[0], model)
         started, computed = time.perf_counter(), 0
-        work = functools.partial(run_batch, simulator, decoder, seed=setup.seed)
-        keys, progress = setup.keys_to_lower, setup.progress
-        for scored in in_batches(work, waiting, batch, keys, resumed=len(done), progress=progress):
+
+        def work(trials: list[int]) -> list[Row]:
+            return run_batch(decoder, setup.scenario, simulator(trials, setup.seed), trials, ledger)
+
+        for scored in batcher.run(work, waiting, resumed=len(done), progress=setup.progress):
             kept, computed = len(rows), computed + len(scored)
             for row in scored:
                 # Checked after each trial, so that the batch size does not move the stop.
                 if not plan.is_precise(rows):
                     rows.append(row)
             trial_table.append_trials(folder, rows[kept:])
+            if computed - len(scored) < _EARLY_WARNING <= computed < len(waiting):
+                ledger.warn(rows)
             if plan.is_precise(rows):
                 break
         if computed:
@@ -116,6 +121,7 @@ def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
             write_table(folder / folders.ROC_FILE, curve)
         results = {
             **measures.summarise(rows),
+            "findings": ledger.warn(rows),
             "published_tv": published_tv(config),
             "resumed_trials": len(done),
             "seconds_per_trial": seconds,
@@ -140,12 +146,18 @@ def run_target(setup: Setup, plan: Plan, folder: Path, summary: dict[str, Any]) 
     return target
 
 
-def run_batch(simulator: Simulator, decoder: nn.Module, trials: list[int], seed: int) -> list[Row]:
-    blocks = simulator(trials, seed)
-    result = decoder(blocks.received, blocks.codebook)
-    estimate = completed(result, blocks.received, simulator.scenario)
-    columns = measures.score(trials, estimate, blocks.multiplicities)
-    columns |= measures.channel_terms(estimate, blocks, simulator.uplink)
+def uplink_of(module: nn.Module) -> str:
+    """That of the first decoder in it."""
+    return next((one.uplink for one in module.modules() if isinstance(one, Decoder)), "fading")
+
+
+def run_batch(
+    decoder: nn.Module, scenario: Scenario, blocks: Blocks, trials: list[int], ledger: Ledger
+) -> list[Row]:
+    """Decode and score the ``blocks`` of these ``trials``."""
+    estimate = decoded_by(decoder, scenario, blocks.received, blocks.codebook)
+    columns = measures.score(trials, estimate, blocks.multiplicities, ledger)
+    columns |= measures.channel_terms(estimate, blocks, uplink_of(decoder))
     return measures.as_rows(columns | measures.detection_terms(estimate, blocks.multiplicities))
 
 
@@ -165,7 +177,7 @@ def _trace(decoder: Decoder, blocks: Blocks) -> dict[str, Any]:
         terms = list(measures.channel_terms(estimate, blocks, decoder.uplink).values())
         return small.replace(channels=torch.stack(terms, -1)) if terms else small
 
-    layers = decoder.by_layer(blocks.received, blocks.codebook, kept)
+    layers = decoder(blocks.received, blocks.codebook, trace=kept).layers
     held = torch.arange(decoder.depth).clamp(max=len(layers) - 1)
     tv = torch.cat([tv_of(blocks.multiplicities, layer.multiplicities) for layer in layers])
     values = {

@@ -10,16 +10,17 @@ from tumatorch.kernels.cpu import CpuRoute, is_incremental
 from tumatorch.kernels.outer_products import TabledCodebook
 from tumatorch.kernels.products import LONG_BLOCK, PlanarCodebook
 from tumatorch.kernels.route import Route
-from tumatorch.kernels.sparse_backward import SparseBackwardRoute
 from tumatorch.kernels.static import StaticRoute, UncheckedRoute
 from tumatorch.kernels.tiled import SparseCodebook
 from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
-from tumatorch.nn.base import is_known
+from tumatorch.nn.base import is_built_in, is_known
+from tumatorch.nn.layer import wants_whitening
 from tumatorch.nn.network import is_papers
-from tumatorch.system.codebooks import MatrixCodebook
+from tumatorch.system.codebooks import FourierCodebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 Result = TypeVar("Result")
+_DENSE = (MatrixCodebook, FourierCodebook)
 
 
 class Parts(Protocol):
@@ -73,34 +74,37 @@ def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> R
     if exact or (quantised and pooled) or not all(map(_has_papers_denoiser, network.layers)):
         return Route()
     sources = (signal, *atoms.tensors(), *network.parameters())
-    learns_codebook = codebook is not None and any(x.requires_grad for x in codebook.tensors())
-    learns = torch.is_grad_enabled() and (learns_codebook or any(x.requires_grad for x in sources))
+    learns = may_learn(codebook, *sources)
+    on_cpu = parts.kernels == "fast" and signal.is_cpu and not learns
     if atoms.tiling:  # Its Onsager term is diagonal, so no covariance is left out.
-        sparse = parts.kernels == "fast" and signal.is_cpu and is_papers(network)
-        return UncheckedRoute(scenario, SparseCodebook if sparse and not learns else None)
+        sparse = on_cpu and is_papers(network) and isinstance(codebook, _DENSE)
+        return UncheckedRoute(scenario, SparseCodebook if sparse else None)
     # Any other layer may do anything between its calls, so only the denoiser has a shortcut.
     if not is_papers(network):
-        checked = any(
-            x.needs_gaussian_codebook or x.denoiser.onsager == "full" for x in network.layers
-        )
+        checked = any(wants_whitening(x) or x.denoiser.onsager == "full" for x in network.layers)
         own = StaticRoute(scenario) if checked else UncheckedRoute(scenario)
         own.gives_slopes = True
         return own
     route, incremental = StaticRoute(scenario), is_incremental(codebook, len(signal))
-    if parts.kernels == "fast" and signal.is_cpu:
-        if not learns:
-            route = CpuRoute(scenario, incremental=incremental, quantised=quantised)
-        elif incremental and pooled and not network.recompute and not learns_codebook:
-            route = SparseBackwardRoute(scenario, incremental=True, quantised=quantised)
+    if on_cpu:
+        route = CpuRoute(scenario, incremental=incremental, quantised=quantised)
     elif isinstance(codebook, MatrixCodebook) and not learns and codebook.shape[1] >= LONG_BLOCK:
         route.operator = PlanarCodebook.of
-    if not pooled and type(prior) is Prior and is_known(parts.fusion):
+    if not pooled and is_built_in(prior) and is_known(parts.fusion):
         route.shorten(atoms, prior.samples.log_gain_span, merge=not prior.estimate_counts)
     return route
+
+
+def may_learn(codebook: Any, *sources: Tensor) -> bool:
+    """Whether a gradient may be asked for. A user's operator need not show its tensors."""
+    if codebook is not None and not isinstance(codebook, _DENSE):
+        return torch.is_grad_enabled()
+    tensors = (*sources, *(codebook.tensors() if codebook else ()))
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def _has_papers_denoiser(layer: AMPLayer) -> bool:
     """With no Onsager term it does not count, since the estimate of the error then fails."""
     denoiser = layer.denoiser
-    stock = type(denoiser) is PosteriorMeanDenoiser and is_known(denoiser)
+    stock = isinstance(denoiser, PosteriorMeanDenoiser) and is_known(denoiser)
     return stock and denoiser.onsager != "none"

@@ -1,8 +1,9 @@
 """The static route's layer as one compiled graph, which serves every iteration and call."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _pytree as pytree
 
 from tumatorch.errors import ResourceError
-from tumatorch.kernels.choice import Parts, first_choice
+from tumatorch.kernels.choice import Parts, first_choice, may_learn
 from tumatorch.kernels.route import RoutedAtoms
 from tumatorch.kernels.static import StaticRoute
 from tumatorch.nn.atoms import Atoms
@@ -27,35 +28,40 @@ def can_compile(parts: Parts, atoms: Atoms) -> bool:
 
 
 class CompiledLayers:
-    """Stands for the call of a layer. The arguments are those of ``torch.compile``.
+    """Keeps the graphs that stand for a layer. The arguments are those of ``torch.compile``.
 
     A layer is first traced to plain operations, with all that varies as an input. So the compiler
     meets none of the route's Python, and nothing in it can break the graph or cause another.
-
-    Attributes:
-        refits: Whether the prior's counts change from layer to layer.
     """
 
     def __init__(self, **options: Any) -> None:
         self.options: dict[str, Any] = {"fullgraph": True, "dynamic": False} | options
         self.graphs: dict[Hashable, Callable[..., Any]] = {}
         self._batches: set[int] = set()
-        self._worthwhile, self.refits = True, False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"graphs": {}}
 
     def serving(
-        self, parts: Parts, atoms: Atoms, received: Tensor, codebook: Codebook
-    ) -> "CompiledLayers | None":
-        """Itself, if this call is of the paper's layers and needs no gradients."""
-        sources = (received, *codebook.tensors(), *atoms.tensors(), *parts.network.parameters())
-        learns = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
-        self.refits = parts.prior.estimate_counts
-        return self if is_papers(parts.network) and not learns else None
+        self, parts: Parts, received: Tensor, codebook: Codebook, atoms: Atoms
+    ) -> Callable[..., AMPState] | None:
+        """What runs the layers of this call, if they are the paper's and need no gradients."""
+        sources = (received, *atoms.tensors(), *parts.network.parameters())
+        is_static = isinstance(atoms, RoutedAtoms) and type(atoms.route) is StaticRoute
+        if not (is_static and is_papers(parts.network)) or may_learn(codebook, *sources):
+            return None
+        # A size that comes only once, as a run's last batch does, would not repay compiling.
+        is_worth_compiling = not self._batches or len(received) in self._batches
+        self._batches.add(len(received))
+        return (
+            functools.partial(self._call, parts.prior.estimate_counts)
+            if is_worth_compiling
+            else None
+        )
 
-    def __call__(
+    def _call(
         self,
+        refits: bool,
         layer: AMPLayer,
         state: AMPState,
         received: Tensor,
@@ -64,19 +70,11 @@ class CompiledLayers:
         index: int,
     ) -> AMPState:
         assert isinstance(atoms, RoutedAtoms)
-        route = atoms.route
-        if type(route) is StaticRoute and self._takes(received, index):
-            inputs = _inputs(route, layer, state, received, codebook, atoms, index, self.refits)
-            new, records = self._run(route, layer, inputs)
-            route.layers += records
-            return new
-        return layer(state, received, codebook, atoms, index)
-
-    def _takes(self, received: Tensor, index: int) -> bool:
-        if index == 0:  # A size that comes only once, as a run's last batch does, would not repay.
-            self._worthwhile = not self._batches or len(received) in self._batches
-            self._batches.add(len(received))
-        return self._worthwhile
+        route = cast(StaticRoute, atoms.route)
+        inputs = _inputs(route, layer, state, received, codebook, atoms, index, refits)
+        new, records = self._run(route, layer, inputs)
+        route.layers += records
+        return new
 
     def _run(self, route: StaticRoute, layer: AMPLayer, inputs: Any) -> tuple[AMPState, Any]:
         leaves, structure = pytree.tree_flatten(inputs)

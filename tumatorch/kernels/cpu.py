@@ -50,7 +50,6 @@ class CpuRoute(StaticRoute):
         self.kept: KeptMoments | None = None
         self._codebook: IncrementalCodebook | None = None
         self._last: tuple[Tensor, Tensor, Tensor, Denoised] | None = None
-        self._gain_range: tuple[Tensor, Tensor] | None = None
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
         if self._incremental:
@@ -77,13 +76,7 @@ class CpuRoute(StaticRoute):
             return super().moments(table, rows, onsager)
         if self.kept:
             return self.kept.refreshed(table, rows)
-        if self._gain_range is None:
-            self._gain_range = self.gains[..., 1:].amin(-1), self.gains[..., 1:].amax(-1)
-        tau = table.noise[..., None, None, :]
-        most, least = (tau / (tau + gains[..., None, :]) for gains in self._gain_range)
-        index = screening.by_bound(rows, least, most, self.allowance / 10)
-        some = super().moments(table, rows.take(index), onsager)
-        found = screening.among_silent_rows(some, index, rows.count)
+        found = super().moments(table, rows, onsager)
         # Under a heavy load, a slow mode can turn a little staleness into a large error.
         stale = _STALE * self.allowance if self._light else 0
         self.kept = KeptMoments(found, rows, self.scenario.blocklength, stale)

@@ -1,6 +1,5 @@
 """All access points' covariances as one real product, and all their quadratic forms as another."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tumatorch._precision import widest
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.codebooks import MatrixCodebook
 
 # The most numbers that one codebook's table may hold, which is 1 GiB of float64.
 LARGEST_TABLE = 2**27
@@ -20,9 +19,6 @@ class TabledCodebook(MatrixCodebook):
 
     One is symmetric and the other antisymmetric, so their sum keeps all inner products.
     """
-
-    def tiled(self, cut: Callable[[Tensor], Tensor], trials: int) -> Codebook:
-        return TabledCodebook(super().tiled(cut, trials).matrix)
 
     @property
     def _has_room(self) -> bool:

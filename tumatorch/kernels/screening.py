@@ -3,23 +3,13 @@
 import dataclasses
 import math
 
-import torch
 from torch import Tensor
 
 from tumatorch._tensors import put_rows, true_first
-from tumatorch.kernels.denoiser import Moments, Rows
+from tumatorch.kernels.denoiser import Moments
 
 # Picking rows pays when it keeps less than this share of them.
 _WORTHWHILE = 0.7
-
-
-def by_bound(rows: Rows, least: Tensor, most: Tensor, odds: float) -> Tensor | None:
-    """The rows that could outweigh silence if each AP had the ``d`` that suits it best."""
-    ratios, antennas, log_prior = rows.ratios, rows.values.shape[-1], rows.log_prior
-    share = (antennas / ratios).clamp_(least, most)
-    evidence = torch.addcmul(ratios, ratios, share, value=-1).add_(share.log(), alpha=antennas)
-    bound = evidence.sum(-1) + log_prior[..., 1:].amax(-1) - log_prior[..., 0]
-    return _picked(bound, odds / log_prior.shape[-1])
 
 
 def by_scores(scores: Tensor, odds: float) -> Tensor | None:

@@ -48,11 +48,10 @@ class StaticRoute(Route):
     operator: Operator | None = None
     gives_slopes = False
 
-    def __init__(self, scenario: Scenario, pairs_each: int | None = None) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.allowance = scenario, _ROUNDING
         is_clear = is_light(scenario) and scenario.snr_db >= _CLEAR_DB
-        pairs_each = pairs_each or (_FEW_PAIRS_EACH if is_clear else _PAIRS_EACH)
-        self._pairs = pairs_each * max(scenario.active_by_zone)
+        self._pairs = (_FEW_PAIRS_EACH if is_clear else _PAIRS_EACH) * max(scenario.active_by_zone)
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
         self._merged: Atoms | None = None

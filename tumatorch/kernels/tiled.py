@@ -1,13 +1,12 @@
 """The codebook of a slot's tiles on a CPU, which leaves silent rows out of its products."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tumatorch._tensors import squared_norm
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.codebooks import MatrixCodebook
 
 # The rows that are left out hold, together, at most this share of the faintest column's power.
 _NEGLIGIBLE = 1e-12
@@ -18,9 +17,6 @@ _SAMPLED = 64
 @dataclass(frozen=True, eq=False)
 class SparseCodebook(MatrixCodebook):
     """With many looks at each row, the denoiser sets most rows all but to zero."""
-
-    def tiled(self, cut: Callable[[Tensor], Tensor], trials: int) -> Codebook:
-        return SparseCodebook(super().tiled(cut, trials).matrix)
 
     def correlate(self, signal: Tensor) -> Tensor:
         return self.matrix.mH @ signal

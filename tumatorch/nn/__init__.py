@@ -1,9 +1,10 @@
 """The algorithm, as modules to recombine and train. Data goes through them in this order:
 
-1. A :class:`Prior` gives :class:`Atoms`.
+1. A front end prepares a :class:`Measurement`, and a :class:`Prior` gives :class:`Atoms`.
 2. :class:`UnrolledAMP` repeats an :class:`AMPLayer`, around a denoiser, to an :class:`AMPState`.
 3. A likelihood scores each row's :class:`Observation`, behind a fusion if APs work apart.
 4. A decision turns likelihoods and prior into a :class:`Verdict`.
+5. Checks compare the result with the measurement, and report findings.
 
 No module remembers anything: its output follows from its arguments, parameters and buffers.
 Signals are in units of the codeword amplitude, so divide ``received`` by ``sqrt(E)``.
@@ -25,7 +26,8 @@ from tumatorch.nn.codebook import LearnedCodebook
 from tumatorch.nn.covariance import CovarianceLayer
 from tumatorch.nn.decisions import JointDecision, LeastTVDecision, MAPDecision, Verdict
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
-from tumatorch.nn.ep import EPLayer
+from tumatorch.nn.ep import EPLayer, EPState
+from tumatorch.nn.front_end import DCRemoval, Whitening
 from tumatorch.nn.fusions import EnergyFusion, ProductFusion, Quantiser
 from tumatorch.nn.lamp import LAMPLayer
 from tumatorch.nn.layer import AMPLayer, AMPState
@@ -35,11 +37,12 @@ from tumatorch.nn.likelihoods import (
     Observation,
     RefinedLikelihood,
 )
+from tumatorch.nn.measurement import Measurement
 from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.neural import NeuralLikelihood, ZonePerceptron
 from tumatorch.nn.parts import MultiplicityLaw, Popularity, PositionDensity
 from tumatorch.nn.prior import Prior
-from tumatorch.nn.vamp import VAMPLayer
+from tumatorch.nn.vamp import VAMPLayer, VAMPState
 from tumatorch.system.codebooks import Codebook
 
 __all__ = [
@@ -50,8 +53,10 @@ __all__ = [
     "AutogradDenoiser",
     "Codebook",
     "CovarianceLayer",
+    "DCRemoval",
     "Denoised",
     "EPLayer",
+    "EPState",
     "EnergyFusion",
     "InterpolatedLikelihood",
     "JointDecision",
@@ -59,6 +64,7 @@ __all__ = [
     "LearnedCodebook",
     "LeastTVDecision",
     "MAPDecision",
+    "Measurement",
     "MultiplicityLaw",
     "NeuralLikelihood",
     "Observation",
@@ -71,6 +77,8 @@ __all__ = [
     "RefinedLikelihood",
     "UnrolledAMP",
     "VAMPLayer",
+    "VAMPState",
     "Verdict",
+    "Whitening",
     "ZonePerceptron",
 ]

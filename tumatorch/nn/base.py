@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from tumatorch.system.scenario import Scenario
+
 _CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 
 
@@ -31,20 +33,46 @@ class Module(nn.Module):
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
 
+class Stage(Module):
+    """One of the library's front ends or checks, which knows what an operator would."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+        self.scenario = scenario.as_known()
+
+
 def library_class(module: object) -> type:
     """The nearest class of ``tumatorch.nn`` that ``module`` is of, or else ``object``."""
     kinds = type(module).__mro__
     return next((kind for kind in kinds if kind.__module__.startswith("tumatorch.nn.")), object)
 
 
+def replaces(module: object, name: str) -> bool:
+    """Whether a user's class, or the instance itself, has its own ``name`` over the library's."""
+    kinds = type(module).__mro__
+    own = kinds[: kinds.index(library_class(module))]
+    return any(name in vars(owner) for owner in (module, *own))
+
+
 def is_built_in(module: object) -> bool:
-    """Whether it is of a library class, with no method replaced. Its parts may be a user's."""
-    kind = type(module)
-    replaced = any(callable(getattr(kind, name, None)) for name in vars(module))
-    return (kind is library_class(module) or kind in _CONTAINERS) and not replaced
+    """Whether it is of a library class, with no method replaced. Its parts may be a user's.
+
+    A subclass that replaces no method computes what its base does, and so counts as that.
+    """
+    base, kinds = library_class(module), type(module).__mro__
+    if base is object:
+        return type(module) in _CONTAINERS
+    names = {name for owner in (module, *kinds[: kinds.index(base)]) for name in vars(owner)}
+    members = (getattr(base, name, None) for name in names - {"__init__"})
+    return not any(inspect.isfunction(one) or isinstance(one, property) for one in members)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether a hook may change its input or its output."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 def is_known(*trees: nn.Module) -> bool:
     """Whether the library can tell what they compute: all parts are built in, and have no hook."""
     modules = (module for tree in trees for module in tree.modules())
-    return all(is_built_in(m) and not (m._forward_hooks or m._forward_pre_hooks) for m in modules)
+    return all(is_built_in(m) and not has_hooks(m) for m in modules)

@@ -7,8 +7,9 @@ from torch import Tensor
 from tumatorch._tensors import squared_norm
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.base import is_built_in
 from tumatorch.nn.denoiser import PosteriorMeanDenoiser
-from tumatorch.nn.ep import MessageState
+from tumatorch.nn.ep import EPState
 from tumatorch.nn.layer import AMPLayer, AMPState
 from tumatorch.nn.linear import leave_one_out, scale_sites
 from tumatorch.system.codebooks import Codebook
@@ -36,29 +37,30 @@ class CovarianceLayer(AMPLayer):
     """
 
     needs_gaussian_codebook = False
+    tile_tolerance = None
     uses_covariance = True
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        if type(self.denoiser) is not PosteriorMeanDenoiser:
+        if not (isinstance(self.denoiser, PosteriorMeanDenoiser) and is_built_in(self.denoiser)):
             raise ConfigError("A CovarianceLayer calls no denoiser. Remove decoder.denoiser.")
 
-    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> MessageState:
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> EPState:
         """The received power, shared equally among the rows."""
         start, (_, blocklength, rows) = (
             super().initial_state(received, codebook, atoms),
             codebook.shape,
         )
         variances = (start.noise * blocklength / rows)[:, None].expand(-1, rows, -1)
-        return MessageState(**vars(start), means=start.channels, variances=variances)
+        return EPState(**vars(start), means=start.channels, variances=variances)
 
     def forward(
         self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
     ) -> AMPState:
         """Step ``index``. The channels are the linear estimate under the new powers."""
-        assert isinstance(state, MessageState)
+        assert isinstance(state, EPState)
         effective, noise = leave_one_out(
-            received, codebook, state.means, state.variances, self.noise_variance
+            received, codebook, state.means, state.variances, self.receiver_noise(state)
         )
         noise = self.scaled(noise, "noise_scale", index)
         seen = squared_norm(effective.unflatten(-1, (-1, self.antennas))) / self.antennas

@@ -21,12 +21,18 @@ _RESOLVED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class MessageState(AMPState):
-    r"""Also holds what each row tells the linear step: :math:`\mathcal{CN}(m, v I)` at each AP.
+class EPState(AMPState):
+    r"""The state of EP: each row's message :math:`\mathcal{CN}(m, v I)` to the linear step.
 
     Attributes:
         means: ``m``, ``(trials, U * M, F)``.
         variances: ``v``, ``(trials, U * M, B)``.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=24, messages=32, snr_db=0)
+        >>> blocks, decoder = tt.simulate(scenario), tt.build_decoder(scenario, "ep")
+        >>> decoder.network(blocks.received, blocks.codebook, decoder.prior()).variances.shape
+        torch.Size([1, 32, 8])
     """
 
     means: Tensor = field(kw_only=True)
@@ -56,24 +62,25 @@ class EPLayer(AMPLayer):
     """
 
     needs_gaussian_codebook = False
+    tile_tolerance = None
     uses_covariance = True
 
-    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> MessageState:
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> EPState:
         """Each message starts with no mean, and the prior's mean gain."""
         start = super().initial_state(received, codebook, atoms)
         weights = (atoms.log_weights[..., None, :] + atoms.log_prior @ atoms.membership.mT).exp()
         gains = (weights @ atoms.gains).movedim(-4, -2).flatten(-2)
         messages = codebook.shape[-1] // gains.shape[-3]
         variances = gains.expand(len(received), -1, messages, -1).flatten(1, 2)
-        return MessageState(**vars(start), means=start.channels, variances=variances)
+        return EPState(**vars(start), means=start.channels, variances=variances)
 
     def forward(
         self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
     ) -> AMPState:
         """Iteration ``index`` on ``received`` ``(trials, N, F)``."""
-        assert isinstance(state, MessageState)
+        assert isinstance(state, EPState)
         effective, noise = leave_one_out(
-            received, codebook, state.means, state.variances, self.noise_variance
+            received, codebook, state.means, state.variances, self.receiver_noise(state)
         )
         # Scaled to one τ an access point, all rows share their atoms' terms, and any denoiser fits.
         common = noise_by_site(noise)
@@ -103,8 +110,8 @@ class EPLayer(AMPLayer):
 
     def damp(self, new: AMPState, old: AMPState, index: int) -> AMPState:
         """Keep a share of the old message."""
-        assert isinstance(new, MessageState)
-        assert isinstance(old, MessageState)
+        assert isinstance(new, EPState)
+        assert isinstance(old, EPState)
         odds = self.scaled(new.noise.new_full((), _KEPT / (1 - _KEPT)), "damping", index)
         kept = odds / (1 + odds)
         return new.replace(

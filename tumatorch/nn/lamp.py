@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tumatorch.errors import ConfigError
 from tumatorch.nn.layer import AMPLayer
 from tumatorch.system.codebooks import Codebook
+from tumatorch.system.tiles import TiledCodebook
 
 # A step of the default learning rate then moves an entry by a thousandth of a codeword's.
 _STEP_SIZE = 0.02
@@ -37,6 +38,7 @@ class LAMPLayer(AMPLayer):
 
     needs_gaussian_codebook = False
     needs_fixed_codebook = True
+    tile_tolerance = None
 
     def __init__(self, *arguments: Any, blocklength: int, codewords: int, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -44,7 +46,8 @@ class LAMPLayer(AMPLayer):
 
     def correlate(self, residual: Tensor, codebook: Codebook, index: int) -> Tensor:
         """The learned filter's output, ``(trials, U * M, F)``."""
-        blocklength, tiling = self.offset.shape[1], self.tiling
+        blocklength = self.offset.shape[1]
+        tiling = codebook.tiling if isinstance(codebook, TiledCodebook) else None
         if (given := math.prod(tiling.grid) if tiling else residual.shape[1]) != blocklength:
             raise ConfigError(
                 f"LAMPLayer holds a filter for scenario.blocklength={blocklength}, and these "
@@ -53,7 +56,7 @@ class LAMPLayer(AMPLayer):
         offset: Tensor = self.offset
         step = _STEP_SIZE * blocklength**-0.5 * residual
         if tiling:
-            offset, step = tiling.cut(offset.mT[None]).mT, tiling.by_trial(step)
+            offset, step = tiling.cut(offset.mT[None])[0].mT, tiling.by_trial(step)
         return codebook.correlate(residual) + (offset @ step).flatten(0, -3)
 
     def untrained(self) -> AMPLayer:

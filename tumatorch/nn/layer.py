@@ -1,6 +1,9 @@
 """One iteration of multisource AMP."""
 
+import difflib
+import inspect
 from collections.abc import Callable, Collection
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,14 +14,19 @@ from tumatorch._checks import require_choice
 from tumatorch._names import LAYER_SCALARS
 from tumatorch._records import Record
 from tumatorch._tensors import column_powers
-from tumatorch.errors import ConfigError
-from tumatorch.nn import steps
+from tumatorch.errors import ConfigError, warn
 from tumatorch.nn.atoms import Atoms, split_groups
 from tumatorch.nn.autograd import index_arguments
-from tumatorch.nn.base import Module, library_class
+from tumatorch.nn.base import Module, library_class, replaces
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
+from tumatorch.nn.measurement import Measurement
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.tiles import Tiling
+
+STEPS = ("forward", "initial_state", "noise_level", "correlate", "denoise", "onsager", "damp")
+# What the layers of this thread are working on. A step such as `noise_level` is not given the
+# state, and reads `noise_variance` and `tiling` from here.
+running: ContextVar[Measurement | None] = ContextVar("running", default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,7 @@ class AMPState(Record):
         noise: :math:`\tau`, ``(trials, B)``, the variance that it took ``R - X`` to have; or
             ``(trials, U * M, B)``, with one for each row.
         posterior: ``(trials, G, U, M, K + 1)``, each group's, if the denoiser has one.
+        measurement: Inside a network, what the layers work on, in their own units.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -49,26 +58,28 @@ class AMPState(Record):
     effective: Tensor
     noise: Tensor
     posterior: Tensor | None = None
+    measurement: Measurement | None = field(default=None, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
 class SlotState(AMPState):
-    """The state of an OFDM slot: the means over its tiles, and their residuals end to end.
+    """The state of an OFDM slot: the means over its tiles, and the residual of the whole slot.
 
     Attributes:
-        tiles: What the layers see, in which each tile is a trial.
+        tiles: The state of each tile, with an axis of ``L`` tiles after the trials.
     """
 
     tiles: AMPState = field(kw_only=True)
 
     @classmethod
-    def of(cls, tiles: AMPState, tiling: Tiling) -> "SlotState":
-        means = {
-            name: tiling.by_trial(getattr(tiles, name)).mean(1)
-            for name in ("channels", "effective", "noise")
-        }
-        residual = tiling.by_trial(tiles.residual).flatten(1, 2)
-        posterior = None if tiles.posterior is None else tiles.posterior[:: tiling.count]
+    def of(cls, state: AMPState, tiling: Tiling) -> "SlotState":
+        """From a layer's state, in which each tile is a trial."""
+        held = {name: x for name, x in vars(state).items() if isinstance(x, Tensor)}
+        own = {name: x for name, x in held.items() if x.shape[:1] == state.noise.shape[:1]}
+        tiles = state.replace(**{name: tiling.by_trial(x) for name, x in own.items()})
+        means = {name: getattr(tiles, name).mean(1) for name in ("channels", "effective", "noise")}
+        posterior = None if tiles.posterior is None else tiles.posterior[:, 0]
+        residual = tiling.joined(tiles.residual)
         return cls(**means, residual=residual, posterior=posterior, tiles=tiles)
 
 
@@ -90,9 +101,13 @@ class AMPLayer(Module):
         noise_variance: See :attr:`noise_variance`. A layer in a decoder needs none.
 
     Attributes:
-        uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
+        needs_gaussian_codebook: An awkward codebook is whitened and normalised for it. That suits
+            AMP, but not every algorithm. A class that replaces ``correlate`` and does not set
+            this gets the codebook as it is.
         needs_fixed_codebook: Its weights are for one codebook, so training sends from just one.
-        tiling: On an OFDM slot, how its network has cut the blocks. Each tile is then a trial.
+        uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
+        tile_tolerance: The default of ``decoder.tolerance`` on an OFDM slot, unless the layers
+            have parameters. With so many looks at each row, AMP settles in about four layers.
 
     Examples:
         >>> class Wary(tt.nn.AMPLayer):
@@ -103,9 +118,10 @@ class AMPLayer(Module):
         True
     """
 
-    uses_covariance = False
+    needs_gaussian_codebook = True
     needs_fixed_codebook = False
-    tiling: Tiling | None = None
+    uses_covariance = False
+    tile_tolerance: float | None = 0.2
     __call__: Callable[..., AMPState]
 
     def __init__(
@@ -121,39 +137,51 @@ class AMPLayer(Module):
         super().__init__()
         for name in trainable:
             require_choice("trainable", name, LAYER_SCALARS)
-        steps.warn_of_misspelt_steps(type(self), library_class(self))
+        _warn_of_misspelt_steps(self)
         self.denoiser, self.antennas, self.noise_floor = denoiser, antennas, noise_floor
         self._given_variance = noise_variance
-        self._told_variance: float | None = None
+        self.nominal_variance: float | None = None  # A decoder sets it once, as it is built.
         self.scalars = nn.ParameterDict(
             {name: nn.Parameter(torch.zeros(depth)) for name in LAYER_SCALARS if name in trainable}
         )
 
     @property
     def noise_variance(self) -> float:
-        r""":math:`\sigma^2 / E`, the noise in this layer's units. Its decoder sets it."""
-        variance = self._told_variance if self._given_variance is None else self._given_variance
-        if variance is None:
+        r""":math:`\sigma^2 / E`, the noise in this layer's units, as one number.
+
+        ``state.measurement.noise`` has it for each trial and access point.
+        """
+        if self._given_variance is not None:
+            return self._given_variance
+        measurement, nominal = _running_measurement(), self.nominal_variance
+        if measurement and measurement.noise is not None and not measurement.noise.is_meta:
+            noise = measurement.noise.detach()
+            # The scenario's own value has more digits than the tensor.
+            is_nominal = nominal is not None and bool((noise == nominal).all())
+            nominal = nominal if is_nominal else float(noise.mean())
+        if nominal is None:
             raise ConfigError(
                 f"{type(self).__name__} has no noise_variance yet. Read it in a step, where its "
                 "decoder has set it, or pass scenario.noise_variance / scenario.codeword_energy."
             )
-        return variance * self.tiling.shortening if self.tiling else variance
+        return nominal
 
     @noise_variance.setter
     def noise_variance(self, variance: float) -> None:
         self._given_variance = variance
 
     @property
-    def needs_gaussian_codebook(self) -> bool:
-        """Whether a decoder should whiten and normalise an awkward codebook for this layer.
+    def tiling(self) -> Tiling | None:
+        """On an OFDM slot, how the blocks that it is working on were cut."""
+        measurement = _running_measurement()
+        return measurement.assumed.tiling if measurement else None
 
-        That suits AMP, and would hand any other algorithm a problem that it was not built for. So
-        it holds while a layer keeps AMP's matched filter and Onsager term. A subclass may set it.
-        """
-        own = steps.own_methods(type(self), AMPLayer)
-        is_amp = "forward" not in own or {"forward", "onsager"} & steps.names_used(own["forward"])
-        return bool(is_amp) and "correlate" not in own
+    def receiver_noise(self, state: AMPState) -> Tensor:
+        r""":math:`\sigma^2 / E` at each access point, ``(trials or 1, B or 1)``."""
+        measured = state.measurement.noise if state.measurement else None
+        if measured is None or self._given_variance is not None:
+            return state.noise.new_full((1, 1), self.noise_variance)
+        return measured
 
     def forward(
         self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
@@ -251,6 +279,39 @@ class AMPLayer(Module):
     def _scalar(self, name: str, index: int) -> Tensor:
         values: Tensor = self.scalars[name]
         return values[min(index, len(values) - 1)]
+
+
+def wants_whitening(layer: AMPLayer) -> bool:
+    """Its ``needs_gaussian_codebook``. A matched filter of its own is for the codebook as it is."""
+    is_default = not replaces(layer, "needs_gaussian_codebook")
+    return layer.needs_gaussian_codebook and not (is_default and replaces(layer, "correlate"))
+
+
+def _running_measurement() -> Measurement | None:
+    return None if torch.compiler.is_compiling() else running.get()
+
+
+def _warn_of_misspelt_steps(layer: AMPLayer) -> None:
+    """Point out a method that has nearly a step's name and exactly its arguments.
+
+    In a class that replaces no step, nothing would call it, so either of the two is enough.
+    """
+    kind, base = type(layer), library_class(layer)
+    unreplaced = [step for step in STEPS if not replaces(layer, step)]
+    for name in (name for name in dir(kind) if not hasattr(base, name) and name[0] != "_"):
+        if inspect.isfunction(method := getattr(kind, name)):
+            near = difflib.get_close_matches(name.lower(), unreplaced, 1, 0.7)
+            alike = [s for s in unreplaced if _parameters(getattr(base, s)) == _parameters(method)]
+            steps = near + alike if len(unreplaced) == len(STEPS) else {*near} & {*alike}
+            for step in list(steps)[:1]:
+                warn(
+                    f"{kind.__name__}.{name} is never called. Did you mean {step}? "
+                    f"The steps of a layer are: {', '.join(STEPS)}."
+                )
+
+
+def _parameters(method: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(method).parameters)
 
 
 def residual_variance(residual: Tensor, antennas: int) -> Tensor:

@@ -42,8 +42,7 @@ class Observation(Record):
         """What the layers left in ``state``."""
         tiles = state.tiles if isinstance(state, SlotState) else state
         energies = squared_norm(tiles.effective.unflatten(-1, (state.noise.shape[-1], -1)))
-        if tiles is not state:
-            energies = energies.unflatten(0, (len(state.noise), -1)).mean(1)
+        energies = energies if tiles is state else energies.mean(1)
         noise = state.noise if state.noise.ndim == 2 else state.noise.unflatten(1, (zones, -1))
         return cls(energies.unflatten(1, (zones, -1)), noise)
 

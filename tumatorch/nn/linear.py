@@ -5,11 +5,11 @@ from torch import Tensor
 
 from tumatorch._precision import widest
 from tumatorch._tensors import scale
-from tumatorch.system.codebooks import Codebook
+from tumatorch.system.codebooks import Codebook, MatrixCodebook
 
 
 def leave_one_out(
-    received: Tensor, codebook: Codebook, means: Tensor, variances: Tensor, noise_variance: float
+    received: Tensor, codebook: Codebook, means: Tensor, variances: Tensor, noise_variance: Tensor
 ) -> tuple[Tensor, Tensor]:
     r"""Each row as :math:`r = x + \mathcal{CN}(0, \tau)`, with no belief about the row itself.
 
@@ -22,7 +22,7 @@ def leave_one_out(
         codebook: ``C``.
         means: ``m``, ``(trials, U * M, F)``.
         variances: ``v``, ``(trials, U * M, B)``.
-        noise_variance: :math:`\sigma^2`.
+        noise_variance: :math:`\sigma^2`, ``(trials or 1, B or 1)``.
 
     Returns:
         ``r``, shaped like ``means``, and :math:`\tau`, shaped like ``variances``.
@@ -33,7 +33,8 @@ def leave_one_out(
     covariance = codebook.covariance(variances)
     # Noise further below the signal than half the digits would be lost in that difference too.
     resolved, diagonal = torch.finfo(wide).eps ** 0.5, covariance.diagonal(dim1=-2, dim2=-1)
-    diagonal += (resolved * diagonal.detach().real.sum(-1, keepdim=True)).clamp(min=noise_variance)
+    least = resolved * diagonal.detach().real.sum(-1, keepdim=True)
+    diagonal += torch.maximum(least, noise_variance.to(wide)[..., None])
     precision = torch.linalg.inv_ex(covariance).inverse
     spread = 1 / codebook.quadratic(precision).clamp(min=torch.finfo(narrow).eps ** 4)
 
@@ -41,7 +42,7 @@ def leave_one_out(
         (received - codebook.superpose(means)).to(precision.dtype).unflatten(-1, (sites, -1))
     )
     whitened = (precision @ unexplained.transpose(1, 2)).transpose(1, 2).flatten(-2)
-    matched = codebook.to(wide).correlate(whitened).to(received.dtype)
+    matched = MatrixCodebook(codebook.matrix).to(wide).correlate(whitened).to(received.dtype)
     noise = torch.maximum(spread - variances, resolved * spread)
     return means + scale_sites(matched, spread.to(narrow)), noise.to(narrow)
 

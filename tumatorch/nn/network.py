@@ -1,7 +1,7 @@
 """Multisource AMP, unrolled."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +10,18 @@ from torch.utils.checkpoint import checkpoint
 
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
-from tumatorch.nn.base import Module, is_known
-from tumatorch.nn.layer import AMPLayer, AMPState, SlotState, noise_by_site, residual_variance
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
-from tumatorch.system.tiles import Tiling
+from tumatorch.nn.base import Module, is_known, library_class
+from tumatorch.nn.layer import (
+    AMPLayer,
+    AMPState,
+    SlotState,
+    noise_by_site,
+    residual_variance,
+    running,
+)
+from tumatorch.nn.measurement import Assumptions, Measurement
+from tumatorch.system.codebooks import Codebook
+from tumatorch.system.tiles import TiledCodebook, Tiling
 
 if TYPE_CHECKING:
 
@@ -78,6 +86,7 @@ class UnrolledAMP(Module):
         codebook: Tensor | Codebook,
         atoms: Atoms,
         *,
+        noise: Tensor | None = None,
         refit: Callable[[Tensor], Tensor] | None = None,
         watch: Callable[[AMPState], None] | None = None,
         call: Callable[..., AMPState] | None = None,
@@ -88,31 +97,31 @@ class UnrolledAMP(Module):
             received: ``Y``, ``(trials, N, F)`` or ``(N, F)``, complex.
             codebook: ``C``, ``(trials, N, U * M)`` or ``(N, U * M)``, or its operator.
             atoms: What a :class:`Prior` returns.
+            noise: ``(trials, B)``, the variance of the receiver's noise, for layers that use it.
             refit: Maps a layer's posterior to the next layer's log-prior.
             watch: Called with the state after each layer.
             call: Runs each layer, as ``call(layer, *its_arguments)``.
         """
-        codebook = codebook if isinstance(codebook, Codebook) else MatrixCodebook(codebook)
         received = received[None] if received.ndim == 2 else received
         sites, tiling = atoms.gains.shape[-1], atoms.tiling
-        for layer in self.layers:
-            layer.tiling = tiling
-        if tiling:  # To the layers each tile is a trial. Only the denoiser sees them together.
-            codebook, received = codebook.tiled(tiling.cut, len(received)), tiling.cut(received)
-            atoms = atoms.replace(log_prior=_for_each_tile(atoms.log_prior, tiling))
         size = self.grouping(sites)[0]
-        atoms = atoms.grouped(size)
-        if absent := -sites % size:
-            received = pad(received, (0, absent * self.antennas))
+        given = self._inward(Measurement(received, codebook, noise), tiling, -sites % size)  # type: ignore[arg-type]
+        atoms = atoms.replace(log_prior=_for_each_tile(atoms.log_prior, tiling)).grouped(size)
+        signals = given.received, given.codebook
 
-        state, settled = self._initial_state(received, codebook, atoms), None
+        state, settled = _on(given, self._initial_state, *signals, atoms), None
         for index in range(self.iterations):
-            layer = self.layers[index % len(self.layers)]
-            new = (call or self._call)(layer, state, received, codebook, atoms, index)
+            layer, state = self.layers[index % len(self.layers)], state.replace(measurement=given)
+            step = (call, layer) if call else (layer,)
+            if self.recompute and torch.is_grad_enabled():
+                new = checkpoint(
+                    _on, given, *step, state, *signals, atoms, index, use_reentrant=False
+                )
+            else:
+                new = _on(given, *step, state, *signals, atoms, index)
             if self.tolerance is not None:
                 # A lone trial that has come this far has not settled.
-                alone = len(received) == atoms.tiles
-                new = new if settled is None or alone else _held(settled, state, new)
+                new = new if settled is None or len(received) == 1 else _held(settled, state, new)
                 movement = self._movement(state, new).view(-1, atoms.tiles).amax(1)
                 settled = (movement <= self.tolerance).repeat_interleave(atoms.tiles)
             state = new
@@ -150,14 +159,24 @@ class UnrolledAMP(Module):
             "Give one of them an initial_state whose class extends all of these."
         )
 
-    def _call(self, layer: AMPLayer, *arguments: object) -> AMPState:
-        if self.recompute and torch.is_grad_enabled():
-            return cast(AMPState, checkpoint(layer, *arguments, use_reentrant=False))
-        return layer(*arguments)
-
     def _movement(self, old: AMPState, new: AMPState) -> Tensor:
         change = residual_variance(new.residual - old.residual, self.antennas)
         return (change / noise_by_site(new.noise)).amax(-1).sqrt()
+
+    def _inward(self, given: Measurement, tiling: Tiling | None, absent: int) -> Measurement:
+        """As the layers see it: each tile is a trial, and ``absent`` APs fill the last group."""
+        received, codebook, noise = given.received, given.codebook, given.noise
+        if tiling:
+            codebook = TiledCodebook(codebook, tiling, len(received))
+            received = tiling.cut(received).flatten(0, 1)
+        if absent:
+            received = pad(received, (0, absent * self.antennas))
+        if noise is not None:
+            noise = torch.cat([noise, noise[:, -1:].expand(-1, absent)], -1) if absent else noise
+            noise = (
+                tiling.shortening * noise.repeat_interleave(tiling.count, 0) if tiling else noise
+            )
+        return Measurement(received, codebook, noise, assumed=Assumptions(tiling))
 
     def _outward(self, state: AMPState, sites: int, tiling: Tiling | None) -> AMPState:
         """Of whole blocks, and without the access points that only filled the last group."""
@@ -167,13 +186,25 @@ class UnrolledAMP(Module):
             residual=state.residual[..., :columns],
             effective=state.effective[..., :columns],
             noise=state.noise[..., :sites],
+            measurement=None,
         )
         return SlotState.of(state, tiling) if tiling else state
 
 
 def is_papers(network: UnrolledAMP) -> bool:
     """Whether every layer is the paper's AMP iteration, with at most its scalars learned."""
-    return is_known(network) and all(type(layer) is AMPLayer for layer in network.layers)
+    return is_known(network) and all(library_class(layer) is AMPLayer for layer in network.layers)
+
+
+def _on(measurement: Measurement, step: Callable[..., AMPState], *arguments: Any) -> AMPState:
+    """Take a step, during which the layers of this thread can read ``measurement``."""
+    if torch.compiler.is_compiling():
+        return step(*arguments)
+    token = running.set(measurement)
+    try:
+        return step(*arguments)
+    finally:
+        running.reset(token)
 
 
 def _for_each_tile(log_prior: Tensor, tiling: Tiling | None) -> Tensor:

@@ -18,8 +18,8 @@ _LEAST_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class SpectralState(AMPState):
-    r"""Also holds the linear step's mean, and the codebook's :math:`C C^H = Q \Lambda Q^H`.
+class VAMPState(AMPState):
+    r"""The state of VAMP: the linear step's mean, and the codebook's :math:`C C^H = Q \Lambda Q^H`.
 
     Attributes:
         means: ``m``, ``(trials, U * M, F)``.
@@ -27,6 +27,12 @@ class SpectralState(AMPState):
         spectrum: :math:`\Lambda`, ``(trials or 1, n, 1)``.
         coupling: If ``C`` is being learned, :math:`Q^H C C^H Q` off its diagonal, with ``Q`` held
             still and ``n = N``. It is zero, and only carries the gradient.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=24, messages=32, snr_db=0)
+        >>> blocks, decoder = tt.simulate(scenario), tt.build_decoder(scenario, "vamp")
+        >>> decoder.network(blocks.received, blocks.codebook, decoder.prior()).spectrum.shape
+        torch.Size([1, 24, 1])
     """
 
     means: Tensor = field(kw_only=True)
@@ -57,8 +63,9 @@ class VAMPLayer(AMPLayer):
     """
 
     needs_gaussian_codebook = False
+    tile_tolerance = None
 
-    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> SpectralState:
+    def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> VAMPState:
         """The mean starts at zero. The codebook's spectrum is found once, for all layers."""
         start = super().initial_state(received, codebook, atoms)
         matrix = codebook.matrix.to(widest(received.device).to_complex())
@@ -70,7 +77,7 @@ class VAMPLayer(AMPLayer):
             own = change.diagonal(dim1=-2, dim2=-1)
             spectrum, rank = spectrum + own.real, matrix.shape[1]
             coupling = (change - own.diag_embed()).to(received.dtype)
-        return SpectralState(
+        return VAMPState(
             **vars(start),
             means=start.channels,
             basis=basis[..., -rank:].to(received.dtype),
@@ -82,12 +89,13 @@ class VAMPLayer(AMPLayer):
         self, state: AMPState, received: Tensor, codebook: Codebook, atoms: Atoms, index: int = 0
     ) -> AMPState:
         """Iteration ``index`` on ``received`` ``(trials, N, F)``. The residual is ``Y - C m``."""
-        assert isinstance(state, SpectralState)
+        assert isinstance(state, VAMPState)
         rows, spectrum = codebook.shape[-1], state.spectrum
         power = residual_variance(state.residual, self.antennas)[:, None]
-        excess = torch.maximum(power - self.noise_variance, _LEAST_SHARE * power)
+        floor = self.receiver_noise(state)
+        excess = torch.maximum(power - floor[:, None], _LEAST_SHARE * power)
         variance = excess * received.shape[1] / spectrum.sum(1, keepdim=True)
-        inverse = 1 / (self.noise_variance + variance * spectrum)
+        inverse = 1 / (floor[:, None] + variance * spectrum)
         reach = (spectrum * inverse).sum(1, keepdim=True) / rows
         rotated = state.basis.mH @ state.residual
         if state.coupling is not None:
@@ -95,7 +103,7 @@ class VAMPLayer(AMPLayer):
         whitened = state.basis @ scale_sites(rotated, inverse / reach)
         effective = state.means + self.correlate(whitened, codebook, index)
         # This is `1 / s - v`, in a form that loses no digits.
-        noise = (rows - spectrum.shape[1] + self.noise_variance * inverse.sum(1)) / rows
+        noise = (rows - spectrum.shape[1] + floor * inverse.sum(1)) / rows
         noise = self.scaled((noise / reach[:, 0]).clamp(min=self.noise_floor), "noise_scale", index)
 
         denoised = self.denoise(effective, noise, atoms, index)
@@ -115,8 +123,8 @@ class VAMPLayer(AMPLayer):
 
     def damp(self, new: AMPState, old: AMPState, index: int) -> AMPState:
         """Keep a share of the old mean, and of the residual that goes with it."""
-        assert isinstance(new, SpectralState)
-        assert isinstance(old, SpectralState)
+        assert isinstance(new, VAMPState)
+        assert isinstance(old, VAMPState)
         odds = self.scaled(new.noise.new_full((), _KEPT / (1 - _KEPT)), "damping", index)
         kept = odds / (1 + odds) * (index > 0)  # The first layer's old mean is no estimate.
         return new.replace(

@@ -60,7 +60,7 @@ def plot_curves(path: Path, album: Album) -> None:
 def plot_prior(path: Path, names: Names, truth_known: bool, album: Album) -> None:
     """Draw the built-in learned parts."""
     checkpoint = Checkpoint.read(path)
-    if checkpoint.has_classifier:
+    if checkpoint.classifier:
         plot_likelihood(checkpoint, truth_known, album)
         if not any(name.startswith("prior.parts.") for name in checkpoint.weights):
             return

@@ -20,6 +20,7 @@ RUN_FILE = "run.json"
 SWEEP_FILE = "sweep.json"
 ROC_FILE = "roc.csv"
 TARGET_FILE = "target.json"
+FINDINGS_FILE = "findings.json"
 SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
 # Holds a decoder that fitted itself.
 FITTED_FILE = "fitted.ckpt"
@@ -171,7 +172,8 @@ def _held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[Non
     """Lock ``folder`` and record that it is this config's, unless :func:`check` refuses."""
     with locked(folder):
         check(folder, command, config)
-        remove_partials(folder, [RUN_FILE, ROC_FILE, TARGET_FILE, "trace.npz", *OUTPUTS[command]])
+        records = [RUN_FILE, ROC_FILE, TARGET_FILE, FINDINGS_FILE, "trace.npz"]
+        remove_partials(folder, [*records, *OUTPUTS[command]])
         claims = read_claims(folder)
         # An earlier release's run takes today's digests, so that the next edit is noticed.
         if not _outputs(folder, command) or ("code" in config and "code" not in claims[command]):

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import shutil
 import zipfile
 from collections.abc import Callable, Mapping
@@ -18,7 +17,7 @@ import tumatorch
 from tumatorch.devices import GIB
 from tumatorch.errors import DataError, ResourceError
 from tumatorch.io.files import naming, read_json, replacing, write_json
-from tumatorch.runs.batches import in_batches
+from tumatorch.runs.batches import Batcher
 from tumatorch.runs.folders import SPOOLS
 
 _MATLAB_ARRAY_BYTES = 2**31
@@ -45,6 +44,7 @@ class Spool:
         with contextlib.suppress(DataError, FileNotFoundError):
             self._resume()
         if not self.trials:
+            self._rows = {}
             shutil.rmtree(self._folder, ignore_errors=True)
 
     def __enter__(self) -> Self:
@@ -59,8 +59,7 @@ class Spool:
         self,
         work: Callable[[list[int]], dict[str, Tensor]],
         trials: int,
-        size: int,
-        keys: str,
+        batcher: Batcher,
         progress: bool,
     ) -> None:
         """Append what ``work`` gives for those of the first ``trials`` that are missing."""
@@ -69,17 +68,18 @@ class Spool:
             return {name: array.cpu() for name, array in work(batch).items()}
 
         waiting, done = range(self.trials, trials), self.trials
-        for arrays in in_batches(on_the_host, waiting, size, keys, resumed=done, progress=progress):
+        for arrays in batcher.run(on_the_host, waiting, resumed=done, progress=progress):
             if self.trials == done:
                 self._require_disk(sum(array[0].nbytes for array in arrays.values()), trials)
             self.append(**arrays)
             del arrays  # The next batch needs their memory.
 
     def append(self, **batches: Tensor) -> None:
-        """Add the same trials to every array."""
+        """Add the same trials to every array. One that a batch lacks is zero for its trials."""
         arrays = {name: batch.contiguous().numpy(force=True) for name, batch in batches.items()}
-        if not self.trials:
-            self._rows = {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
+        if arrays.keys() - self._rows.keys():
+            self._rows |= {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
+            self._resize()
             rows = {name: (dtype.str, shape) for name, (dtype, shape) in self._rows.items()}
             index = {"format_version": _INDEX_VERSION, "signature": self._signature, "rows": rows}
             write_json(self._folder / _INDEX, index)
@@ -87,6 +87,7 @@ class Spool:
             with naming(self._folder / name), (self._folder / name).open("ab") as file:
                 file.write(array.data)
         self.trials += len(array)
+        self._resize()
 
     def unwritten(self) -> dict[str, NDArray[Any]]:
         """The arrays that it keeps to itself, without their underscore."""
@@ -143,10 +144,20 @@ class Spool:
         index = read_json(self._folder / _INDEX, _INDEX_VERSION)
         if index["signature"] != self._signature:
             return
-        sizes = {}
-        for name, (kind, shape) in index["rows"].items():
-            self._rows[name] = np.dtype(kind), tuple(shape)
-            sizes[self._folder / name] = np.dtype(kind).itemsize * math.prod(shape)
-        self.trials = min(path.stat().st_size // size for path, size in sizes.items() if size)
-        for path, size in sizes.items():
-            os.truncate(path, self.trials * size)
+        self._rows = {
+            name: (np.dtype(k), tuple(shape)) for name, (k, shape) in index["rows"].items()
+        }
+        self.trials = min(path.stat().st_size // size for path, size in self._sizes() if size)
+        self._resize()
+
+    def _sizes(self) -> list[tuple[Path, int]]:
+        """Each file, and the bytes of one trial in it."""
+        rows = self._rows.items()
+        return [(self._folder / name, k.itemsize * math.prod(shape)) for name, (k, shape) in rows]
+
+    def _resize(self) -> None:
+        """Cut each file to the trials that are held, or fill it up with zeros."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        for path, size in self._sizes():
+            with naming(path), path.open("ab") as file:
+                file.truncate(self.trials * size)

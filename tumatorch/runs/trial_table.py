@@ -3,10 +3,9 @@
 import contextlib
 import csv
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from tumatorch.compat import keys as old_keys
 from tumatorch.errors import DataError
 from tumatorch.io.files import naming, replacing
 
@@ -19,12 +18,16 @@ _DETECTIONS = [f"{kind}@{threshold:g}" for kind in ("missed", "false") for thres
 # two also for a decoder that estimates no channels.
 TERMS = ("channel_error", "channel_energy", "sent", "silent", *_DETECTIONS)
 MESSAGE_ERRORS = ("missed", "false", "miscounted")
-# The flags that an estimate carries.
-FLAGS = ("diverged", "contradicted", "mismatched")
 _BELIEFS = ("expected_tv", "users", "active_messages")
-_FORMAT_1 = ("trial", "tv", *MESSAGE_ERRORS, "empty", "diverged", "contradicted", *_BELIEFS)
-COLUMNS = (*_FORMAT_1, *old_keys.ADDED_COLUMNS, *TERMS)
+_REQUIRED = ("trial", "tv", *MESSAGE_ERRORS, "empty", "diverged", "contradicted", *_BELIEFS)
+# Every other column is a finding's. It is blank in rows from before that finding.
+MEASURES = {*_REQUIRED, *TERMS} - {"diverged", "contradicted"}
 Row = dict[str, float]
+
+
+def finding_names(rows: Iterable[Row]) -> list[str]:
+    """The columns that findings gave."""
+    return [key for key in dict.fromkeys(key for row in rows for key in row) if key not in MEASURES]
 
 
 def read_trials(folder: Path) -> list[Row]:
@@ -34,10 +37,13 @@ def read_trials(folder: Path) -> list[Row]:
         return []
     lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1]
     try:
-        rows = (old_keys.ADDED_COLUMNS | row for row in csv.DictReader(lines))
         return [
-            {key: float(row[key]) for key in COLUMNS if row.get(key, "") != "" or key not in TERMS}
-            for row in rows
+            {
+                key: float(row[key])
+                for key in (*_REQUIRED, *row)
+                if key in _REQUIRED or row[key] != ""
+            }
+            for row in csv.DictReader(lines)
         ]
     except (KeyError, TypeError, ValueError, csv.Error):
         raise DataError(f"{path} is damaged. Remove it, and repeat the run's command.") from None
@@ -46,11 +52,13 @@ def read_trials(folder: Path) -> list[Row]:
 def append_trials(folder: Path, rows: Sequence[Row]) -> None:
     """Add rows to ``trials.csv``, and take back what was written if the disk fills up."""
     path = folder / "trials.csv"
-    header = ",".join(COLUMNS).encode() + b"\n"
-    if not _can_grow(path, header):
+    columns = _whole_header(path)
+    if columns is None or {*_REQUIRED, *TERMS, *finding_names(rows)} - {*columns}:
+        earlier = read_trials(folder)
+        columns = list(dict.fromkeys([*_REQUIRED, *finding_names([*earlier, *rows]), *TERMS]))
         with replacing(path) as scratch:
-            scratch.write_bytes(header + _as_lines(read_trials(folder)))
-    text, whole = _as_lines(rows), path.stat().st_size
+            scratch.write_bytes(",".join(columns).encode() + b"\n" + _as_lines(earlier, columns))
+    text, whole = _as_lines(rows, columns), path.stat().st_size
     with naming(path), path.open("ab", buffering=0) as file:
         try:
             while text:
@@ -61,15 +69,15 @@ def append_trials(folder: Path, rows: Sequence[Row]) -> None:
             raise
 
 
-def _can_grow(path: Path, header: bytes) -> bool:
-    """Whether it has these columns, and no line that a kill cut short."""
-    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
-        if file.readline() == header:
-            file.seek(-1, os.SEEK_END)
-            return file.read() == b"\n"
-    return False
+def _whole_header(path: Path) -> list[str] | None:
+    """Its columns, unless it is missing or a kill cut its last line short."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        columns = file.readline().decode(errors="replace").removesuffix("\n").split(",")
+        file.seek(-1, os.SEEK_END)
+        return columns if file.read() == b"\n" else None
+    return None
 
 
-def _as_lines(rows: Sequence[Row]) -> bytes:
-    lines = (",".join(f"{row[key]:.12g}" if key in row else "" for key in COLUMNS) for row in rows)
+def _as_lines(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
+    lines = (",".join(f"{row[key]:.12g}" if key in row else "" for key in columns) for row in rows)
     return "".join(line + "\n" for line in lines).encode()

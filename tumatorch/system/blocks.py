@@ -12,16 +12,18 @@ from torch.nn.functional import pad
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from tumatorch._records import Record
-from tumatorch.system.codebooks import Codebook, joined_codebooks
+from tumatorch.errors import DataError
+from tumatorch.system.codebooks import Codebook, MatrixCodebook, joined_codebooks
 from tumatorch.system.metrics import message_type
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks(Record):
-    """Simulated blocks. A decoder gets ``received`` and ``codebook``; the rest is the truth.
+    """Blocks. A decoder gets ``received`` and ``codebook``; the rest is the truth.
 
     They are a sequence of trials. Any index keeps the trial axis, so ``blocks[0]`` can be decoded
-    as it is, and a ``DataLoader`` joins blocks along that axis.
+    as it is, and a ``DataLoader`` joins blocks along that axis. Blocks from a capture have ``None``
+    for whatever of the truth it does not hold.
 
     Attributes:
         received: ``(trials, N, F)``, complex.
@@ -42,10 +44,14 @@ class Blocks(Record):
 
     received: Tensor
     codebook: Codebook
-    multiplicities: Tensor
-    positions: Tensor
-    messages: Tensor
-    fading: Tensor
+    multiplicities: Tensor = None  # type: ignore[assignment]
+    positions: Tensor = None  # type: ignore[assignment]
+    messages: Tensor = None  # type: ignore[assignment]
+    fading: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.codebook, Tensor):
+            object.__setattr__(self, "codebook", MatrixCodebook(self.codebook))
 
     def __len__(self) -> int:
         return len(self.received)
@@ -58,37 +64,45 @@ class Blocks(Record):
         trials = np.arange(len(self))[chosen].reshape(-1).tolist()
         if trials and (np.diff(trials) == 1).all():  # A slice shares memory, where a list copies.
             trials = slice(trials[0], trials[-1] + 1)
-        tensors = {name: value[trials] for name, value in vars(self).items() if name != "codebook"}
+        tensors = {name: x[trials] for name, x in vars(self).items() if isinstance(x, Tensor)}
         return self.replace(codebook=self.codebook.select(trials), **tensors)
 
     @property
     def type(self) -> Tensor:
         """``(trials, M)``."""
+        if self.multiplicities is None:
+            raise DataError("These blocks have no type, since their capture has no multiplicities.")
         return message_type(self.multiplicities, self.received.dtype.to_real())
 
     @property
     def channels(self) -> Tensor:
         """``X``, ``(trials, U, M, F)``: the sum of the channels of each codeword's users."""
+        if self.fading is None:
+            raise DataError("These blocks have no true channels, since a capture holds none.")
         summed = self.fading.new_zeros(*self.multiplicities.shape, self.fading.shape[-1])
         return summed.scatter_add(2, self.messages[..., None].expand_as(self.fading), self.fading)
 
 
 def _collate(batch: Sequence[Blocks], **_: Any) -> Blocks:
     """Join blocks along their trials. Those with fewer seats gain empty ones."""
-    seats = max(blocks.messages.shape[2] for blocks in batch)
 
-    def seated_alike(name: str, empty: float) -> Tensor:
-        parts = (getattr(blocks, name).movedim(2, -1) for blocks in batch)
-        padded = [pad(p, (0, seats - p.shape[-1]), value=empty) for p in parts]
+    def joined(name: str, empty: float | None = None) -> Any:
+        parts = [getattr(blocks, name) for blocks in batch]
+        if any(part is None for part in parts):
+            return None
+        if empty is None:
+            return torch.cat(parts)
+        seats = max(part.shape[2] for part in parts)
+        padded = [pad(p.movedim(2, -1), (0, seats - p.shape[2]), value=empty) for p in parts]
         return torch.cat(padded).movedim(-1, 2).contiguous()
 
     return Blocks(
-        received=torch.cat([blocks.received for blocks in batch]),
+        received=joined("received"),
         codebook=joined_codebooks([blocks.codebook for blocks in batch], list(map(len, batch))),
-        multiplicities=torch.cat([blocks.multiplicities for blocks in batch]),
-        positions=seated_alike("positions", math.nan),
-        messages=seated_alike("messages", 0),
-        fading=seated_alike("fading", 0),
+        multiplicities=joined("multiplicities"),
+        positions=joined("positions", math.nan),
+        messages=joined("messages", 0),
+        fading=joined("fading", 0),
     )
 
 

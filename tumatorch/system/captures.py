@@ -19,6 +19,7 @@ from tumatorch.io.files import fingerprint, require_version
 from tumatorch.io.finding import Stored, find_arrays, note_arrays
 from tumatorch.io.matching import Wanted
 from tumatorch.io.named_axes import KEYS, Naming, System
+from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
@@ -122,6 +123,12 @@ class Capture:
                 "equally. Set scenario.rows and scenario.cols, or scenario.zones, to match."
             )
         return {"blocklength": blocklength, "messages": size // zones}
+
+    def blocks(self, trials: slice, dtype: torch.dtype, device: torch.device) -> Blocks:
+        """Some trials, with their multiplicities if the capture has them."""
+        truth: Any = self.truth(trials)
+        truth = None if truth is None else truth.to(device)
+        return Blocks(*self.signals(trials, dtype, device), truth)
 
     def signals(
         self, trials: slice, dtype: torch.dtype, device: torch.device

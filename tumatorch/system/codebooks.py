@@ -1,40 +1,49 @@
 """Codebooks as linear operators, and the random ensembles."""
 
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from tumatorch._records import Record
+from tumatorch._tensors import scale, squared_norm
+from tumatorch.errors import DataError
+
+# An operator's rows are found so many at a time, which is about the width of a signal.
+_ROWS_AT_ONCE = 16
 
 
 class Codebook(Record, ABC):
     """``C``, of shape ``(trials, N, U * M)``. With one trial, it is shared by all.
 
+    A subclass needs only ``shape``, :meth:`correlate` and :meth:`superpose`. All else follows from
+    those, and no matrix is built unless a layer asks for one. Tensors among its attributes follow
+    ``to``, and set its device and precision.
+
     Attributes:
+        shape: ``(trials, N, U * M)``.
         well_behaved: Known to suit AMP as it is, so a decoder need not examine it.
 
     Examples:
-        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
-        >>> blocks = tt.simulate(scenario)
-        >>> matched = blocks.codebook.correlate(blocks.received)
-        >>> torch.allclose(matched, blocks.codebook.matrix.mH @ blocks.received, atol=1e-5)
+        >>> class Unitary(tt.nn.Codebook):
+        ...     shape = (1, 32, 32)
+        ...     def correlate(self, signal):
+        ...         return torch.fft.ifft(signal, dim=1, norm="ortho")
+        ...     def superpose(self, channels):
+        ...         return torch.fft.fft(channels, dim=1, norm="ortho")
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=32, messages=32, snr_db=0)
+        >>> tt.evaluate(tt.build_decoder(scenario), trials=2, codebook=Unitary()).tv_mean < 0.25
         True
     """
 
-    well_behaved: bool
-
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int, int]: ...
-
-    @property
-    @abstractmethod
-    def matrix(self) -> Tensor:
-        """The dense matrix, ``(trials, N, U * M)``."""
+    shape: tuple[int, int, int]
+    well_behaved = False
 
     @abstractmethod
     def correlate(self, signal: Tensor) -> Tensor:
@@ -44,18 +53,48 @@ class Codebook(Record, ABC):
     def superpose(self, channels: Tensor) -> Tensor:
         """:math:`C X`, from ``(trials, U * M, F)`` to ``(trials, N, F)``."""
 
-    @abstractmethod
+    @property
+    def matrix(self) -> Tensor:
+        """The dense matrix, ``(trials, N, U * M)``."""
+        return torch.cat(list(self._conjugate_rows()), -1).mH.resolve_conj()
+
+    def energies(self) -> Tensor:
+        r""":math:`\lVert c_j \rVert^2`, ``(trials, U * M)``."""
+        return functools.reduce(torch.add, map(squared_norm, self._conjugate_rows()))
+
     def columns(self, index: Tensor) -> Tensor:
         """The codewords ``index`` ``(trials, n)``, as ``(trials, N, n)``."""
+        chosen = torch.arange(self.shape[2], device=index.device)[:, None] == index[:, None]
+        return self.superpose(chosen.to(self.example().dtype))
 
-    @abstractmethod
     def select(self, trials: slice | list[int]) -> "Codebook":
         """The codebook of some of the trials."""
+        if self.shape[0] == 1:
+            return self
+        return _Selected(self, torch.arange(self.shape[0], device=self.example().device)[trials])
 
-    def tiled(self, cut: Callable[[Tensor], Tensor], trials: int) -> "Codebook":
-        """With each tile of each trial as a trial. ``cut`` makes the tiles of a matrix."""
-        tiles = cut(self.matrix)
-        return MatrixCodebook(tiles.repeat(trials, 1, 1) if self.shape[0] < trials else tiles)
+    def scaled(self, factors: Tensor) -> "Codebook":
+        """With each codeword times its real factor, ``(trials, U * M)``."""
+        return _Scaled(self, factors)
+
+    def example(self) -> Tensor:
+        """An empty tensor with the device and the complex type of its entries."""
+        held = self.tensors()
+        real = next((x for x in held if x.is_floating_point() or x.is_complex()), None)
+        dtype = torch.complex64 if real is None else real.dtype.to_complex()
+        return torch.empty(0, dtype=dtype, device=held[0].device if held else "cpu")
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As ``Tensor.to``, which also returns the same object if there is nothing to move."""
+        moved = super().to(*arguments, **options)
+        return self if all(map(operator.is_, moved.tensors(), self.tensors())) else moved
+
+    def _conjugate_rows(self) -> Iterator[Tensor]:
+        """:math:`C^H`, a few of its columns at a time."""
+        (trials, rows, _), like = self.shape, self.example()
+        index = torch.arange(rows, device=like.device)
+        for some in index.split(_ROWS_AT_ONCE):
+            yield self.correlate((index[:, None] == some).to(like.dtype).expand(trials, -1, -1))
 
     def covariance(self, powers: Tensor) -> Tensor:
         r""":math:`\sum_j v_j c_j c_j^H` ``(trials, B, N, N)``, of ``v`` ``(trials, U * M, B)``."""
@@ -69,6 +108,45 @@ class Codebook(Record, ABC):
         return torch.stack(forms, -1).real
 
 
+class _Selected(Codebook):
+    """Some trials of an operator, which is given zeros for the others."""
+
+    def __init__(self, whole: Codebook, trials: Tensor) -> None:
+        self.whole, self.trials = whole, trials
+        self.shape, self.well_behaved = (len(trials), *whole.shape[1:]), whole.well_behaved
+
+    def correlate(self, signal: Tensor) -> Tensor:
+        return self.whole.correlate(self._among_zeros(signal))[self.trials]
+
+    def superpose(self, channels: Tensor) -> Tensor:
+        return self.whole.superpose(self._among_zeros(channels))[self.trials]
+
+    def _among_zeros(self, operand: Tensor) -> Tensor:
+        zeros = operand.new_zeros(self.whole.shape[0], *operand.shape[1:])
+        return zeros.index_copy(0, self.trials, operand)
+
+
+class _Scaled(Codebook):
+    def __init__(self, plain: Codebook, factors: Tensor) -> None:
+        self.plain, self.factors, self.shape = plain, factors[..., None], plain.shape
+
+    def correlate(self, signal: Tensor) -> Tensor:
+        return scale(self.plain.correlate(signal), self.factors)
+
+    def superpose(self, channels: Tensor) -> Tensor:
+        return self.plain.superpose(scale(channels, self.factors))
+
+
+def checked_operator(codebook: Codebook) -> Codebook:
+    """Refuse a user's codebook whose ``shape`` is not ``(trials, N, U * M)``."""
+    if len(shape := tuple(getattr(codebook, "shape", ()))) != 3:
+        raise DataError(
+            f"{type(codebook).__name__}.shape is {shape or 'missing'}. It must be (trials, N, "
+            "U·M), where trials is 1 for a codebook that all trials share."
+        )
+    return codebook
+
+
 @dataclass(frozen=True, eq=False)
 class MatrixCodebook(Codebook):
     """A codebook stored as a complex ``(N, U * M)`` or ``(trials, N, U * M)`` matrix."""
@@ -77,7 +155,7 @@ class MatrixCodebook(Codebook):
     well_behaved: bool = False
 
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
         trials, blocklength, size = self.matrix.shape
         return trials, blocklength, size
 
@@ -100,6 +178,12 @@ class MatrixCodebook(Codebook):
         if len(self.matrix) == 1:
             return self
         return MatrixCodebook(self.matrix[trials], well_behaved=self.well_behaved)
+
+    def energies(self) -> Tensor:
+        return squared_norm(self.matrix.mT)
+
+    def scaled(self, factors: Tensor) -> "MatrixCodebook":
+        return MatrixCodebook(scale(self.matrix.mT.contiguous(), factors[..., None]).mT)
 
 
 def by_trial(matrix: Tensor, operand: Tensor) -> Tensor:
@@ -133,7 +217,7 @@ class FourierCodebook(Codebook):
         return max(self.shape[1:])
 
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
         trials, blocklength = self.frequencies.shape
         return trials, blocklength, self.size
 

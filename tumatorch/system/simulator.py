@@ -16,7 +16,7 @@ from tumatorch.devices import require_memory, resolve_device
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.system import ofdm
 from tumatorch.system.blocks import Blocks
-from tumatorch.system.codebooks import Codebook, MatrixCodebook, draw_codebooks
+from tumatorch.system.codebooks import Codebook, MatrixCodebook, checked_operator, draw_codebooks
 from tumatorch.system.fading import Source, draw_fading, gaussian
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
@@ -83,6 +83,7 @@ class Simulator:
         noise = torch.stack([gaussian(shape, self.sites, generator) for generator in generators])
         first_of_zone = torch.arange(0, self.size, scenario.messages, device=self.device)[:, None]
         sent = codebook.columns((first_of_zone + users.messages).flatten(1))
+        sent = sent.to(self.dtype.to_complex())  # An operator with no tensors has no precision.
         with full_precision(self.device):
             if channels is None:
                 slots = map(self._slot, sent, positions, users.present, users.seats, generators)
@@ -153,7 +154,7 @@ class Simulator:
                 raise DataError("codebook holds NaN or infinity. Replace those entries.")
             codebook, shape = MatrixCodebook(matrix), tuple(matrix.shape)
         else:
-            shape = codebook.shape
+            shape = tuple(checked_operator(codebook).shape)
         expected = (self.scenario.blocklength, self.size)
         if shape[-2:] != expected or len(shape) > 3:
             raise DataError(
@@ -208,9 +209,9 @@ def transmit(
     """
     if not isinstance(generator, torch.Generator | None):
         raise ConfigError("generator must be a torch.Generator, or be left out.")
-    held = codebook.tensors()[::-1] if isinstance(codebook, Codebook) else [codebook]
+    held = codebook.example() if isinstance(codebook, Codebook) and codebook.tensors() else codebook
     unset = torch.empty(0, dtype=torch.float32, device=generator.device if generator else "cpu")
-    like = next((value for value in (*held, positions) if isinstance(value, Tensor)), unset)
+    like = next((value for value in (held, positions) if isinstance(value, Tensor)), unset)
     if generator and not like.is_meta and generator.device.type != like.device.type:
         raise ConfigError(
             f"generator is on {generator.device}, but the blocks are drawn on {like.device}. "
@@ -231,7 +232,7 @@ def simulate(
     trials: int | Iterable[int] = 1,
     *,
     seed: int = 0,
-    codebook: Tensor | None = None,
+    codebook: Tensor | Codebook | None = None,
     uplink: str = "fading",
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float32,

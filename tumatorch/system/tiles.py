@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tumatorch.errors import ConfigError
 from tumatorch.system import ofdm
+from tumatorch.system.codebooks import Codebook, FourierCodebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
 
 # These were tuned on `nr_slot`. The share of a channel's power that a tile misses weighs so much
@@ -73,23 +74,31 @@ class Tiling:
         path = np.concatenate([band.T[:: (-1) ** i].ravel() for i, band in enumerate(bands)])
         return np.sort(path[: len(path) - len(path) % self.count].reshape(self.count, -1))
 
-    def aligned(self, received: Tensor) -> Tensor:
+    def aligned(self, received: Tensor, *, undo: bool = False) -> Tensor:
         """With the mean delay taken out about each tile's middle, so its channels vary less."""
         subcarriers, offsets = self.rows % self.grid[0], np.zeros(math.prod(self.grid))
-        offsets[self.rows] = subcarriers - subcarriers.mean(1, keepdims=True)
+        offsets[self.rows] = (subcarriers - subcarriers.mean(1, keepdims=True)) * (-1) ** undo
         turns = torch.from_numpy(2e-6j * np.pi * self.spacing_khz * self.mean_delay_ns * offsets)
         return received * turns.exp().to(received.dtype).to(received.device)[:, None]
 
     def cut(self, signal: Tensor) -> Tensor:
-        """``(trials, N, c)`` as ``(trials * L, n, c)``, scaled so that a tile is a whole block."""
+        """``(trials, N, c)`` as ``(trials, L, n, c)``, scaled so that a tile is a whole block."""
         if signal.shape[1] != math.prod(self.grid):
             raise ConfigError(
                 f"The tiles are for a grid of {self.grid[0]} x {self.grid[1]}, and these blocks "
                 f"have {signal.shape[1]} rows. Build the decoder for their scenario."
             )
-        rows = torch.from_numpy(self.rows).to(signal.device, non_blocking=True)
-        tiles = signal.index_select(1, rows.flatten()).mul_(math.sqrt(self.shortening))
-        return tiles.view(-1, rows.shape[1], signal.shape[-1])
+        tiles = signal.index_select(1, self._index(signal)).mul_(math.sqrt(self.shortening))
+        return tiles.unflatten(1, self.rows.shape)
+
+    def joined(self, tiles: Tensor) -> Tensor:
+        """The inverse of :meth:`cut`. Rows that lie in no tile are zero."""
+        block = tiles.new_zeros(len(tiles), math.prod(self.grid), tiles.shape[-1])
+        rows = tiles.flatten(1, 2) / math.sqrt(self.shortening)
+        return block.index_copy(1, self._index(tiles), rows)
+
+    def _index(self, like: Tensor) -> Tensor:
+        return torch.from_numpy(self.rows.ravel()).to(like.device, non_blocking=True)
 
     @property
     def shortening(self) -> float:
@@ -97,7 +106,7 @@ class Tiling:
         return math.prod(self.grid) / int(self.rows.shape[1])
 
     def by_trial(self, values: Tensor) -> Tensor:
-        """``(trials * L, ...)`` as ``(trials, L, ...)``."""
+        """What a layer holds, ``(trials * L, ...)``, as ``(trials, L, ...)``."""
         return values.unflatten(0, (-1, self.count))
 
     def looks(self, shares: Tensor, antennas: int) -> Tensor:
@@ -124,6 +133,51 @@ class Tiling:
         lags = centres[:, None] - centres
         correlation = ofdm.multipath_correlation(lags, self.spacing_khz, self.delay_spread_ns)
         return float(correlation.abs().square().mean()) - 1 / self.count
+
+
+class TiledCodebook(Codebook):
+    """The operator that layers are given on a slot. To them, each tile of each trial is a trial.
+
+    Attributes:
+        whole: The slot's codebook.
+        tiling: How it is cut.
+    """
+
+    def __init__(self, whole: Codebook, tiling: Tiling, trials: int) -> None:
+        self.whole, self.tiling, self._tiles = whole, tiling, None
+        self.shape = (trials * tiling.count, tiling.rows.shape[1], whole.shape[2])
+        if isinstance(whole, MatrixCodebook | FourierCodebook):
+            # A route's kind of matrix serves the tiles too.
+            kind = type(whole) if isinstance(whole, MatrixCodebook) else MatrixCodebook
+            self._tiles = kind(tiling.cut(whole.matrix).expand(trials, -1, -1, -1).flatten(0, 1))
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._tiles.matrix if self._tiles else super().matrix
+
+    def energies(self) -> Tensor:
+        return self._tiles.energies() if self._tiles else super().energies()
+
+    def correlate(self, signal: Tensor) -> Tensor:
+        if self._tiles:
+            return self._tiles.correlate(signal)
+        # Each tile gets columns of its own, which are zero on the other tiles' rows.
+        apart = self.tiling.by_trial(signal).movedim(1, -1).diag_embed(dim1=1, dim2=3).flatten(3)
+        matched = self.whole.correlate(self.tiling.joined(apart) * self.tiling.shortening)
+        return matched.unflatten(-1, (self.tiling.count, -1)).transpose(1, 2).flatten(0, 1)
+
+    def superpose(self, channels: Tensor) -> Tensor:
+        if self._tiles:
+            return self._tiles.superpose(channels)
+        sent = self.whole.superpose(self.tiling.by_trial(channels).transpose(1, 2).flatten(2))
+        apart = self.tiling.cut(sent).unflatten(-1, (self.tiling.count, -1))
+        return apart.diagonal(dim1=1, dim2=3).movedim(-1, 1).flatten(0, 1)
+
+    def covariance(self, powers: Tensor) -> Tensor:
+        return self._tiles.covariance(powers) if self._tiles else super().covariance(powers)
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        return self._tiles.quadratic(matrices) if self._tiles else super().quadratic(matrices)
 
 
 def default_tile(scenario: Scenario, grid: tuple[int, int]) -> tuple[int, int]:

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tumatorch._records import Record
 from tumatorch.errors import DataError
 from tumatorch.nn import LearnedCodebook
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.captures import Capture
-from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.codebooks import MatrixCodebook
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream, make_generator
 from tumatorch.training.config import TrainerConfig
@@ -37,21 +36,16 @@ class Batch:
     stream: Stream
     snr_db: float | None = None
 
+    def part(self, trials: list[int]) -> "Batch":
+        """Some consecutive ones of its trials."""
+        return replace(self, trials=range(trials[0], trials[-1] + 1))
+
     def split(self, size: int) -> list["Batch"]:
         starts = range(0, len(self.trials), size)
         return [replace(self, trials=self.trials[start : start + size]) for start in starts]
 
 
-@dataclass(frozen=True, eq=False)
-class Recorded(Record):
-    """As much of ``Blocks`` as a capture holds."""
-
-    received: Tensor
-    codebook: Codebook
-    multiplicities: Tensor | None
-
-
-Origin = Simulator | Capture | Recorded
+Origin = Simulator | Capture | Blocks
 
 
 class BlockSource:
@@ -104,16 +98,14 @@ class BlockSource:
     def validation_batches(self) -> list[Batch]:
         return self._batches(self.held_out)
 
-    def read(self, batch: Batch, like: Tensor) -> Blocks | Recorded:
+    def read(self, batch: Batch, like: Tensor) -> Blocks:
         """The batch on the device of ``like``."""
         origin, some = self.origin, slice(batch.trials.start, batch.trials.stop)
         if isinstance(origin, Simulator):
             return self._simulate(origin, batch, like.device)
         if isinstance(origin, Capture):
-            signals, truth = origin.signals(some, like.dtype, like.device), origin.truth(some)
-            return Recorded(*signals, None if truth is None else truth.to(like.device))
-        truth = None if origin.multiplicities is None else origin.multiplicities[some]
-        return Recorded(origin.received[some], origin.codebook.select(some), truth)
+            return origin.blocks(some, like.dtype, like.device)
+        return origin[some]
 
     @torch.no_grad()
     def shared_codebook(self, like: Tensor) -> Tensor | None:

@@ -68,8 +68,8 @@ def load_decoder(
         name: By default the decoder saved. Any other takes just the learned prior.
         dtype: ``torch.float32`` or ``torch.float64``.
         settings: Any ``decoder.`` key. Modules of your own must be given again here, a whole
-            ``prior`` or ``network`` too. One that you give as an instance takes the stored
-            weights, and is left unfrozen.
+            ``prior``, ``network`` or subclass of ``decoder`` too. One that you give as an
+            instance takes the stored weights, and is left unfrozen.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -81,14 +81,14 @@ def load_decoder(
     checkpoint = Checkpoint.read(Path(path))
     given = [one for source in settings.values() for one in _as_list(source)]
     whole: dict[str, Any] = {
-        key: settings.pop(key) for key in ("prior", "network") if key in settings
+        key: settings.pop(key) for key in ("decoder", "prior", "network") if key in settings
     }
     positions = settings.pop("sample_positions", None)
     config = checkpoint.config_for(name, settings)
     decoder = checkpoint.build(
         scenario or checkpoint.own_scenario(), config, dtype, positions, whole
     )
-    if not checkpoint.has_classifier and needs_fit(decoder):
+    if not checkpoint.classifier and needs_fit(decoder):
         ClassifierFit(decoder).fit()
     callers = nn.ModuleList(one for one in given if isinstance(one, nn.Module))
     for parameter in set(decoder.parameters()) - set(callers.parameters()):

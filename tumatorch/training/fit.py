@@ -10,7 +10,7 @@ from torch import nn
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
-from tumatorch.nn import AMPLayer, LearnedCodebook, NeuralLikelihood
+from tumatorch.nn import LearnedCodebook, NeuralLikelihood
 from tumatorch.nn.base import is_known
 from tumatorch.system.captures import Capture
 from tumatorch.system.simulator import Simulator
@@ -25,8 +25,6 @@ from tumatorch.training.objective import Objective, PriorAlone
 
 # Layers are too few, and so worth training, if the last one still lowers τ by this factor.
 _STILL_FALLING = 0.95
-# The floor under τ lies 60 dB below the noise of the scenario that a decoder was built for.
-_MOST_DB_ABOVE = 50
 
 
 def fit(
@@ -92,19 +90,13 @@ def _check(decoder: Decoder, source: Origin, settings: TrainerConfig, has_truth:
     for key in ("snr_db", "learn_codebook"):
         if getattr(settings, key) and isinstance(source, Capture):
             raise ConfigError(f"trainer.{key} needs simulated blocks. Remove it, or input.")
-    if settings.snr_db and settings.snr_db[1] > decoder.scenario.snr_db + _MOST_DB_ABOVE:
-        raise ConfigError(
-            f"trainer.snr_db ends more than {_MOST_DB_ABOVE} dB above scenario.snr_db, which sets "
-            "the least noise that the decoder resolves. Raise scenario.snr_db."
-        )
 
 
 def _own_codebook(decoder: Decoder, blocks: BlockSource) -> LearnedCodebook | None:
     """The codebook that the run writes out, if it learns one or its weights need a drawn one."""
     learns, origin = blocks.settings.learn_codebook, blocks.origin
     draws = isinstance(origin, Simulator) and origin.codebook is None
-    layers = [module for module in decoder.modules() if isinstance(module, AMPLayer)]
-    if not (learns or (draws and any(layer.needs_fixed_codebook for layer in layers))):
+    if not (learns or (draws and decoder.has_codebook_weights)):
         return None
     spare = Batch(range(SPARE_TRIAL, SPARE_TRIAL + 1), Stream.TRAINING)
     start = blocks.read(spare, decoder.anchor).codebook.matrix[0]
@@ -139,6 +131,7 @@ def _objective(decoder: Decoder, source: BlockSource) -> tuple[Objective, dict[s
             return PriorAlone(decoder, source), {"the prior": decoder.prior}
         parts = {"the layers": decoder.network, "the prior": decoder.prior}
         parts |= {"the fusion": decoder.fusion, "the decision": decoder.decision}
+        parts |= {"the front end": decoder.front_end}
     trained = {name: part for name, part in parts.items() if _trainable(part)}
     return Objective(decoder, source), trained
 
@@ -157,7 +150,11 @@ def _goes_through_layers(decoder: Decoder, source: BlockSource) -> bool:
         through = True
     elif through is None:
         others = _trainable(decoder) - in_prior - _trainable(*_classifiers(decoder))
-        through = supervised and bool(others) and (not in_prior or _repays(decoder, others, source))
+        through = (
+            supervised
+            and bool(others)
+            and (not in_prior or _is_worth_training(decoder, others, source))
+        )
     if not supervised and not settings.own_loss and (through or not in_prior):
         raise ConfigError(
             "Layers can be trained only on the truth; the marginal likelihood trains a prior. "
@@ -170,7 +167,9 @@ def _goes_through_layers(decoder: Decoder, source: BlockSource) -> bool:
 
 
 @torch.no_grad()
-def _repays(decoder: Decoder, parameters: set[nn.Parameter], source: BlockSource) -> bool:
+def _is_worth_training(
+    decoder: Decoder, parameters: set[nn.Parameter], source: BlockSource
+) -> bool:
     """Whether ``parameters`` are worth their cost. The paper's scalars are only in few layers."""
     scalars = {p for name, p in decoder.named_parameters() if ".scalars." in name}
     if not is_known(decoder.network) or parameters - scalars:

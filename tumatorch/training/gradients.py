@@ -2,23 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from tumatorch._precision import widest
-from tumatorch.devices import ran_out
-from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
+from tumatorch.errors import ConfigError, TrainingError
 from tumatorch.system.metrics import tv_of
 from tumatorch.training import memory, optimisers
 from tumatorch.training.blocks import Batch
 from tumatorch.training.loop import Training
 from tumatorch.training.objective import Objective, PriorAlone
-
-Result = TypeVar("Result")
 
 
 class GradientTraining(Training):
@@ -37,9 +34,10 @@ class GradientTraining(Training):
     def __init__(
         self, objective: Objective, parts: Mapping[str, nn.Module], budget: float, *, progress: bool
     ) -> None:
-        super().__init__(objective.decoder, objective.source)
+        super().__init__(objective.decoder, objective.source.settings)
+        self.source, self.codebook = objective.source, objective.source.codebook
         self.objective, self.show_steps = objective, progress
-        self.at_once = memory.blocks_at_once(objective, budget)
+        self.batcher = memory.batcher_for(objective, budget)
         self.criterion = self.settings.loss if isinstance(self.settings.loss, nn.Module) else None
         learned = self.codebook if self.settings.learn_codebook else None
         self.parts = ({"the codebook": learned} if learned else {}) | dict(parts)
@@ -90,7 +88,7 @@ class GradientTraining(Training):
         """The loss, as a tensor whose one backward pass hands over the gradients of all parts."""
         batches = self.source.training_batches(len(self.history) - 1)
         batch, weight = (batches[place], 1) if place < len(batches) else (batches[0], 0)
-        loss, gradients = self._in_parts(self._gradients, batch)
+        loss, gradients = self._gradients(batch)
         # An optimiser with a closure, such as LBFGS, comes back to the batch as it moves.
         self._train_losses.setdefault(place, (loss, weight * len(batch.trials)))
         linear = torch.stack([(p * g.conj()).real.sum() for p, g in gradients.items()]).sum()
@@ -101,7 +99,7 @@ class GradientTraining(Training):
     def validation_step(self, place: int, _: int) -> None:
         batches = self.source.validation_batches()
         batch, weight = (batches[place], 1) if place < len(batches) else (batches[0], 0)
-        for sums in self._in_parts(lambda parts: list(map(self._validated, parts)), batch):
+        for sums in self.batcher.run(lambda some: self._validated(batch.part(some)), batch.trials):
             for name, amount in sums.items():
                 self._sums[name] += weight * amount
 
@@ -115,7 +113,8 @@ class GradientTraining(Training):
             scores = {"train_loss": float(total / blocks)} | scores
             if isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau):
                 scheduler.step(scores["val_loss"])
-        self.decoder.remember_codebook(self.source.shared_codebook(self.decoder.anchor))
+        if self.decoder.has_codebook_weights or self.decoder.codebook is not None:
+            self.decoder.remember_codebook(self.source.shared_codebook(self.decoder.anchor))
         self.record(scores)
         self._sums.clear()
         self._train_losses.clear()
@@ -139,36 +138,25 @@ class GradientTraining(Training):
                 "longer schedule with a new out= and, to keep what was learned, checkpoint=."
             )
 
-    def _in_parts(self, run: Callable[[list[Batch]], Result], batch: Batch) -> Result:
-        """``run`` on the batch in parts, which are halved for as long as the memory runs out."""
-        while True:
-            try:
-                return run(batch.split(self.at_once))
-            except (RuntimeError, MemoryError) as error:
-                if not ran_out(error):
-                    raise
-            failed = min(self.at_once, len(batch.trials))
-            if failed == 1:
-                raise ResourceError(f"One block ran out of memory. Lower one of: {memory.KEYS}.")
-            self.at_once = -(-failed // 2)
-            warn(f"Memory ran out, so each batch is now taken in parts of {self.at_once}.")
-
-    def _gradients(self, parts: list[Batch]) -> tuple[float, dict[Tensor, Tensor]]:
-        """The mean loss over all the parts, and its gradient in each parameter that it reaches."""
+    def _gradients(self, batch: Batch) -> tuple[float, dict[Tensor, Tensor]]:
+        """The batch's mean loss, and its gradient in each parameter that it reaches."""
         own_loss = [] if self.criterion is None else [self.criterion]
         modules = nn.ModuleList([*self.parts.values(), *own_loss])
         trained = [parameter for parameter in modules.parameters() if parameter.requires_grad]
-        size = sum(len(part.trials) for part in parts)
-        total, sums = 0.0, dict[Tensor, Tensor]()
-        for part in parts:
-            loss = self.objective.loss(part) * (len(part.trials) / size)
+
+        def of_part(trials: list[int]) -> tuple[float, Sequence[Tensor | None]]:
+            loss = self.objective.loss(batch.part(trials)) * (len(trials) / len(batch.trials))
             self._require_finite("loss", [loss])
-            total += loss.item()
-            if loss.requires_grad:
-                gradients = torch.autograd.grad(loss, trained, allow_unused=True)
-                for parameter, gradient in zip(trained, gradients, strict=True):
-                    if gradient is not None:
-                        sums[parameter] = gradient + sums.get(parameter, 0)
+            if not loss.requires_grad:
+                return loss.item(), ()
+            return loss.item(), torch.autograd.grad(loss, trained, allow_unused=True)
+
+        total, sums = 0.0, dict[Tensor, Tensor]()
+        for loss, gradients in self.batcher.run(of_part, batch.trials):
+            total += loss
+            for parameter, gradient in zip(trained, gradients, strict=False):
+                if gradient is not None:
+                    sums[parameter] = gradient + sums.get(parameter, 0)
         if not sums:
             raise ConfigError("The loss depends on no parameter. Work it out from log_posterior.")
         self._require_finite("gradient", list(sums.values()))

@@ -21,6 +21,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -29,7 +30,8 @@ from tumatorch.decoders import checkpoints
 from tumatorch.decoders.base import Decoder
 from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
 from tumatorch.io.files import replacing, write_table
-from tumatorch.training.blocks import BlockSource
+from tumatorch.nn import LearnedCodebook
+from tumatorch.training.config import TrainerConfig
 
 CODEBOOK_FILE = "codebook.npy"
 
@@ -42,18 +44,23 @@ class Training(lightning.LightningModule):
     Attributes:
         history: One row for the untrained decoder, then one for each epoch. A key that starts
             with an underscore is no metric, and only serves the training itself.
+        epoch_modes: What an epoch has entered, which is left however the training ends.
         show_steps: Whether Lightning's progress bar counts the steps.
     """
 
     show_steps = False
 
-    def __init__(self, decoder: Decoder, source: BlockSource) -> None:
+    def __init__(self, decoder: Decoder, settings: TrainerConfig) -> None:
         super().__init__()
-        self.decoder, self.codebook = decoder, source.codebook
-        self.source, self.settings = source, source.settings
+        self.decoder, self.settings = decoder, settings
+        self.codebook: LearnedCodebook | None = None
+        self.epoch_modes = contextlib.ExitStack()
         self.history: list[dict[str, Any]] = []
         self.own_loggers = _listed("logger", self.settings.logger, Logger)
         self.own_callbacks = _listed("callbacks", self.settings.callbacks, Callback)
+
+    def prepare(self) -> None:
+        """Called before the first validation, and not when a training resumes."""
 
     def best_epoch(self) -> int:
         raise NotImplementedError
@@ -186,20 +193,24 @@ def run_in_folder(training: Training, folder: Path) -> None:
         )
 
 
-def run(training: Training, keeper: Callback, start: Path | None = None, **options: Any) -> None:
+def run(
+    training: Training, keeper: Callback | None = None, start: Path | None = None, **options: Any
+) -> None:
     """Run the epochs, and fail with a plain message however they end early.
 
     Args:
         training: Its decoder is trained in place.
-        keeper: Keeps what each epoch has learned.
+        keeper: Keeps what each epoch has learned, if anything needs keeping.
         start: A checkpoint with Lightning's state, to resume from.
         options: More arguments of Lightning's ``Trainer``.
     """
     device = training.decoder.anchor.device
     if multiprocessing.get_start_method(allow_none=True) == "loky":  # DDP's children lack joblib's.
         multiprocessing.set_start_method("spawn", force=True)
-    with _training_modes(device):
-        trainer = _trainer(training, keeper, **options)
+    if not training.history:
+        training.prepare()
+    with _training_modes(device), training.epoch_modes:
+        trainer = _trainer(training, keeper or Callback(), **options)
         try:
             trainer.fit(training, ckpt_path=start, weights_only=True)
         except SIGTERMException:  # Left alone, it would exit with status 0.
@@ -269,6 +280,9 @@ def _listed(key: str, given: Any, kind: type) -> list[Any]:
 def _training_modes(device: torch.device) -> Iterator[None]:
     """Full precision, without Lightning's banners and the advice that does not apply here."""
     with warnings.catch_warnings(), full_precision(device), contextlib.ExitStack() as undo:
+        # A Trainer sets both for the whole process, which may be in a user's own training.
+        undo.callback(torch.set_grad_enabled, torch.is_grad_enabled())
+        undo.callback(setattr, rank_zero_only, "rank", vars(rank_zero_only)["rank"])
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*(LeafSpec|with no optimizer|callbacks used to create)")
         for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):

@@ -1,7 +1,6 @@
-"""How many blocks a training step has room for, from what autograd keeps of one."""
+"""The bytes that a block needs in a training step, from what autograd keeps of it."""
 
-import contextlib
-from collections.abc import Iterator
+import dataclasses
 from weakref import WeakValueDictionary
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.devices import GIB, available_memory
 from tumatorch.errors import ResourceError
+from tumatorch.runs.batches import Batcher
 from tumatorch.training.objective import Objective
 
 KEYS = (
@@ -22,11 +22,12 @@ _WORKING_TENSORS = 3
 _SLACK = 1.1
 
 
-def blocks_at_once(objective: Objective, budget: float) -> int:
-    """Up to a batch. Raises if not even one block fits."""
+def batcher_for(objective: Objective, budget: float) -> Batcher:
+    """It takes a step's batch in parts that fit. Raises if not even one block does."""
     settings, anchor = objective.source.settings, objective.decoder.anchor
     room = min(available_memory(anchor.device), budget) / (settings.devices if anchor.is_cpu else 1)
-    return max(1, int(min(settings.batch_size, room // max(block_bytes(objective, room), 1))))
+    need = 0, min(max(block_bytes(objective, room), 1), room)
+    return Batcher.planned(need, anchor.device, KEYS, budget=room, least=settings.batch_size)
 
 
 def block_bytes(objective: Objective, room: float) -> float:
@@ -56,17 +57,8 @@ def block_bytes(objective: Objective, room: float) -> float:
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
         graphs = [objective.loss(block)]
         if isinstance(decoder, MultisourceDecoder) and decoder.network.recompute:
-            with _one_stored_layer(decoder):
-                graphs.append(objective.loss(block))
+            # The backward pass will hold one layer. Of two, only the first one's denoiser is kept.
+            short = decoder.told(decoder.scenario)
+            short.network.iterations, short.network.recompute = min(2, decoder.depth), False
+            graphs.append(dataclasses.replace(objective, decoder=short).loss(block))
     return _SLACK * (sum(sizes()) + _WORKING_TENSORS * max(sizes(), default=0))
-
-
-@contextlib.contextmanager
-def _one_stored_layer(decoder: MultisourceDecoder) -> Iterator[None]:
-    """As the backward pass will hold. Of two layers, only the first one's denoiser is kept."""
-    network, iterations = decoder.network, decoder.network.iterations
-    network.iterations, network.recompute = min(2, iterations), False
-    try:
-        yield
-    finally:
-        network.iterations, network.recompute = iterations, True

@@ -1,7 +1,5 @@
 """A decoder's loss and TV on a batch, by one of the two routes."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,31 +26,27 @@ class Objective:
     def loss(self, batch: Batch) -> Tensor:
         """The mean over the batch."""
         own = self.source.settings.own_loss
-        with self._blocks(batch) as blocks:
-            value = own(self.decoder, blocks) if own else judged(self.decoder, blocks)[0]
+        decoder, blocks = self._read(batch)
+        value = own(decoder, blocks) if own else judged(decoder, blocks)[0]
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():
             raise ConfigError("trainer.loss must return one real number, as a tensor. Take a mean.")
         return value.reshape(())
 
     def validate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor]:
         """The mean loss, the true multiplicities if they are known, and the decided ones."""
-        with self._blocks(batch) as blocks:
-            if self.source.settings.own_loss:
-                decided = self.decoder(blocks.received, blocks.codebook)
-                return self.loss(batch), blocks.multiplicities, decided.multiplicities
-            value, verdict = judged(self.decoder, blocks)
+        decoder, blocks = self._read(batch)
+        if self.source.settings.own_loss:
+            decided = decoder(blocks.received, blocks.codebook)
+            return self.loss(batch), blocks.multiplicities, decided.multiplicities
+        value, verdict = judged(decoder, blocks)
         return value, blocks.multiplicities, verdict.multiplicities
 
-    @contextlib.contextmanager
-    def _blocks(self, batch: Batch) -> Iterator[Any]:
-        """The batch's blocks, while the decoder is told their SNR as an operator would tell it."""
-        decoder, nominal = self.decoder, self.decoder.scenario
+    def _read(self, batch: Batch) -> tuple[Any, Any]:
+        """The decoder, told the batch's SNR as an operator would tell it, and the blocks."""
+        decoder = self.decoder
         if batch.snr_db is not None:
-            decoder.scenario = nominal.replace(snr_db=batch.snr_db)
-        try:
-            yield self.source.read(batch, decoder.anchor)
-        finally:
-            decoder.scenario = nominal
+            decoder = decoder.told(decoder.scenario.replace(snr_db=batch.snr_db))
+        return decoder, self.source.read(batch, decoder.anchor)
 
 
 @dataclass
@@ -74,8 +68,7 @@ class PriorAlone(Objective):
     def _evidence(self, batch: Batch) -> Evidence:
         if batch in self._cache:
             return self._cache[batch].to(self.decoder.anchor.device)  # Each process has its own.
-        with self._blocks(batch) as blocks:
-            evidence = Evidence.of(self.decoder, blocks, self.source.supervised)
+        evidence = Evidence.of(*self._read(batch), self.source.supervised)
         recurs = batch.stream == Stream.VALIDATION or not self.source.is_simulated
         if recurs and (len(self._cache) + 1) * evidence.observation.energies.nbytes < _CACHE_BYTES:
             self._cache[batch] = evidence

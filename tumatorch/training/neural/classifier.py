@@ -1,21 +1,17 @@
 """Fits a decoder's classifier to what an operator knows of the channel."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TypeGuard, cast
 
 import torch
 from numpy.random import Generator
-from torch import Tensor, nn
-from tqdm import tqdm
+from torch import Tensor
 
 from tumatorch._precision import full_precision, widest
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.errors import TrainingError, TumaWarning
 from tumatorch.io.notes import note
 from tumatorch.nn import EnergyFusion, NeuralLikelihood, Observation
+from tumatorch.nn.findings import left_to_the_run
 from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.neural import DECIBEL, NOISE_DEVIATIONS
 from tumatorch.nn.prior import TABLE_USERS
@@ -24,12 +20,7 @@ from tumatorch.system.known_channel import Fitting, fitting_rng
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
 from tumatorch.training.neural import synthesis
-from tumatorch.training.neural.soap import Soap
 from tumatorch.training.neural.synthesis import DecoupledUplink, IndependentUsers, Senders
-
-_LEARNING_RATE, _WARM_UP, _ROWS = 0.015, 20, 1024
-# Logits further below the largest get no gradient, which would be denormal and slow a CPU.
-_LEAST_LOGIT = -30.0
 
 
 def has_classifier(decoder: Decoder) -> TypeGuard[MultisourceDecoder]:
@@ -65,31 +56,28 @@ class ClassifierFit:
         """
         if not self.fit_steps:
             return
-        known, rng = self.known, self.rng(Fitting.FIT)
-        task = f"decoder=neural to {known_channel.described(known)}"
-        note(f"Fitting {task}, in {self.fit_steps} steps.")
-        bar = tqdm(total=self.fit_steps, desc=f"Fitting {task}", unit="step", disable=not progress)
-        with bar, torch.device("cpu"):
-            self._centre_on(self._pilot_noise() if noise is None else noise)
-            senders: Senders
-            if known.traffic is None:
-                senders = self._independent(self.told_table())
-            else:
-                largest = self.prior.max_multiplicity
-                senders = synthesis.grouped_users(known, largest, self._table_size, rng)
-            with _in_training(self.likelihood, rng):  # A new classifier has no scale yet.
-                features, _ = self._rows(senders, self.uplink(), rng, 2 * _ROWS)
-                spread, centre = torch.std_mean(features, 1, keepdim=True)
-                self.likelihood.centre.copy_(centre)
-                self.likelihood.spread.copy_(spread.clamp(min=1e-3))
-            self._descend(senders, self.fit_steps, _LEARNING_RATE, rng, bar)
+        # Lightning takes seconds to load, which a decoder with no classifier should not pay.
+        from tumatorch.training import loop
+        from tumatorch.training.neural.descent import Descent
 
-    def refit(self, table: Tensor, steps: int, rate: float, rng: Generator, bar: tqdm) -> None:
-        """Go on training on other users, ``(U, S, B)``, who become the layers' atoms too."""
-        some = rng.permutation(table.shape[1])[:TABLE_USERS]
-        self.prior.user_gains = table[:, some].clamp(min=0).to(self.decoder.anchor)
-        self.decoder.renew_atoms()
-        self._descend(self._independent(table), steps, rate, rng, bar)
+        note(f"Fitting {self.task}, in {self.fit_steps} steps.")
+        with torch.device("cpu"), torch.inference_mode(False):
+            self._centre_on(self._pilot_noise() if noise is None else noise)
+            if not self.decoder.anchor.is_meta:
+                loop.run(Descent(self, progress=progress), logger=False, enable_checkpointing=False)
+
+    @property
+    def task(self) -> str:
+        """What is fitted to what, for a message."""
+        return f"decoder=neural to {known_channel.described(self.known)}"
+
+    def told_senders(self, rng: Generator) -> Senders:
+        """Who may share a codeword, by what the decoder is told."""
+        if self.known.traffic is None:
+            return self.independent(self.told_table())
+        return synthesis.grouped_users(
+            self.known, self.prior.max_multiplicity, self._table_size, rng
+        )
 
     def told_table(self) -> Tensor:
         """``(U, S, B)``, the gains of single users by what the decoder is told."""
@@ -111,32 +99,11 @@ class ClassifierFit:
     def rng(self, purpose: int) -> Generator:
         return fitting_rng(self.prior.seed, purpose)
 
-    def _independent(self, table: Tensor) -> IndependentUsers:
+    def independent(self, table: Tensor) -> IndependentUsers:
         law = synthesis.typical_law(self.known, self.prior.max_multiplicity)
         return IndependentUsers(table, law)
 
-    def _descend(self, users: Senders, steps: int, rate: float, rng: Generator, bar: tqdm) -> None:
-        """Take steps on fresh rows, at a rate that warms up and then falls to zero."""
-        likelihood, uplink = self.likelihood, self.uplink()
-        with _in_training(likelihood, rng) as parameters:
-            likelihood.log_shares.copy_(torch.from_numpy(users.shares).log())
-            optimiser = Soap(parameters)
-            for step in range(steps):
-                features, multiplicities = self._rows(users, uplink, rng, _ROWS)
-                logits = likelihood.logits(features).mT.contiguous()
-                logits = (logits - logits.detach().amax(1, keepdim=True)).clamp(min=_LEAST_LOGIT)
-                nn.functional.cross_entropy(logits, multiplicities).backward()
-                nn.utils.clip_grad_norm_(parameters, 1.0)
-                optimiser.step(rate * min((step + 1) / _WARM_UP, 1 - step / steps))
-                bar.update()
-        if not all(p.is_meta or p.isfinite().all() for p in parameters):
-            raise TrainingError(
-                "Fitting left NaN or infinity in the classifier. Check decoder.classifier, or "
-                "lower trainer.learning_rate."
-            )
-        likelihood.steps += steps
-
-    def _rows(
+    def rows(
         self, senders: Senders, uplink: DecoupledUplink, rng: Generator, count: int
     ) -> tuple[Tensor, Tensor]:
         """Features ``(U, count, 2B + 1)`` and multiplicities ``(U, count)``."""
@@ -163,8 +130,7 @@ class ClassifierFit:
         imagined, anchor = known_channel.imagined(scenario, rng), self.decoder.anchor
         simulator = Simulator(imagined, device=anchor.device, dtype=anchor.dtype)
         blocks = simulator(range(min(max(2**21 // size, 3), 16)), self.prior.seed, Stream.PILOTS)
-        with warnings.catch_warnings(), full_precision(anchor.device):
-            warnings.simplefilter("ignore", TumaWarning)  # These are not the user's blocks.
+        with full_precision(anchor.device), left_to_the_run():  # These are not the user's blocks.
             return noise_by_site(self.decoder.observe(blocks.received, blocks.codebook).noise)
 
     def _centre_on(self, noise: Tensor) -> None:
@@ -177,30 +143,3 @@ class ClassifierFit:
         step = DECIBEL / 10
         self.likelihood.noise.copy_((step * (centre / step).round()).exp())
         self.likelihood.noise_deviations.copy_(step * (deviations / step).round())
-
-
-@contextmanager
-def _in_training(likelihood: NeuralLikelihood, rng: Generator) -> Iterator[list[nn.Parameter]]:
-    """In float32 and with gradients, whatever the caller's modes. Gives what is to be trained.
-
-    That is the parameters that are not frozen, or all of them if all are.
-    """
-    device, dtype, mode = likelihood.noise.device, likelihood.noise.dtype, likelihood.training
-    parameters = list(likelihood.parameters())
-    thawed = [] if any(p.requires_grad for p in parameters) else parameters
-    # A user's classifier may draw from the global generator, as dropout does.
-    forked = torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
-    with torch.inference_mode(False), torch.enable_grad(), full_precision(device), forked:
-        seed = int(rng.integers(2**62))
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            torch.cuda.default_generators[device.index].manual_seed(seed)
-        likelihood.float().train().zero_grad()
-        for parameter in thawed:
-            parameter.requires_grad_(True)
-        try:
-            yield [parameter for parameter in parameters if parameter.requires_grad]
-        finally:
-            for parameter in thawed:
-                parameter.requires_grad_(False)
-            likelihood.to(dtype).train(mode)

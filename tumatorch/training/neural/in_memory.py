@@ -9,11 +9,12 @@ from torch import Tensor
 
 from tumatorch._precision import widest
 from tumatorch._tensors import as_tensor
+from tumatorch.decoders import inputs
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.inputs import checked_signals
 from tumatorch.errors import ConfigError, DataError
+from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook
-from tumatorch.training.blocks import BlockSource, Recorded
+from tumatorch.training.blocks import BlockSource
 from tumatorch.training.config import MOST_MINUTES, TrainerConfig
 from tumatorch.training.neural.classifier import has_classifier
 
@@ -61,10 +62,13 @@ def learn_likelihood(
     if not has_classifier(decoder):
         raise ConfigError('learn_likelihood needs a build_decoder(scenario, "neural").')
     scenario, anchor = decoder.scenario, decoder.anchor
-    signal, operator = checked_signals(received, codebook, scenario, "fading", anchor)
-    truth = None if multiplicities is None else _checked(multiplicities, decoder, len(signal))
+    given = inputs.measurement(received, codebook, scenario, "fading", anchor)
+    truth = (
+        None if multiplicities is None else _checked(multiplicities, decoder, len(given.received))
+    )
     settings = TrainerConfig(max_epochs=rounds, max_minutes=MOST_MINUTES)
-    source = BlockSource(Recorded(signal, operator, truth), settings, truth is not None)
+    blocks = Blocks(given.received, given.codebook, truth)  # type: ignore[arg-type]
+    source = BlockSource(blocks, settings, truth is not None)
     best: dict[str, Any] = {}
 
     def keep_if_best(_: Any, training: Rounds) -> None:

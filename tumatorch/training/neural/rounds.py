@@ -13,15 +13,15 @@ from tumatorch._records import joined
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError, warn
 from tumatorch.nn.layer import noise_by_site
-from tumatorch.runs.batches import in_batches
+from tumatorch.nn.prior import TABLE_USERS
 from tumatorch.system.known_channel import Fitting
 from tumatorch.system.metrics import tv_of
-from tumatorch.system.sizes import keys_to_lower
 from tumatorch.training.blocks import Batch, BlockSource
 from tumatorch.training.config import TrainerConfig
-from tumatorch.training.loop import Training
 from tumatorch.training.neural.classifier import ClassifierFit
-from tumatorch.training.neural.scoring import Observed, Scorer, blocks_at_once, has_the_counts
+from tumatorch.training.neural.descent import Descent
+from tumatorch.training.neural.scoring import Observed, Scorer, batcher_for, has_the_counts
+from tumatorch.training.neural.synthesis import Senders
 from tumatorch.training.neural.table import learned_table
 
 # The layers stop once they have settled this far, which moves τ by far less than training does.
@@ -34,32 +34,34 @@ _OPTIMISER_KEYS = ("optimizer", "scheduler", "scheduler_interval", "clipping")
 _GRADIENT_KEYS = ("snr_db", "devices", "gradient_checkpointing", *_OPTIMISER_KEYS)
 
 
-class Rounds(Training):
-    """Each epoch is one step: a round, which follows from the state after the last one alone."""
+class Rounds(Descent):
+    """Each epoch is a round, which follows from the state after the last one alone."""
 
     decoder: MultisourceDecoder
 
     def __init__(
         self, decoder: MultisourceDecoder, source: BlockSource, budget: float, *, progress: bool
     ) -> None:
-        super().__init__(decoder, source)
+        super().__init__(ClassifierFit(decoder), source.settings, progress=progress)
         for key in _GRADIENT_KEYS:
             if getattr(self.settings, key) != getattr(TrainerConfig, key):
                 raise ConfigError(
                     f"trainer.{key} does not apply to the rounds of decoder=neural, which run in "
                     "one process, with their own optimiser and range of SNRs. Remove it."
                 )
-        self.fitting = ClassifierFit(decoder)
         if not self.fitting.fit_steps:
             raise ConfigError("decoder.fit_steps=0 leaves no steps to train for. Raise it.")
-        self.supervised, self.progress = source.supervised, progress
-        self.automatic_optimization = False
+        self.source, self.supervised = source, source.supervised
+        self.steps = max(int(_STEP_SHARE * self.fitting.fit_steps), 1)
         # The atoms change with the table, and every block should meet the same ones.
         observer = copy.deepcopy(decoder, {id(decoder.scenario): decoder.scenario})
         observer.network.tolerance = decoder.network.tolerance or _OBSERVING_TOLERANCE
         self._observe = observer.observe
         self._observed: dict[Batch, list[Observed]] = {}
-        self._at_once = blocks_at_once(decoder, budget)
+        self._batcher = batcher_for(decoder, budget)
+        self._at_once = self._batcher.size
+        # A CPU rounds a batch differently, and a seed should go on giving the same weights there.
+        self._batcher.size = 1 if decoder.anchor.is_cpu else self._at_once
 
     def best_epoch(self) -> int:
         """The last round that scored no worse than the start."""
@@ -80,35 +82,31 @@ class Rounds(Training):
                 "to hear."
             )
 
-    def configure_optimizers(self) -> None:
-        """There is none for Lightning to keep, since each round starts its own."""
-
-    def train_dataloader(self) -> range:
-        return range(1)
-
-    val_dataloader = train_dataloader
-
     @torch.no_grad()
-    def training_step(self, *_: int) -> None:
+    def plan_epoch(self) -> tuple[str, Senders, float, Generator]:
         fitting, settings, epoch = self.fitting, self.settings, len(self.history)
         blocks, rng = self._pool(epoch), fitting.rng(Fitting.FIRST_ROUND + epoch)
-        steps = max(int(_STEP_SHARE * fitting.fit_steps), 1)
-        rate = _RATE_SHARE * settings.learning_rate * settings.decay ** (epoch - 1)
         scorer = Scorer(self.decoder, self.supervised, self.history[0]["_fixed"])
-        with self._bar(steps, f"Round {epoch}", "step") as bar, torch.device("cpu"):
-            seen = self._lone_rows(scorer, blocks, rng)
-            table = learned_table(fitting.told_table(), seen, fitting.uplink(), rng)
-            bar.unpause()  # Or the time that the table took would pass for one step's.
-            fitting.refit(table, steps, rate, rng, bar)
+        seen = self._lone_rows(scorer, blocks, rng)
+        table = learned_table(fitting.told_table(), seen, fitting.uplink(), rng)
+        # These users become the layers' atoms too.
+        some = rng.permutation(table.shape[1])[:TABLE_USERS]
+        self.decoder.prior.user_gains = table[:, some].clamp(min=0).to(self.decoder.anchor)
+        self.decoder.renew_atoms()
         fitting.likelihood.learned_blocks.fill_(sum(len(b.observation.noise) for b in blocks))
+        rate = _RATE_SHARE * settings.learning_rate * settings.decay ** (epoch - 1)
+        return f"Round {epoch}", fitting.independent(table), rate, rng
+
+    def val_dataloader(self) -> range:
+        return range(1)
 
     def validation_step(self, *_: int) -> None:
         """The held-out blocks are scored together, once this step is over."""
 
     def on_validation_epoch_end(self) -> None:
         if not self.history:
-            losses, scores = self._scores(fixed := self._prepare())
-            self.record(scores, kept=1.0, _fixed=fixed, _losses=losses.tolist())
+            losses, scores = self._scores(self._fixed)
+            self.record(scores, kept=1.0, _fixed=self._fixed, _losses=losses.tolist())
             return
         losses, scores = self._scores(self.history[0]["_fixed"])
         excess = losses - losses.new_tensor(self.history[0]["_losses"])
@@ -116,8 +114,9 @@ class Rounds(Training):
         doubt = 0 if self.supervised else excess.std(correction=0) / len(excess) ** 0.5
         self.record(scores, kept=float(excess.mean() <= doubt))
 
-    def _prepare(self) -> bool:
-        """Fit the decoder if it needs that, and tell whether the blocks' counts are fixed."""
+    @torch.no_grad()
+    def prepare(self) -> None:
+        """Fit the decoder if it needs that, and find whether the blocks' counts are fixed."""
         decoder, blocks = self.decoder, self._pool(1) + self._observations(self.source.held_out)
         likelihood = self.fitting.likelihood
         offsets = torch.cat([likelihood.noise_offsets(block.observation) for block in blocks])
@@ -137,7 +136,7 @@ class Rounds(Training):
                 "training estimates their counts. Correct those keys, or decode with "
                 "decoder.counts=estimated."
             )
-        return fixed
+        self._fixed = fixed
 
     def _lone_rows(
         self, scorer: Scorer, blocks: list[Observed], rng: Generator
@@ -180,7 +179,11 @@ class Rounds(Training):
         rounds = batch.split(self.source.per_epoch)
         groups = [group for one in rounds for group in one.split(self._at_once)]
         new = [group for group in groups if group not in self._observed]
-        with self._bar(sum(len(one.trials) for one in new), "Running the layers", "block") as bar:
+        total = sum(len(one.trials) for one in new)
+        hidden = not (self.progress and total)
+        with tqdm(
+            total=total, desc="Running the layers", unit="block", disable=hidden, leave=False
+        ) as bar:
             for group in new:
                 self._observed[group] = self._run_layers(group)
                 bar.update(len(group.trials))
@@ -188,16 +191,9 @@ class Rounds(Training):
 
     def _run_layers(self, group: Batch) -> list[Observed]:
         def observed(trials: list[int]) -> Observed:
-            some = replace(group, trials=range(trials[0], trials[-1] + 1))
-            blocks = self.source.read(some, self.decoder.anchor)
+            blocks = self.source.read(group.part(trials), self.decoder.anchor)
             return Observed(self._observe(blocks.received, blocks.codebook), blocks.multiplicities)
 
-        # A CPU rounds a batch differently, and a seed should go on giving the same weights there.
-        size = 1 if self.decoder.anchor.is_cpu else self._at_once
-        parts = in_batches(observed, group.trials, size, keys_to_lower(self.decoder.scenario))
+        parts = self._batcher.run(observed, group.trials)
         alike = itertools.groupby(parts, lambda part: part.observation.codeword_energies is None)
         return [joined(list(run)) for _, run in alike]
-
-    def _bar(self, total: int, task: str, unit: str) -> tqdm:
-        shown = self.progress and total > 0
-        return tqdm(total=total, desc=task, unit=unit, disable=not shown, leave=False)

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from tumatorch._records import Record
 from tumatorch.decoders.multisource import MultisourceDecoder
-from tumatorch.devices import available_memory
 from tumatorch.nn import AtomLikelihood, Atoms, JointDecision, LeastTVDecision, Observation, Verdict
 from tumatorch.nn.atoms import with_silent_atom
 from tumatorch.nn.multiplicity import Counts
+from tumatorch.runs.batches import Batcher
 from tumatorch.system.simulator import signal_bytes
+from tumatorch.system.sizes import keys_to_lower
 
 _SCORING_SAMPLES = 256
 # The table's scores, and the two temporaries of their log-sum.
@@ -79,14 +80,15 @@ class Scorer:
         return Atoms(*with_silent_atom(gains, log_weights), prior().log_prior, tiling=prior.tiling)
 
 
-def blocks_at_once(decoder: MultisourceDecoder, budget: float) -> int:
-    """As many as half of the memory holds, while they are decoded or scored."""
+def batcher_for(decoder: MultisourceDecoder, budget: float) -> Batcher:
+    """For blocks that are decoded or scored."""
     scenario, anchor = decoder.scenario, decoder.anchor
     rows = scenario.zone_count * scenario.messages
     scores = rows * decoder.prior.max_multiplicity * _SCORING_SAMPLES * anchor.element_size()
     each = signal_bytes(scenario, anchor.dtype) + decoder.trial_bytes(anchor.device)
-    room = min(available_memory(anchor.device), budget) / 2
-    return int(min(max(room // (each + _COPIES_OF_SCORES * scores), 1), _MOST_BLOCKS))
+    need, keys = (0, each + _COPIES_OF_SCORES * scores), keys_to_lower(scenario)
+    planned = Batcher.planned(need, anchor.device, keys, budget=budget, least=_MOST_BLOCKS)
+    return Batcher(min(planned.size, _MOST_BLOCKS), keys)
 
 
 def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:

@@ -15,7 +15,9 @@ from scipy.special import gammainccinv
 from torch import Tensor
 
 from tumatorch._tensors import column_powers, squared_norm
-from tumatorch.errors import warn
+from tumatorch.nn.base import Stage
+from tumatorch.nn.findings import Finding
+from tumatorch.nn.measurement import Measurement
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 
@@ -42,9 +44,42 @@ class Offset:
     subcarrier: int | None = None
 
 
+class DCRemoval(Stage):
+    """Takes out a DC offset that the codewords cannot account for, and reports ``dc_offset``.
+
+    Args:
+        scenario: Gives the subcarriers, and how many codewords to allow for.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
+        >>> blocks = tt.simulate(scenario)
+        >>> spoilt = tt.nn.Measurement(blocks.received + 1, blocks.codebook)
+        >>> mended = tt.nn.DCRemoval(scenario)(spoilt)
+        >>> bool((mended.received - blocks.received).abs().max() < 0.1)
+        True
+    """
+
+    def forward(self, measurement: Measurement) -> Measurement:
+        """``measurement`` without its offsets."""
+        received = measurement.received
+        found = _offsets(received.detach(), measurement.codebook, self.scenario)
+        received = received.clone() if found else received
+        for trial, offset in found.items():
+            received[trial, _rows(offset.subcarrier, self.scenario)] -= offset.values.to(received)
+        places = sorted({str(one.subcarrier) for one in found.values()} - {"None"})
+        place = f" on subcarrier {' and '.join(places)}, counted from 0" if places else ""
+        flagged = torch.tensor([trial in found for trial in range(len(received))], device="cpu")
+        message = (
+            f"received has a DC offset{place}: a constant at each antenna that no user accounts "
+            "for. It was taken out of each block in which it was found."
+        )
+        finding = Finding("dc_offset", flagged, message)
+        return measurement.replace(received=received).with_findings(finding)
+
+
 @torch.no_grad()
-def suspicion(received: Tensor, subcarriers: int | None) -> Tensor:
-    """``(trials, 2 + S)``, on the host: all that clean blocks cost. NaN if they are not finite.
+def dc_statistic(received: Tensor, subcarriers: int | None) -> Tensor:
+    """``(trials, 2 + S)``, on the host: all that clean blocks cost.
 
     It is the evidence of a mean that all blocks share, of each block's own mean, and of its mean
     on each subcarrier.
@@ -60,41 +95,29 @@ def suspicion(received: Tensor, subcarriers: int | None) -> Tensor:
     return torch.cat([steady, own], 1).cpu()
 
 
-def without_offsets(
-    received: Tensor, codebook: Codebook, scenario: Scenario, suspected: Tensor
-) -> Tensor:
-    """``received`` less the offsets that its codewords cannot account for."""
-    if received.shape[1] < _FEWEST_ROWS or not (suspected > 1).any():
-        return received
-    blocks = received.detach()
+def _offsets(blocks: Tensor, codebook: Codebook, scenario: Scenario) -> dict[int, Offset]:
+    """By trial, for those that have one."""
+    if blocks.shape[1] < _FEWEST_ROWS or blocks.is_meta:
+        return {}
+    statistic = dc_statistic(blocks, scenario.subcarriers)
 
     @functools.cache
     def fit(trial: int, subcarrier: int | None) -> Offset:
         return _fit(blocks[trial], codebook.select(slice(trial, trial + 1)), scenario, subcarrier)
 
     found: dict[int, Offset] = {}
-    for trial, (_, overall, *on_each) in enumerate(suspected.tolist()):
+    for trial, (_, overall, *on_each) in enumerate(statistic.tolist()):
         fits = [fit(trial, None)] if overall > 1 else []
         if max(on_each, default=0) > 1:
             fits.append(fit(trial, on_each.index(max(on_each))))
         if fits and (best := max(fits, key=lambda one: one.evidence)).evidence > 1:
             found[trial] = best
-    if suspected[0, 0] > 1 and all(one.subcarrier is None for one in found.values()):
+    if statistic[0, 0] > 1 and all(one.subcarrier is None for one in found.values()):
         waiting = [trial for trial in range(len(blocks)) if trial not in found]
         if waiting and _are_independent(blocks):
             shared = _shared([fit(trial, None) for trial in range(len(blocks))])
             found |= dict.fromkeys(waiting, shared) if shared.evidence > 1 else {}
-
-    received = received.clone() if found else received
-    for trial, offset in found.items():
-        received[trial, _rows(offset.subcarrier, scenario)] -= offset.values.to(received)
-    for subcarrier in {offset.subcarrier for offset in found.values()}:
-        place = "" if subcarrier is None else f" on subcarrier {subcarrier}, counted from 0"
-        warn(
-            f"received has a DC offset{place}: a constant at each antenna that no user accounts "
-            "for. It was taken out of each block in which it was found."
-        )
-    return received
+    return found
 
 
 def _rows(subcarrier: int | None, scenario: Scenario) -> slice:
@@ -136,20 +159,21 @@ def _evidence(along: Tensor, rest: Tensor, dimensions: int) -> Tensor:
 @torch.no_grad()
 def _fit(block: Tensor, codebook: Codebook, scenario: Scenario, subcarrier: int | None) -> Offset:
     """Least squares on the offset and the likeliest codewords, which may have means themselves."""
-    rows, words = len(block), codebook.matrix[0]
+    rows = len(block)
     marked = block.new_zeros(rows)
     marked[_rows(subcarrier, scenario)] = 1
     marked /= torch.linalg.vector_norm(marked)
     centred = block - torch.outer(marked, marked @ block)
     tiny = torch.finfo(block.dtype).tiny
     levelled = centred / column_powers(centred).sqrt().clamp(min=tiny)
-    energies = squared_norm(words.mT).clamp(min=tiny)
+    energies = codebook.energies()[0].clamp(min=tiny)
     scores = squared_norm(codebook.correlate(levelled[None])[0]) / energies
     count = min(2 * sum(scenario.active_by_zone), rows // 2, len(scores))
     chosen = scores.topk(count).indices
 
     # Not every accelerator has this precision.
-    likeliest = (words[:, chosen] * energies[chosen].rsqrt()).cpu().to(torch.complex128)
+    words = codebook.columns(chosen[None])[0]
+    likeliest = (words * energies[chosen].rsqrt()).cpu().to(torch.complex128)
     targets = torch.cat([marked[:, None], block], 1).cpu().to(torch.complex128)
     gram = likeliest.mH @ likeliest + _ROUNDING * torch.eye(count, device="cpu")
     left = targets - likeliest @ torch.linalg.solve(gram, likeliest.mH @ targets)
@@ -161,8 +185,8 @@ def _fit(block: Tensor, codebook: Codebook, scenario: Scenario, subcarrier: int 
 
     # A codeword that was left out may lie along the probe far more than noise does. On one
     # subcarrier even a fitted codeword may, since its channel differs there.
-    shares = ((marked @ words).abs().square() / energies).cpu()
-    leaks = ((probe.conj().to(words) @ words).abs().square() / energies).cpu()
+    directions = torch.stack([marked, probe.to(block)], -1)[None]
+    shares, leaks = (codebook.correlate(directions)[0].abs().square().mT / energies).cpu()
     leaks = leaks if subcarrier is None else torch.maximum(leaks, shares)
     worst = float((rows * leaks / (1 - shares).clamp(min=_ROUNDING**2)).max().clamp(min=1))
     return Offset(

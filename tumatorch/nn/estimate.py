@@ -4,14 +4,18 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tumatorch._checks import require_number
 from tumatorch._precision import widest
 from tumatorch._records import Record, joined
+from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.decisions import message_count_law
+from tumatorch.nn.findings import Finding, with_findings
 from tumatorch.nn.likelihoods import Observation
 from tumatorch.nn.multiplicity import Counts
 from tumatorch.system.metrics import message_type
@@ -20,6 +24,8 @@ from tumatorch.system.metrics import message_type
 # confidence than it should. Its total is off by about this share beyond its own deviation.
 _TOTAL_BIAS = 0.05
 _QUANTILES = 16
+# These findings are attributes of an estimate too.
+FLAGS = ("diverged", "contradicted", "mismatched", "varying")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,12 @@ class Estimate(Record):
         observation: What the layers left for the likelihood.
         told_users: The number of users in each block, if the decoder was told it.
         varying: ``(trials,)``: those ``mismatched`` because their channel varies within a tile.
+        findings: What the front end and the checks reported, by name.
+        residual: ``(trials, N, F)``, what the layers left of the front end's signal.
+        residual_powers: ``(trials, 3, B)``, its power after each of the last three layers.
+        log_evidence: That of the decision's :class:`Verdict`.
+        atoms: The prior.
+        layers_had_prior: Whether the layers' denoiser gave a posterior.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -56,18 +68,41 @@ class Estimate(Record):
     channels: Tensor
     effective: Tensor
     noise: Tensor
-    diverged: Tensor
-    contradicted: Tensor
+    diverged: Tensor = None  # type: ignore[assignment]
+    contradicted: Tensor = None  # type: ignore[assignment]
     mismatched: Tensor = None  # type: ignore[assignment]
     layers: tuple["Estimate", ...] = ()
     observation: Observation | None = dataclasses.field(default=None, repr=False)
     told_users: int | None = None
     varying: Tensor = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
+    findings: dict[str, Finding] = dataclasses.field(default_factory=dict, repr=False)
+    residual: Tensor | None = dataclasses.field(default=None, repr=False)
+    residual_powers: Tensor | None = dataclasses.field(default=None, repr=False)
+    log_evidence: Tensor | None = dataclasses.field(default=None, repr=False)
+    atoms: Atoms | None = dataclasses.field(default=None, repr=False)
+    layers_had_prior: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
-        for flag in ("mismatched", "varying"):
-            if getattr(self, flag) is None:
-                object.__setattr__(self, flag, torch.zeros_like(self.diverged))
+        for flag in (flag for flag in FLAGS if getattr(self, flag) is None):
+            unset = self.multiplicities.new_zeros(len(self.multiplicities), dtype=torch.bool)
+            object.__setattr__(self, flag, unset)
+
+    @property
+    def flags(self) -> dict[str, Tensor]:
+        """The ``flagged`` of each finding by its name, the four attributes first."""
+        others = {name: one.flagged for name, one in self.findings.items() if name not in FLAGS}
+        return {flag: getattr(self, flag) for flag in FLAGS} | others
+
+    @property
+    def flagged(self) -> Tensor:
+        """``(trials,)``: whether any finding applies to a block."""
+        return torch.stack(list(self.flags.values())).any(0)
+
+    def with_findings(self, *findings: Finding) -> Self:
+        """A copy that also holds these."""
+        held = with_findings(self.findings, findings, self.multiplicities)
+        raised = {flag: held[flag].flagged for flag in FLAGS if flag in held}
+        return self.replace(findings=held, **raised)
 
     @property
     def type(self) -> Tensor:
@@ -119,7 +154,7 @@ class Estimate(Record):
     def without_rows(self) -> "Estimate":
         """Without the channels and their observations, which are most of its size."""
         nothing = self.channels.new_empty(*self.channels.shape[:-1], 0)
-        return self.replace(channels=nothing, effective=nothing, observation=None)
+        return self.replace(channels=nothing, effective=nothing, observation=None, residual=None)
 
     def _total(self) -> Tensor:
         return self.users.detach().sum(-1, keepdim=True).round().clamp(min=1)
@@ -153,15 +188,21 @@ def _open_totals(law: Tensor, counts: Tensor) -> Iterator[Tensor]:
 
 
 def concatenate(estimates: Sequence[Estimate]) -> Estimate:
-    """Join batches. Trials that stopped early repeat their last layer."""
+    """Join batches. Trials that stopped repeat their last layer, and short residuals gain zeros."""
     if len(estimates) == 1:
         return estimates[0]
     depth = max(estimate.noise.shape[1] for estimate in estimates)
+    rows = max(0 if one.residual is None else one.residual.shape[1] for one in estimates)
 
     def deepened(estimate: Estimate, layers: int) -> Estimate:
         held = [min(layer, estimate.noise.shape[1] - 1) for layer in range(layers)]
         trace = (estimate.layers + estimate.layers[-1:] * layers)[:layers]
         deep = tuple(deepened(layer, t + 1) for t, layer in enumerate(trace))
-        return estimate.replace(noise=estimate.noise[:, held], layers=deep)
+        estimate = estimate.replace(noise=estimate.noise[:, held], layers=deep)
+        if estimate.residual is None:
+            return estimate
+        return estimate.replace(
+            residual=pad(estimate.residual, (0, 0, 0, rows - estimate.residual.shape[1]))
+        )
 
     return joined([deepened(estimate, depth) for estimate in estimates])

@@ -1,0 +1,99 @@
+"""Checks of how the layers went, by the noise τ that they left."""
+
+import torch
+from torch import Tensor
+
+from tumatorch.nn.base import Stage
+from tumatorch.nn.estimate import Estimate
+from tumatorch.nn.findings import Finding
+from tumatorch.nn.layer import wants_whitening
+from tumatorch.nn.measurement import Assumptions, Measurement
+from tumatorch.nn.neural import DECIBEL, REACH
+
+# AMP has diverged when τ ends this many times above its lowest.
+_RUNAWAY = 3.0
+# Layers are expected to have settled after this many.
+_ENOUGH_LAYERS = 8
+# They have not settled while some log τ still moves by this much in a layer.
+_LEAST_MOVE = 0.08
+# They have found nothing when τ keeps this share of its first value...
+_STALLED = 0.8
+# ...and ends this many times above the noise.
+_FAR_ABOVE_NOISE = 10.0
+# A crowded block can stall by itself. On 32 symbols, a wrong codebook stalled over a third of them.
+_STALLED_BY_CHANCE = 0.2
+
+
+class DivergenceCheck(Stage):
+    """Reports ``diverged``: the layers ran away, or did not settle though they had the time."""
+
+    def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
+        """The finding."""
+        assumed, flagged = measurement.assumed, estimate.diverged
+        if estimate.residual_powers is not None:
+            flagged = flagged | _has_failed(estimate.noise, estimate.residual_powers, assumed)
+        is_amp = bool(assumed.layers) and not assumed.layers[0].uses_covariance
+        what, other = ("AMP", " On short blocks, use decoder=ep.") if is_amp else ("The layers", "")
+        message = (
+            f"{what} diverged or did not settle, so the trials flagged as diverged are less "
+            "accurate than they claim, or no result. Raise decoder.iterations or "
+            f"scenario.blocklength, or check the codebook and decoder.conditioning.{other}"
+        )
+        return Finding("diverged", flagged, message)
+
+
+def _has_failed(noise: Tensor, powers: Tensor, assumed: Assumptions) -> Tensor:
+    first, depth = assumed.layers[:1], noise.shape[1]
+    # Only AMP measures its first τ. Other layers may take theirs from a guess.
+    noise = noise.detach()[:, int(depth > 1 and not all(map(wants_whitening, first))) :]
+    ran_away = ~((noise / noise.cummin(1).values)[:, -2:].amax((1, 2)) <= _RUNAWAY)
+    # EP's hardest blocks still move at the end, and its posterior allows for that.
+    if depth < _ENOUGH_LAYERS or (assumed.stops_early and any(x.uses_covariance for x in first)):
+        return ran_away
+    last = slice(-2 if assumed.stops_early else -3, None)  # One that stopped was still just once.
+    # Both must move, since a learned scale moves τ alone.
+    return ran_away | (is_moving(noise[:, last]) & is_moving(powers[:, last]))
+
+
+def is_moving(powers: Tensor) -> Tensor:
+    """``(trials,)`` from ``(trials, layers, B)``: these layers still change some power."""
+    return (powers.detach().log().diff(dim=1).abs() > _LEAST_MOVE).flatten(1).any(1)
+
+
+class StallCheck(Stage):
+    """Reports ``unexplained``: the codebook explains almost none of a strong signal."""
+
+    def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
+        """The finding."""
+        tau = estimate.noise.detach().mean(-1)
+        stalled = tau[:, -1] > _STALLED * tau[:, 0]
+        stalled &= tau[:, -1] > _FAR_ABOVE_NOISE * self.scenario.noise_variance
+        stalled &= ~(estimate.diverged | estimate.varying) & (tau.shape[1] > 2)
+        message = (
+            "The codebook explains almost none of a signal that is far above the noise. Check "
+            "that the two belong together, that neither is conjugated, and scenario.snr_db."
+        )
+        explains = ("mismatched", "contradicted")
+        return Finding("unexplained", stalled, message, explains, _STALLED_BY_CHANCE)
+
+
+class FitCheck(Stage):
+    """Reports ``unfitted``: a neural likelihood was not fitted for the noise that it meets."""
+
+    def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
+        """The finding."""
+        classifier, nowhere = measurement.assumed.classifier, torch.zeros_like(estimate.diverged)
+        if classifier is None or estimate.observation is None or nowhere.is_meta:
+            return Finding("unfitted", nowhere, "")
+        if not classifier.steps:  # One that its user trained has shares of its own.
+            message = "decoder=neural has not been fitted, so this is no result."
+            flagged = nowhere | ~classifier.log_shares.any()
+            return Finding("unfitted", flagged, f"{message} Raise decoder.fit_steps.")
+        offsets = classifier.noise_offsets(estimate.observation).masked_fill(estimate.diverged, 0)
+        reach = REACH * float(classifier.noise_deviations[0]) / DECIBEL
+        message = (
+            f"The noise after the layers is more than {reach:.0f} dB "
+            f"{'above' if (offsets > 1).any() else 'below'} what decoder=neural was fitted for, so "
+            "it may be wrong. Fit or train it at this scenario.snr_db and scenario.blocklength."
+        )
+        return Finding("unfitted", offsets.abs() > 1, message)

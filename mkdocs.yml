@@ -13,6 +13,7 @@ nav:
       - Use Sionna's channel: how-to/sionna.md
       - Write my prior: how-to/prior.md
       - Write my layer: how-to/layer.md
+      - Add a front end and a check: how-to/check.md
       - Run on a GPU: gpus.md
       - Train a decoder: training.md
       - Replace other parts: extending.md

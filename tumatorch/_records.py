@@ -17,6 +17,9 @@ _CLASSES: dict[type, Any] = {}
 class Record:
     """Base of a ``@dataclass(frozen=True, eq=False)`` whose fields are mostly tensors."""
 
+    # A copy goes through a dataclass's constructor, unless that may change what it is given.
+    _copies_by_init = True
+
     def __init_subclass__(cls) -> None:
         _CLASSES[cls] = cls
         pytree.register_pytree_node(
@@ -67,8 +70,7 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 
 def _flatten(record: Any, entry: Callable[[str, Any], Any]) -> tuple[list[Any], Any]:
-    # A user's codebook need not be a dataclass.
-    declared = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    declared = dataclasses.fields(record) if _has_own_init(record) else ()
     fields = {field.name: getattr(record, field.name) for field in declared} or dict(vars(record))
     # By the annotation too, since `vmap` flattens records with numbers in the tensors' places.
     annotated = [field.name for field in declared if field.type in (Tensor, Tensor | None)]
@@ -80,6 +82,10 @@ def _flatten(record: Any, entry: Callable[[str, Any], Any]) -> tuple[list[Any], 
     return [entry(name, fields.pop(name)) for name in nested], [nested, fields]
 
 
+def _has_own_init(record: Any) -> bool:
+    return record._copies_by_init and hasattr(record, "__dataclass_fields__")
+
+
 def _holds_tensors(value: Any) -> bool:
     if isinstance(value, tuple | list | dict):
         return all(map(_holds_tensors, value.values() if isinstance(value, dict) else value))
@@ -88,7 +94,7 @@ def _holds_tensors(value: Any) -> bool:
 
 def _unflatten(kind: Any, values: Any, names: list[str], others: dict[str, Any]) -> Any:
     fields = dict(zip(names, values, strict=True), **others)
-    if hasattr(kind, "__dataclass_fields__"):
+    if _has_own_init(kind):
         return kind(**fields)
     record = object.__new__(kind)
     vars(record).update(fields)

@@ -123,7 +123,7 @@ def test_commands_halve_a_batch_that_runs_out_of_memory(cli, monkeypatch):
 
     run_all("whole")
     run_out_above(monkeypatch, 2)
-    run_out_above(monkeypatch, 2, tt.Decoder, "forward")
+    run_out_above(monkeypatch, 2, tt.MultisourceDecoder, "forward")
     assert all("taken 2 at a time" in printed for printed in run_all("halved"))
     for file, name in (("blocks/capture.npz", "received"), ("decoded/estimate.npz", "type")):
         torch.testing.assert_close(

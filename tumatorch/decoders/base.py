@@ -1,7 +1,11 @@
 """What all decoders share: the input checks, a front end, and checks of the result."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, Self
 
 import torch
@@ -12,7 +16,7 @@ from tumatorch.decoders import inputs, parts
 from tumatorch.decoders.trained_codebook import TrainedCodebook
 from tumatorch.errors import warn
 from tumatorch.nn import Measurement, Prior, UnrolledAMP
-from tumatorch.nn.base import Module, Stage, has_hooks
+from tumatorch.nn.base import Module, Stage, has_hooks, is_built_in
 from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.findings import warn_of
 from tumatorch.nn.front_end import FrontEnd
@@ -24,6 +28,17 @@ from tumatorch.system.scenario import Scenario
 Trace = bool | Callable[[Estimate], Estimate]
 COUNT_KEYS = ("users", "active_messages", "max_multiplicity", "count_spread")
 _OPERATING_KEYS = ("snr_db", "blocklength", "codeword_energy", *COUNT_KEYS)
+_stand_ins: ContextVar[dict[nn.Module, "Decoder"] | None] = ContextVar("stand_ins", default=None)
+
+
+def retargetable(forward: Callable[..., Estimate]) -> Callable[..., Estimate]:
+    """Lets :func:`retargeted` reach a decoder that a user's code calls by a closure."""
+
+    @functools.wraps(forward)
+    def call(self: "Decoder", *arguments: Any, **options: Any) -> Estimate:
+        return forward((_stand_ins.get() or {}).get(self, self), *arguments, **options)
+
+    return call
 
 
 class Decoder(Module):
@@ -63,6 +78,7 @@ class Decoder(Module):
         # Follows `.to()`, and so tells the device and precision of a decoder with no tensors.
         self.register_buffer("anchor", torch.zeros((), dtype=dtype), persistent=False)
 
+    @retargetable
     def forward(
         self,
         received: Tensor,
@@ -132,6 +148,9 @@ class Decoder(Module):
             return self
         twin = self.told(self.scenario.replace(**changes))
         twin._follow(changes)
+        for stage in (*self.front_end.modules(), *self.checks):
+            if not is_built_in(stage) and "scenario" in inspect.signature(type(stage)).parameters:
+                warn_of_old_scenario(stage, changes)
         return twin
 
     def told(self, scenario: Scenario) -> Self:
@@ -229,10 +248,28 @@ def copied(module: Any, change: Callable[[Any], Any]) -> Any:
     return twin
 
 
-def retargeted(module: Any, world: Scenario) -> Any:
+def warn_of_old_scenario(module: nn.Module, changes: dict[str, Any]) -> None:
+    warn(
+        f"{type(module).__name__} was built for another scenario.{next(iter(changes))}. "
+        "If it reads that, build it again for this scenario."
+    )
+
+
+@contextlib.contextmanager
+def retargeted(module: nn.Module, world: Scenario) -> Iterator[nn.Module]:
     """``module``, or a copy in which each decoder is one for ``world``."""
-    if isinstance(module, Decoder):
-        return module.with_scenario(world)
-    if all(part.scenario == world for part in module.modules() if isinstance(part, Decoder)):
-        return module
-    return copied(module, lambda child: retargeted(child, world))
+    twins: dict[nn.Module, Decoder] = {}
+
+    def follow(part: nn.Module) -> nn.Module:
+        if isinstance(part, Decoder):
+            return twins.setdefault(part, part.with_scenario(world))
+        if all(one.scenario == world for one in part.modules() if isinstance(one, Decoder)):
+            return part
+        twin: nn.Module = copied(part, follow)
+        return twin
+
+    token = _stand_ins.set(twins)
+    try:
+        yield follow(module)
+    finally:
+        _stand_ins.reset(token)

@@ -172,12 +172,13 @@ class Checkpoint:
         # A preset that only makes parts trainable stands for whatever was trained.
         same = is_own or asked.name == stored["name"] or bool(asked.trainable and not asked.layer)
         self._require_code(own, settings, {*MODULE_KEYS} - {*STAGE_KEYS} if same else PARTS)
+        stages = {key: self._stages(key, settings.get(key)) for key in STAGE_KEYS}
         if not same:
             if self.classifier:
                 warn(f"decoder={name} leaves out the classifier that {self} holds.")
             kept = {"trainable": [part for part in PARTS if part in stored["trainable"]]}
             kept |= {key: stored[key] for key in (*PARTS, "use_map") if stored.get(key) is not None}
-            return DecoderConfig.named(asked.name, **kept | dict(settings))
+            return DecoderConfig.named(asked.name, **kept | dict(settings) | stages)
         if any(settings.get(k, stored[k]) != stored[k] for k in ("iterations", "share_layers")):
             # Layer scalars still at the paper's values would only tie the number of layers down.
             moved = {_key_of(name) for name, weight in self.weights.items() if weight.any()}
@@ -185,7 +186,6 @@ class Checkpoint:
         if self.classifier:  # Its classes are fixed, whatever the load.
             prior = self.tree.get("prior", self.classifier)["arguments"]
             stored["max_multiplicity"] = (prior | self.classifier["arguments"])["max_multiplicity"]
-        stages = {key: self._stages(key, settings.get(key)) for key in STAGE_KEYS}
         config = DecoderConfig.from_dict(stored | dict(settings) | stages)
         if not self.edited:
             config.check_keys(settings)
@@ -219,16 +219,19 @@ class Checkpoint:
             decoder = assemble(scenario, config, dtype, positions)
         if whole and "decoder" in self.tree:
             self._require_code(blueprints.own_classes(self.tree), wholes, ["decoder"])
+        elif "decoder" in self.tree and "decoder" not in wholes:
+            warn(f"decoder={config.name} leaves out {self.tree['decoder']['own']}, of {self}.")
         if "decoder" in wholes:
             decoder = _as_subclass(decoder, wholes["decoder"])
         self.restore(decoder, whole=whole)
         return decoder
 
     def restore(self, decoder: Decoder, *, whole: bool = True) -> None:
-        """Load the weights. Unless ``whole``, the decoder is another and takes only the prior's."""
+        """Load the weights. Unless ``whole``, only those of the prior, front end and checks."""
         self._require_layout(decoder.scenario)
         state, mend = decoder.state_dict(), "Use the modules and settings that it was trained with."
-        stored = {k: v for k, v in self.weights.items() if whole or k.startswith("prior.parts.")}
+        shared = ("prior.parts.", *STAGE_KEYS)
+        stored = {k: v for k, v in self.weights.items() if whole or k.startswith(shared)}
         droppable = (*LAYER_SCALARS, *self.decoder["trainable"])
         for name in (n for n in stored if n not in state and _key_of(n) not in droppable):
             raise CheckpointError(

@@ -11,7 +11,7 @@ from tumatorch._precision import full_precision
 from tumatorch._records import joined
 from tumatorch.compat import weights as old_weights
 from tumatorch.decoders import fronthaul, memory, parts, transfer
-from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace, kept
+from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace, kept, retargetable
 from tumatorch.decoders.config import CONDITIONING, KERNELS
 from tumatorch.decoders.pieces import LayerHistory, Piece, in_pieces
 from tumatorch.errors import ConfigError, warn
@@ -84,6 +84,7 @@ class MultisourceDecoder(Decoder):
         self.register_load_state_dict_pre_hook(old_weights.upgrade_state_dict)
         self.register_load_state_dict_post_hook(MultisourceDecoder.renew_atoms)
 
+    @retargetable
     def forward(
         self,
         received: Tensor,

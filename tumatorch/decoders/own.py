@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from tumatorch._tensors import IMPOSSIBLE
-from tumatorch.decoders.base import Decoder, Trace, kept
-from tumatorch.errors import ConfigError, warn
+from tumatorch.decoders.base import Decoder, Trace, kept, warn_of_old_scenario
+from tumatorch.errors import ConfigError
 from tumatorch.nn import Measurement, Verdict, fingerprint
 from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.findings import left_to_the_run, warn_of
@@ -32,10 +32,7 @@ class OwnDecoder(Decoder):
         self.to(dtype)
 
     def _follow(self, changes: dict[str, Any]) -> None:
-        warn(
-            f"{type(self.module).__name__} was built for another scenario.{next(iter(changes))}. "
-            "If it reads that, build it again for this scenario."
-        )
+        warn_of_old_scenario(self.module, changes)
 
     def _decode(self, measurement: Measurement, log_odds: Tensor | None, trace: Trace) -> Estimate:
         received, odds = measurement.received, () if log_odds is None else (log_odds,)
@@ -49,9 +46,11 @@ def decoded_by(module: nn.Module, scenario: Scenario, received: Tensor, *others:
     """The result of any module that decodes. Its caller is to warn of the findings in that."""
     with left_to_the_run() as heard:
         estimate = _completed(module(received, *others), received, scenario)
-    if not estimate.findings:  # It has dropped those of any decoder inside it.
-        warn_of(heard)
-    return estimate
+    if estimate.findings:
+        return estimate
+    # It has dropped those of any decoder inside it. They are its own if the trials are the same.
+    warn_of([finding for finding in heard if len(finding.flagged) != len(received)])
+    return estimate.with_findings(*(one for one in heard if len(one.flagged) == len(received)))
 
 
 def _completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:

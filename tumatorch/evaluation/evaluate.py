@@ -2,7 +2,10 @@
 
 import contextlib
 import math
+import threading
 import zlib
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -28,6 +31,9 @@ from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.sizes import keys_to_lower
+
+_NOISE = "the noise variance"
+_modes_lock, _switched_off = threading.Lock(), Counter[nn.Module]()
 
 
 class Mark(NamedTuple):
@@ -135,7 +141,7 @@ def compare(first: Evaluation, second: Evaluation) -> Comparison:
             raise ConfigError(f"{name} is a {type(one).__name__}. Give what evaluate returns.")
     ours, theirs = first.blocks, second.blocks
     differing = [key for key in ours if key in theirs and ours[key] != theirs[key]]
-    if not (ours and theirs):
+    if not differing and not ("seed" in ours and "seed" in theirs):
         pairs = enumerate(zip(first.marks, second.marks, strict=False))
         differing = [f"trial {trial}" for trial, (one, other) in pairs if not one.matches(other)]
     if differing:
@@ -195,32 +201,33 @@ def evaluate(
     tensors = (*decoder.buffers(), *decoder.parameters())
     real = (t for t in tensors if t.is_floating_point() or t.is_complex())
     like = next(real, torch.empty(0, dtype=torch.float32))
-    device, dtype, told = like.device, like.dtype.to_real(), retargeted(decoder, scenario)
+    device, dtype = like.device, like.dtype.to_real()
+    sizes = (scenario.zone_count, scenario.messages)
+    if blocks is not None and blocks.multiplicities.shape != (len(blocks), *sizes):
+        raise DataError(
+            f"The blocks' multiplicities have shape {tuple(blocks.multiplicities.shape)}. They "
+            f"must be (trials, U, M) = {(len(blocks), *sizes)}."
+        )
     kind: dict[str, Any] = {"uplink": uplink_of(decoder), "device": device, "dtype": dtype}
     simulator = Simulator(scenario, codebook=codebook, **kind)
-    held = (module for module in told.modules() if isinstance(module, Decoder))
-    planned = next(held, None) or OwnDecoder(scenario, nn.Identity(), dtype)
-    need, ledger = batch_bytes(scenario, dtype, device, planned, codebook is None), Ledger()
+    ledger = Ledger()
 
     def work(some: list[int]) -> list[tuple[Row, Mark]]:
         batch = simulator(some, seed) if blocks is None else blocks[some].to(device, dtype)
         rows = run_batch(told, scenario, batch, some, ledger)
         return list(zip(rows, _marks(batch), strict=True))
 
-    with contextlib.ExitStack() as undo, torch.no_grad():
-        # Dropout and its like are switched off. The library's own modules have no such mode.
-        for module in told.modules():
-            if module.training and not type(module).__module__.startswith("tumatorch."):
-                undo.callback(setattr, module, "training", True)
-                module.training = False
+    with _in_eval_mode(decoder), retargeted(decoder, scenario) as told, torch.no_grad():
+        held = (module for module in told.modules() if isinstance(module, Decoder))
+        planned = next(held, None) or OwnDecoder(scenario, nn.Identity(), dtype)
+        need = batch_bytes(scenario, dtype, device, planned, codebook is None)
         batches = Batcher.planned(need, device, keys_to_lower(scenario)).run(
             work, range(count or 0)
         )
         rows, marks = map(list, zip(*(pair for batch in batches for pair in batch), strict=True))
     summary = summarise(rows) | {"findings": ledger.warn(rows)}
-    result = Evaluation(
-        rows, summary, None, _deciding(simulator, seed) if blocks is None else {}, marks
-    )
+    deciding = _deciding(simulator, seed) if blocks is None else {}
+    result = Evaluation(rows, summary, None, deciding | {_NOISE: scenario.noise_variance}, marks)
     if target_tv is None:
         return result
 
@@ -232,6 +239,26 @@ def evaluate(
     if target.snr_db is None:
         warn(str(target))
     return replace(result, target=target)
+
+
+@contextlib.contextmanager
+def _in_eval_mode(decoder: nn.Module) -> Iterator[None]:
+    """Switches off dropout and its like, until the last thread that evaluates a module is done."""
+    # The library's own modules have no such mode.
+    own = [one for one in decoder.modules() if not type(one).__module__.startswith("tumatorch.")]
+    with _modes_lock:
+        own = [module for module in own if module.training or _switched_off[module]]
+        _switched_off.update(own)
+        for module in own:
+            module.training = False
+    try:
+        yield
+    finally:
+        with _modes_lock:
+            _switched_off.subtract(own)
+            for module in (module for module in own if not _switched_off[module]):
+                module.training = True
+                del _switched_off[module]
 
 
 def _check_given(blocks: Blocks, for_simulating: dict[str, Any]) -> None:

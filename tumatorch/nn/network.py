@@ -105,7 +105,8 @@ class UnrolledAMP(Module):
         received = received[None] if received.ndim == 2 else received
         sites, tiling = atoms.gains.shape[-1], atoms.tiling
         size = self.grouping(sites)[0]
-        given = self._inward(Measurement(received, codebook, noise), tiling, -sites % size)  # type: ignore[arg-type]
+        given = Measurement(received, codebook, noise, assumed=Assumptions(tiling))  # type: ignore[arg-type]
+        given = self._inward(given, tiling, -sites % size)
         atoms = atoms.replace(log_prior=_for_each_tile(atoms.log_prior, tiling)).grouped(size)
         signals = given.received, given.codebook
 
@@ -176,7 +177,7 @@ class UnrolledAMP(Module):
             noise = (
                 tiling.shortening * noise.repeat_interleave(tiling.count, 0) if tiling else noise
             )
-        return Measurement(received, codebook, noise, assumed=Assumptions(tiling))
+        return Measurement(received, codebook, noise, assumed=given.assumed)
 
     def _outward(self, state: AMPState, sites: int, tiling: Tiling | None) -> AMPState:
         """Of whole blocks, and without the access points that only filled the last group."""

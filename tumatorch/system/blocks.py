@@ -50,6 +50,8 @@ class Blocks(Record):
     fading: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
+        for name in [name for name, held in vars(self).items() if isinstance(held, np.ndarray)]:
+            object.__setattr__(self, name, torch.tensor(getattr(self, name).copy()))
         if isinstance(self.codebook, Tensor):
             object.__setattr__(self, "codebook", MatrixCodebook(self.codebook))
 

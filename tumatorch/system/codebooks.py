@@ -44,6 +44,7 @@ class Codebook(Record, ABC):
 
     shape: tuple[int, int, int]
     well_behaved = False
+    _copies_by_init = False
 
     @abstractmethod
     def correlate(self, signal: Tensor) -> Tensor:
@@ -56,7 +57,13 @@ class Codebook(Record, ABC):
     @property
     def matrix(self) -> Tensor:
         """The dense matrix, ``(trials, N, U * M)``."""
+        if (held := vars(self).get("matrix")) is not None:
+            return held.expand(self.shape)
         return torch.cat(list(self._conjugate_rows()), -1).mH.resolve_conj()
+
+    @matrix.setter
+    def matrix(self, held: Tensor) -> None:
+        vars(self)["matrix"] = held
 
     def energies(self) -> Tensor:
         r""":math:`\lVert c_j \rVert^2`, ``(trials, U * M)``."""
@@ -153,13 +160,14 @@ class MatrixCodebook(Codebook):
 
     entries: Tensor
     well_behaved: bool = False
+    _copies_by_init = True
 
     @property
     def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
         trials, blocklength, size = self.matrix.shape
         return trials, blocklength, size
 
-    @property
+    @property  # type: ignore[misc]
     def matrix(self) -> Tensor:
         return self.entries[None] if self.entries.ndim == 2 else self.entries
 
@@ -210,7 +218,7 @@ class FourierCodebook(Codebook):
     size: int
     amplitude: Tensor
 
-    well_behaved = True
+    well_behaved = _copies_by_init = True
 
     @property
     def _length(self) -> int:
@@ -221,7 +229,7 @@ class FourierCodebook(Codebook):
         trials, blocklength = self.frequencies.shape
         return trials, blocklength, self.size
 
-    @property
+    @property  # type: ignore[misc]
     def matrix(self) -> Tensor:
         return self.columns(torch.arange(self.size, device=self.frequencies.device)[None])
 
@@ -249,7 +257,9 @@ class FourierCodebook(Codebook):
 def joined_codebooks(codebooks: Sequence[Codebook], trials: Sequence[int]) -> Codebook:
     """The codebook of batches of so many ``trials`` each. One that all share stays shared."""
     first = codebooks[0]
-    if first.shape[0] == 1 and all(other is first or other == first for other in codebooks):
+    if first.shape[0] == 1 and all(
+        other is first or Record.__eq__(first, other) for other in codebooks
+    ):
         return first
     parts = list(zip(codebooks, trials, strict=True))
     rows = [c.frequencies.expand(n, -1) for c, n in parts if isinstance(c, FourierCodebook)]

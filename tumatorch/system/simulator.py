@@ -161,7 +161,8 @@ class Simulator:
                 f"codebook has shape {shape}, but the scenario needs (N, U·M) = "
                 f"{expected}. Set scenario.blocklength and scenario.messages to match."
             )
-        return codebook.to(self.device, self.dtype)
+        # Not by `nn.Module.to`, if it has that too, which would drop its imaginary parts.
+        return Codebook.to(codebook, self.device, self.dtype)
 
 
 def signal_bytes(scenario: Scenario, dtype: torch.dtype, *, fresh_codebook: bool = True) -> int:

@@ -151,7 +151,7 @@ class TiledCodebook(Codebook):
             kind = type(whole) if isinstance(whole, MatrixCodebook) else MatrixCodebook
             self._tiles = kind(tiling.cut(whole.matrix).expand(trials, -1, -1, -1).flatten(0, 1))
 
-    @property
+    @property  # type: ignore[misc]
     def matrix(self) -> Tensor:
         return self._tiles.matrix if self._tiles else super().matrix
 

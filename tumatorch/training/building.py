@@ -65,7 +65,8 @@ def load_decoder(
         path: A checkpoint.
         scenario: By default the one trained on. Its zones, sites, antennas and messages must be
             the same; SNR, blocklength and counts are free.
-        name: By default the decoder saved. Any other takes just the learned prior.
+        name: By default the decoder saved. Any other takes just the learned prior, the front
+            end and the checks.
         dtype: ``torch.float32`` or ``torch.float64``.
         settings: Any ``decoder.`` key. Modules of your own must be given again here, a whole
             ``prior``, ``network`` or subclass of ``decoder`` too. One that you give as an

@@ -48,9 +48,9 @@ class ScaleCheck(Stage):
         # Shadowing leaves the typical link as it is, and lifts the mean as a log-normal law does.
         lift = math.exp((scenario.shadowing_db * DECIBEL) ** 2 / 2)
         # The noise may be weaker than the scenario says at no cost, since τ is measured.
-        flagged = (energy < signal / _WEAKEST) | (
-            energy > _STRONGEST * (expected + (lift - 1) * signal)
-        )
+        flagged = energy > _STRONGEST * (expected + (lift - 1) * signal)
+        if scenario.traffic is None:  # Under a user's traffic, a block may have no users.
+            flagged |= energy < signal / _WEAKEST
         amount = "none of the power that"
         if (ratio := float((energy / expected).where(flagged, math.nan).nanmedian())) > 0:
             decibels = 10 * abs(round(math.log10(ratio)))

@@ -25,13 +25,15 @@ class FrontEnd(nn.Sequential):
                     f"{type(stage).__name__}, in decoder.front_end, must return a "
                     "tt.nn.Measurement with the same trials, antennas, codewords and type, as "
                     "measurement.replace(received=...) does. Its noise must be (trials, B), and "
-                    "its signal and codebook must have equally many rows."
+                    "its signal and codebook must have equally many rows, which on a slot stay "
+                    "as they are."
                 )
             names = ("noise", "energies", "ranks")
             kept = {
                 name: getattr(measurement, name) for name in names if getattr(new, name) is None
             }
             findings = measurement.findings | new.findings
+            kept["received"] = new.received.resolve_conj().contiguous()
             measurement = new.replace(**kept, findings=findings, assumed=measurement.assumed)
         return measurement
 
@@ -41,6 +43,8 @@ def _is_like(new: object, old: Measurement) -> bool:
         return False
     trials, _, columns = old.received.shape
     _, rows, codewords = new.codebook.shape
+    if old.assumed.tiling and rows != old.received.shape[1]:
+        return False
     noises = {getattr(one.noise, "shape", ()) for one in (new, old) if one.noise is not None}
     found = (signal.shape, signal.dtype, codewords, len(noises) <= 1)
     return found == ((trials, rows, columns), old.received.dtype, old.codebook.shape[2], True)

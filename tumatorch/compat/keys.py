@@ -39,6 +39,13 @@ ADDED_KEYS: dict[str, Any] = {
     "decoder.tile": "auto",
     "decoder.front_end": None,
     "decoder.checks": None,
+    "decoder.cells": None,
+    "decoder.sweeps": 12,
+    "decoder.map_error_db": 0.0,
+    "decoder.recurrent": None,
+    "scenario.stay": 0.0,
+    "scenario.step": 0.0,
+    "scenario.run_length": 512,
 }
 # Before format 3, a decoder's name alone said these.
 _IMPLIED_BY_NAME = {

@@ -29,7 +29,7 @@ _AFTER_PRIOR = ("network", "fusion", "decision")
 # These keys set the arguments of the same name, wherever a tree has one.
 ARGUMENT_KEYS = (
     *("iterations", "group_size", "tolerance", "onsager", "bits", "fit_steps"),
-    *("samples", "fine_samples", "use_margin", "seed", "tile"),
+    *("samples", "fine_samples", "use_margin", "seed", "tile", "map_error_db", "sweeps"),
 )
 
 

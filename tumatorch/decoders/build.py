@@ -85,6 +85,7 @@ def _multisource(
         estimate_counts=estimated,
         user_table=config.has_classifier,
         tile=config.tile,
+        map_error_db=config.map_error_db,
         dtype=dtype,
         **{name: parts.make(name, kind, _facts(known)) for name, kind in sources.items()},
     )

@@ -30,7 +30,7 @@ _LAYER_KEYS = ("denoiser", "layer")
 STAGE_KEYS = ("front_end", "checks")
 MODULE_KEYS = (
     *(*PARTS, *_LAYER_KEYS, *STAGE_KEYS),
-    *("likelihood", "classifier", "fusion", "decision", "module"),
+    *("likelihood", "classifier", "fusion", "decision", "recurrent", "module"),
 )
 # A module key names a class of the library by this prefix, as in `nn.NeuralLikelihood`.
 BUILT_IN = "nn."
@@ -54,6 +54,11 @@ class Family:
 
     uplink: str
     keys: Collection[str]
+
+
+def _require_map_error(key: str, value: Any) -> None:
+    if value != "auto":
+        require_number(f"{key}, unless it is auto,", value, 0, 30)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +88,9 @@ class DecoderConfig:
     use_margin: bool = checked(False, require_choice, (True, False))
     use_map: bool | None = checked(None, require_choice, (None, True, False))
     fine_samples: int | None = checked(None, require_integer, 1, 2**24)
+    map_error_db: float | str = checked(0.0, _require_map_error)
+    cells: int | None = checked(None, require_integer, 1, 2**24)
+    sweeps: int = checked(12, require_integer, 3, 10_000)
     rounding: str = checked("round", require_choice, ("round", "truncate"))
 
     trainable: Sequence[str] = ()
@@ -94,6 +102,7 @@ class DecoderConfig:
     layer: ModuleSource | Sequence[ModuleSource] = None
     likelihood: ModuleSource = None
     fusion: ModuleSource = None
+    recurrent: ModuleSource = None
     module: ModuleSource = None
     front_end: ModuleSource | Sequence[ModuleSource] = None
     checks: ModuleSource | Sequence[ModuleSource] = None
@@ -144,7 +153,7 @@ class DecoderConfig:
 
     def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
         """These settings, with the counts estimated if the scenario leaves them open."""
-        varying = scenario.traffic is not None and self.family != "aggregation"
+        varying = bool(scenario.open_counts_key) and self.family != "aggregation"
         varying |= scenario.count_spread > 0 and self.has_classifier
         return dataclasses.replace(self, counts="estimated") if varying else self
 
@@ -246,9 +255,9 @@ def stage_list(key: str, sources: Any) -> list[Any]:
 
 
 def require_knowable_counts(scenario: "Scenario", asked_for: str | None) -> None:
-    """Under a user's traffic the default gives way to ``estimated``, but a request must not."""
-    if scenario.traffic is not None and asked_for == "known":
-        raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
+    """Where the counts are open the default gives way to ``estimated``, but a request must not."""
+    if (key := scenario.open_counts_key) and asked_for == "known":
+        raise ConfigError(f"{key} leaves the counts open. Remove decoder.counts=known.")
 
 
 def _is_list(value: Any) -> TypeGuard[Sequence[Any]]:

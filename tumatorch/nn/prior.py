@@ -24,6 +24,7 @@ from tumatorch.nn.multiplicity import (
 )
 from tumatorch.nn.samples import PositionSamples, draw_positions
 from tumatorch.system.known_channel import Fitting, fitting_rng, lone_users
+from tumatorch.system.map_error import map_error_of
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 
@@ -56,6 +57,9 @@ class Prior(Module):
             ``state_dict``. Fitting a :class:`NeuralLikelihood` renews it.
         tile: On an OFDM slot, the ``[subcarriers, symbols]`` over which a channel is constant. By
             default it follows from the statistics and the SNR; ``none`` is the whole block.
+        map_error_db: How far a user's gains stray from the map, or ``auto`` to find that from it.
+        cells: Also give the map's cells for a :class:`SampledLikelihood`: ``all``, or at most so
+            many a zone.
         popularity: ``() -> (U, M)``, on each message's log-odds of being active.
         multiplicity: ``(K,) -> (U, K)``, on the multiplicities ``1..K``.
         density: ``(U, n, 2) -> (U, n)``, on points scaled so that each zone spans -1 to 1.
@@ -87,6 +91,8 @@ class Prior(Module):
         estimate_counts: bool = False,
         user_table: bool = False,
         tile: Any = "auto",
+        map_error_db: float | str = 0.0,
+        cells: int | str | None = None,
         popularity: nn.Module | None = None,
         multiplicity: nn.Module | None = None,
         density: nn.Module | None = None,
@@ -98,6 +104,8 @@ class Prior(Module):
         require_integer("samples", samples, 1)
         self.scenario, self.law, self.estimate_counts = scenario, law, estimate_counts
         self.seed, self.margin = seed, scenario.margin if use_margin else 0.0
+        self.map_error_db, self.cells = map_error_db, cells
+        self.map_error = map_error_of(scenario, map_error_db)
         self.tile = checked_tile(tile)
         self.tiling = Tiling.of(scenario, self.tile)
         # These decide the samples, which are drawn once.
@@ -125,12 +133,16 @@ class Prior(Module):
         self.max_multiplicity = positions.shape[2]
         self.samples = PositionSamples(scenario, positions, dtype)
         self.fine_samples = None if fine is None else PositionSamples(scenario, fine, dtype)
+        rng = fitting_rng(seed, Fitting.ATOMS)
+        for drawn in filter(None, (self.samples, self.fine_samples) if self.map_error else ()):
+            drawn.adopt(self.map_error.scattered(drawn.gains, rng))
         given = counts or (scenario.users_by_zone, scenario.active_by_zone)
         for name, values in zip(("users", "active_messages"), given, strict=True):
             self.register_buffer(name, torch.as_tensor(values, dtype=dtype), persistent=False)
         table = None
         if user_table:
-            table = lone_users(scenario, self.margin, TABLE_USERS, fitting_rng(seed, Fitting.ATOMS))
+            table = lone_users(scenario, self.margin, TABLE_USERS, rng)
+            table = self.map_error.scattered(table, rng)
         self.register_buffer("user_gains", table)
         self.to(dtype).renew_atoms()
         self.register_load_state_dict_post_hook(Prior.renew_atoms)

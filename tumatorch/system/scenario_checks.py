@@ -143,6 +143,13 @@ def _take_sizes_from_codebook(scenario: Layout, stated: Sequence[str]) -> None:
 
 
 def check_counts(scenario: Layout) -> None:
+    if scenario.stay + scenario.step > 1 + 1e-9:
+        raise ConfigError("scenario.stay and scenario.step are chances that sum to over 1.")
+    if scenario.has_persistence and scenario.traffic is not None:
+        raise ConfigError(
+            "scenario.stay and scenario.step do not apply to scenario.traffic. Remove them, and "
+            "send your own sequence of blocks with tt.transmit."
+        )
     if scenario.traffic is not None:  # It takes the place of the counts.
         return
     counts = {key: scenario.by_zone(key) for key in ("users", "active_messages")}

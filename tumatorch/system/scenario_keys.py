@@ -69,4 +69,18 @@ class ScenarioKeys:
     spot_spread: float = checked(6.0, require_number, 0, 1e5)
     zipf: float = checked(0.0, require_number, 0, 10)
     layout_seed: int = checked(0, require_integer, 0, math.inf)
+    stay: float = checked(0.0, require_number, 0, 1)
+    step: float = checked(0.0, require_number, 0, 1)
+    run_length: int = checked(512, require_integer, 2, 2**20)
     traffic: "Callable[[torch.Generator], tuple[Any, Any]] | None" = None
+
+    @property
+    def has_persistence(self) -> bool:
+        """Whether a block's users are those of the block before."""
+        return bool(self.stay or self.step)
+
+    @property
+    def open_counts_key(self) -> str | None:
+        """The key that takes the place of the counts of users and active messages, if one does."""
+        keys = ("traffic", "stay", "step")
+        return next((f"scenario.{key}" for key in keys if getattr(self, key)), None)

@@ -6,6 +6,7 @@ from typing import Any
 
 from tumatorch._checks import require_choice
 from tumatorch.cli import console
+from tumatorch.cli.fitting import fit
 from tumatorch.cli.settings import Job
 from tumatorch.cli.summaries import print_summary
 from tumatorch.cli.tuning import Score
@@ -62,9 +63,9 @@ def train(job: Job) -> Score:
             "simulated": capture is None or capture.scenario is not None,
         }
         claim = folders.claim(job.folder, "train", config)
-        from tumatorch.training.fit import fit
+        from tumatorch.training.fit import fit as fit_decoder
 
-        report, best = fit(
+        report, best = fit_decoder(
             setup.build_decoder(capture.sample_positions() if capture else None),
             capture or setup.build_simulator(),
             job.folder,
@@ -86,5 +87,5 @@ def _report(job: Job, summary: Mapping[str, Any]) -> Score | None:
 
 
 COMMANDS: dict[str, Callable[[Job], Score | None]] = {
-    command.__name__: command for command in (evaluate, simulate, decode, predict, plot, train)
+    command.__name__: command for command in (evaluate, simulate, decode, predict, plot, train, fit)
 }

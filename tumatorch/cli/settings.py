@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
 from tumatorch._checks import require_choice
-from tumatorch.cli.overrides import PATH_KEYS
+from tumatorch.cli.overrides import PATH_KEYS, key_of
 from tumatorch.cli.user_configs import PRESETS
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.decoders.config import MODULE_KEYS, DecoderConfig, require_knowable_counts
@@ -65,7 +66,7 @@ class Job:
         """The input, with its axes settled by the scenario's layout."""
         codebook = self._codebook.matrix if self._codebook else None
         with Capture(self.input_path("FILE, a capture"), codebook, self._arrays) as capture:
-            layout = self._layout(self._scenario_values(capture))[1]
+            layout = self._layout(self.scenario_values(capture))[1]
             columns = layout.site_count * layout.antennas if self._uplink == "fading" else 1
             capture.fit(columns, layout.zone_count, layout.antennas, layout.subcarriers)
             yield capture
@@ -86,7 +87,7 @@ class Job:
         return chosen
 
     @cached_property
-    def _tables(self) -> dict[str, Places]:
+    def tables(self) -> dict[str, Places]:
         """The sites and the zones, for those that come from files."""
         tables = {}
         for key, reader in (("sites", read_sites), ("zones", read_zones)):
@@ -105,7 +106,7 @@ class Job:
         """What the user calls the sites and the zones."""
         stored = {} if capture is None else capture.names
         kept = {key: names for key, names in stored.items() if f"scenario.{key}" not in self.given}
-        return _only_set(kept | {key: table.names for key, table in self._tables.items()})
+        return _only_set(kept | {key: table.names for key, table in self.tables.items()})
 
     @cached_property
     def _codebook(self) -> CodebookFile | None:
@@ -132,7 +133,7 @@ class Job:
         if training and config["compile"]:
             warn("compile has no effect on train. It is for evaluate and decode.")
         device = resolve_device(config["device"])
-        values = self._scenario_values(capture)
+        values = self.scenario_values(capture)
         scenario = self._scenario(values, capture)
         if "decoder.counts" in self.given:
             require_knowable_counts(scenario, config["decoder"]["counts"])
@@ -171,24 +172,42 @@ class Job:
         items = self.config[group].items()
         return {k: v for k, v in items if v != defaults[k] or f"{group}.{k}" in self.given}
 
-    def _scenario_values(self, capture: Capture | None) -> dict[str, Any]:
+    def scenario_values(self, capture: Capture | None) -> dict[str, Any]:
+        """The scenario's keys: those that the user set, over those that a capture stores."""
         values = dict(self.config["scenario"])
         if capture is None or capture.scenario is None:
-            return values
+            return self._with_one_noise(values)
         changed = self._changed("scenario", Scenario().to_dict())
         if "scenario" in self.given:
             changed |= {key: values[key] for key in PRESETS["scenario"].get(self.scenario_name, ())}
         stored = dict(capture.scenario)
         if stored.get("sites") and "sites" in capture.names:  # A map's columns are matched by them.
             stored["sites"] = Places(map(tuple, stored["sites"]), capture.names["sites"])
-        return stored | changed
+        return self._with_one_noise(stored | changed)
+
+    def _with_one_noise(self, values: dict[str, Any]) -> dict[str, Any]:
+        """With one key for the noise. A typed key outranks a file's, and that a capture's."""
+        if values.get("noise_power") is None:
+            return values
+        typed = {
+            *map(key_of, HydraConfig.get().overrides.task if HydraConfig.initialized() else ())
+        }
+        changed = self._changed("scenario", Scenario().to_dict())
+        snr, noise = ((f"scenario.{k}" in typed, k in changed) for k in ("snr_db", "noise_power"))
+        if snr == noise and any(snr):
+            raise ConfigError(
+                "scenario.snr_db and scenario.noise_power both set the noise. Keep one."
+            )
+        if snr > noise:
+            return values | {"noise_power": None}
+        return {key: value for key, value in values.items() if key != "snr_db"}
 
     def _layout(self, values: dict[str, Any]) -> tuple[dict[str, Any], Scenario]:
         """``values`` with their files read, and a scenario of theirs with next to no traffic.
 
         The layout comes first, since N and M are read from the arrays by its number of zones.
         """
-        values = values | self._tables
+        values = values | self.tables
         values |= {key: _built(f"scenario.{key}", values[key]) for key in CODE_KEYS}
         bare = {"users": 1, "active_messages": 1, "codebook": "gaussian"}
         if (subcarriers := values["subcarriers"] or 0) > 0:
@@ -199,7 +218,7 @@ class Job:
         except FrameWarning as fault:
             raise DataError(str(fault)) from None
         codebook = self._codebook or values["codebook"]
-        joined = {key: getattr(layout, key) for key in ("gain_map", *self._tables)}
+        joined = {key: getattr(layout, key) for key in ("gain_map", *self.tables)}
         return values | joined | {"codebook": codebook}, layout
 
     def _scenario(self, values: dict[str, Any], capture: Capture | None) -> Scenario:

@@ -38,6 +38,10 @@ COMMANDS = {
         "Predict tau and TV by state evolution, with no codebook.",
         "tumatorch predict scenario.messages=65536",
     ),
+    "fit": (
+        "Fit a path loss, offsets and shadowing to a survey, and write scenario.yaml.",
+        "tumatorch fit scenario.gain_map=survey.csv scenario.sites=sites.csv out=law",
+    ),
     "copy": ("Copy the studies, examples and notebooks to a folder.", "tumatorch copy out=tuma"),
 }
 

@@ -35,7 +35,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "decoder": DECODERS,
     "trainer": {"default": {}},
 }
-_GROUPS_READ = {"simulate": ("scenario",), "train": tuple(_GROUPS)}
+_GROUPS_READ = {"simulate": ("scenario",), "fit": ("scenario",), "train": tuple(_GROUPS)}
 _SUFFIXES = (".yaml", ".yml")
 _MODULE_ARGUMENT = re.compile(
     rf"^\+*((?:decoder\.(?:{'|'.join(MODULE_KEYS)})|trainer\.(?:{'|'.join(OBJECT_KEYS)}))\.)"

@@ -46,6 +46,10 @@ ADDED_KEYS: dict[str, Any] = {
     "scenario.stay": 0.0,
     "scenario.step": 0.0,
     "scenario.run_length": 512,
+    "scenario.site_offsets_db": None,
+    "scenario.gain_floor_db": None,
+    "scenario.gain_scale_db": None,
+    "scenario.noise_power": None,
 }
 # Before format 3, a decoder's name alone said these.
 _IMPLIED_BY_NAME = {

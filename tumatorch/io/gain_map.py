@@ -15,6 +15,7 @@ from tumatorch._tensors import as_tensor
 from tumatorch.errors import DataError, warn
 from tumatorch.io.places import Points
 from tumatorch.io.references import digest
+from tumatorch.io.surveys import nearest_known
 
 # Metres by which two coordinates may differ and still be the same.
 _TOLERANCE_METRES = 0.01
@@ -37,6 +38,8 @@ class GainMap:
         path: The file that the map came from.
         names: Those of the sites, by which a scenario matches the gains to sites from a file.
         system: The coordinate system of the positions, such as ``EPSG:32632``.
+        blanks: ``(n, B)``, true where a table gave no value.
+        is_survey: Whether those are unknown, so that a scenario fills them in, and not silent.
 
     Examples:
         >>> gain_map = tt.GainMap([[-20, 0], [20, 0]], gains=[[0.5, 0.125], [0.125, 0.5]])
@@ -54,6 +57,8 @@ class GainMap:
         *,
         names: list[str] | None = None,
         system: str | None = None,
+        blanks: NDArray[Any] | None = None,
+        is_survey: bool = False,
     ) -> None:
         from scipy.spatial import KDTree
 
@@ -62,7 +67,8 @@ class GainMap:
         positions, gains = self._numbers("positions", positions), self._numbers("gains", gains)
         self.positions, self.gains = self._as_rows(positions, gains)
         self._check_values()
-        self._set_gains(self.gains)
+        self.is_survey = is_survey
+        self._set_readings(self.gains if blanks is None else np.where(blanks, math.nan, self.gains))
         self.sites = None if sites is None else self._as_sites(self._numbers("sites", sites))
         self._tree = KDTree(self.positions)
         self._reach = self._half_widths()
@@ -71,14 +77,27 @@ class GainMap:
             self._check_outliers()
             self._check_resolution()
 
+    def _set_readings(self, readings: NDArray[Any]) -> None:
+        """Take the file's own values, with NaN for a blank, which a scenario may calibrate."""
+        self.readings, gains = readings, np.nan_to_num(readings)
+        self.calibration: tuple[Any, ...] = (None, None, None)
+        self.digest = digest(self.positions.tobytes() + gains.tobytes())
+        self._set_gains(nearest_known(self.positions, readings)[0] if self.is_survey else gains)
+
     def _set_gains(self, gains: NDArray[Any]) -> None:
         self.gains, self.covered = gains, gains.max(-1) > 0
-        self.digest = digest(self.positions.tobytes() + gains.tobytes())
+
+    def with_gains(self, gains: NDArray[Any], calibration: tuple[Any, ...]) -> "GainMap":
+        """The same readings as other gains. ``calibration`` is all else that those follow from."""
+        changed = copy.copy(self)
+        changed._set_gains(gains)
+        changed.calibration = calibration
+        return changed
 
     def of_sites(self, columns: Sequence[int]) -> "GainMap":
         """The map of some of its sites, in the order of ``columns``."""
         chosen = copy.copy(self)
-        chosen._set_gains(self.gains.take(columns, 1))
+        chosen._set_readings(self.readings.take(columns, 1))
         chosen._columns = [self._columns[i] if self._columns else i for i in columns]
         chosen.names = self.names and [self.names[i] for i in columns]
         chosen.sites = self.sites and tuple(self.sites[i] for i in columns)
@@ -93,7 +112,9 @@ class GainMap:
         return f"GainMap({self.stored()})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, GainMap) and self.digest == other.digest
+        if not isinstance(other, GainMap):
+            return False
+        return (self.digest, self.calibration) == (other.digest, other.calibration)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -118,8 +139,9 @@ class GainMap:
                 f"{self.name} has gains for {count} sites, but the scenario has {len(ground)}. "
                 "Set scenario.sites to the map's access points, or store them in it as sites."
             )
-        peaks = self.positions[self.gains.argmax(0)]
-        self._check_order(peaks, ground, 2 * float(np.median(self._reach)), self.gains.max(0) > 0)
+        readings = np.nan_to_num(self.readings)
+        peaks = self.positions[readings.argmax(0)]
+        self._check_order(peaks, ground, 2 * float(np.median(self._reach)), readings.max(0) > 0)
         if self.sites is not None:
             own = np.array(self.sites)[:, :2]
             self._check_order(own, ground, _TOLERANCE_METRES, np.ones(count, bool))
@@ -262,7 +284,9 @@ class GainMap:
         steps = np.array([min(gap[gap > _TOLERANCE_METRES], default=math.inf) for gap in gaps])
         if np.isfinite(steps).all() and steps.min() > 0.9 * np.median(neighbours[:, 1]):
             return np.broadcast_to(steps / 2 + _TOLERANCE_METRES, self.positions.shape)
-        return neighbours[:, -1:].repeat(2, 1)
+        # Where a surveyor stood still, points lie closer than float32 can place a user on them.
+        rounding = np.spacing(abs(self.positions).max().astype(np.float32)) * self.is_survey
+        return neighbours[:, -1:].repeat(2, 1).clip(min=rounding)
 
 
 def _refuse_or_warn(message: str, *, refuse: bool) -> None:

@@ -28,6 +28,9 @@ class RawMap:
         remarks: What was not read word for word.
         names: Those of the sites.
         has_blanks: Whether NaN is the format's way to say that there is no signal.
+        is_table: Whether it came as rows, which may repeat a position.
+        is_survey: Whether the rows have times, so that they were measured.
+        is_level: Whether the rows are all at one height.
     """
 
     positions: NDArray[Any]
@@ -38,6 +41,9 @@ class RawMap:
     system: str | None = None
     sites: NDArray[Any] | None = None
     has_blanks: bool = True
+    is_table: bool = False
+    is_survey: bool = False
+    is_level: bool = True
 
 
 def read_geotiff(path: Path) -> RawMap:

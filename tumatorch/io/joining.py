@@ -1,11 +1,12 @@
 """Makes sites, zones and a map from separate files agree on a frame and on the sites' order."""
 
 import copy
+import itertools
 from typing import Any
 
 import numpy as np
 
-from tumatorch.errors import warn
+from tumatorch.errors import DataError, warn
 from tumatorch.io.gain_map import GainMap
 from tumatorch.io.geography import convert
 from tumatorch.io.headings import GAIN_WORDS, Heading
@@ -23,7 +24,8 @@ def join(sites: Any, zones: Any, gain_map: GainMap | None) -> tuple[Any, Any, Ga
     if frame and _system_of(sites) not in (None, frame):
         points = np.array(sites)
         points[:, :2] = convert("scenario.sites", points[:, :2], sites.system, frame)
-        sites = Places(map(tuple, points.tolist()), sites.names, frame)
+        columns, sites = sites.columns, Places(map(tuple, points.tolist()), sites.names, frame)
+        sites.columns = columns
         note("Converted the sites to the coordinate system of the map.")
     if frame and _system_of(zones) not in (None, frame):
         moved = (convert("scenario.zones", np.array(zone), zones.system, frame) for zone in zones)
@@ -57,8 +59,20 @@ def _in_order_of_sites(gain_map: GainMap, columns: list[str], sites: list[str]) 
         unnamed.names = None
         return unnamed
     spare = [column for column, name in zip(columns, have, strict=True) if name not in want]
+    _refuse_two_spellings(gain_map, columns, spare)
     note(f"Matched {gain_map.name} to the sites by name{f'; not {listing(spare)}' * bool(spare)}.")
     return gain_map.of_sites([have.index(name) for name in want])
+
+
+def _refuse_two_spellings(gain_map: GainMap, columns: list[str], spare: list[str]) -> None:
+    """A spare name whose readings are exactly those that a site lacks is that site's too."""
+    known = dict(zip(columns, ~np.isnan(gain_map.readings.T), strict=True))
+    for other, site in itertools.product(spare, columns):
+        if site not in spare and known[other].any() and (known[other] != known[site]).all():
+            raise DataError(
+                f"{gain_map.name} has gains for {other} exactly where {site} has none, so they "
+                f"seem to be one site. Spell both as {site}, or remove {other}."
+            )
 
 
 def _comparable_name(name: str) -> str:

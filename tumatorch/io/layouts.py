@@ -1,5 +1,6 @@
 """Users' access points and zones, from tables, workbooks and GIS layers."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -65,6 +66,10 @@ def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
         names = _names_or_numbers([cells[row] for row in owners])
         rows = [f"{row} ({name})" for row, name in zip(rows, names, strict=True)]
     sites = Places(map(tuple, points.tolist()), names, system)
+    sites.columns = {}
+    for heading in table.unused:
+        with contextlib.suppress(DataError):  # Only a key that names the column needs numbers.
+            sites.columns[heading.text] = tuple(table.numbers("", [heading])[owners, 0].tolist())
     check_sites(path, sites, rows)
     _note_reading(table, f"{len(sites)} sites", remarks)
     return sites

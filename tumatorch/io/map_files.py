@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tumatorch.errors import ConfigError, DataError
-from tumatorch.io import references
+from tumatorch.io import references, surveys
 from tumatorch.io.arrays import open_arrays
 from tumatorch.io.files import require_file
 from tumatorch.io.finding import find_arrays
@@ -71,9 +71,20 @@ def read_gain_map(path: str | os.PathLike[str]) -> GainMap:
     require_file(path, _KEY)
     raw = _read(path := path.resolve())
     positions, system, converted = in_metres(path, raw.positions, raw.system)
-    gains = _as_gains(path, raw)
+    gains, blanks = _as_gains(path, raw), None
+    is_survey = raw.is_survey
+    if raw.is_table:
+        is_survey = is_survey or surveys.is_walk(positions)
+        gains = np.where(np.isnan(raw.values), np.nan, gains)
+        if is_survey or raw.is_level:
+            rows, (positions, gains) = len(gains), surveys.averaged(positions, gains)
+            raw.remarks += [f"{rows} rows averaged to {len(gains)} places"] * (len(gains) < rows)
+        blanks, gains = np.isnan(gains), np.nan_to_num(gains)
+        meaning = "unknown, as in a survey, and filled in" if is_survey else "no signal"
+        raw.remarks += [f"{blanks.sum()} blanks taken as {meaning}"] * bool(blanks.any())
     note_reading(path, raw.remarks + converted)
-    return GainMap(positions, gains, raw.sites, path, names=raw.names, system=system)
+    about: dict[str, Any] = {"names": raw.names, "system": system, "is_survey": is_survey}
+    return GainMap(positions, gains, raw.sites, path, blanks=blanks, **about)
 
 
 def as_gain_map(source: object) -> GainMap:
@@ -120,18 +131,25 @@ def _as_gains(path: Path, raw: RawMap) -> NDArray[Any]:
     if (values := raw.values).dtype.kind not in "iuf":
         return values  # GainMap says what is wrong with them.
     known = values[np.isfinite(values)]
+    others = known[known != surveys.NOT_HEARD_DB]
+    if len(others) < len(known) and others.min(initial=0) < -1 and others.max() <= 0:
+        values, known = np.where(values == surveys.NOT_HEARD_DB, -np.inf, values), others
+        raw.remarks.append(f"{surveys.NOT_HEARD_DB:+g} dB taken as not heard")
     if all_say(r"loss\b|\bpl\b") and known.max(initial=0) > 1:
-        decibels, unit = -values.astype(float), "losses"
+        decibels, unit = -np.where(np.isinf(values), np.inf, values.astype(float)), "losses"
     elif known.min(initial=0) < -1 and (known.max() <= 0 or all_say(r"\bdb\b")):
         decibels, unit = values.astype(float), "gains"
     else:
-        return np.where(np.isnan(values), 0, values) if raw.has_blanks else values
+        return (
+            np.where(np.isnan(values) | np.isneginf(values), 0, values)
+            if raw.has_blanks
+            else values
+        )
     heard = decibels > _FLOOR_DB
     if decibels[heard & (decibels != 0)].max(initial=_FLOOR_DB) < _BLANK_GAP_DB:
         heard &= decibels != 0
-    raw.remarks.append(
-        f"taken as {unit} in dB" + f", {(~heard).sum()} with no signal" * (not heard.all())
-    )
+    silent = int((~heard & ~(np.isnan(values) & raw.is_table)).sum())
+    raw.remarks.append(f"taken as {unit} in dB" + f", {silent} with no signal" * bool(silent))
     return np.where(heard, 10 ** (decibels / 10), 0)
 
 
@@ -159,16 +177,22 @@ def _read_table(path: Path) -> RawMap:
     # Longitude comes first, since beside it "East" and "North" are the names of sites.
     choices, forms = Choices(path, None, {}), ((LONGITUDE, LATITUDE, Z), (X, Y, Z))
     table = read_table(choices, _KEY, forms).select(forms, choices, warns=False)
+    table = surveys.without_lost_fixes(table)
     measures = [one for one in table.unused if all(map(GAIN_WORDS.fullmatch, one.words or " "))]
     places = set(zip(table.column("x"), table.column("y"), strict=True))
     site = _SITE_COLUMN.among(table.unused)
     if site and len(measures) == 1 and len(places) < len(table.rows):
-        raw = _pivoted(replace(table, sources=table.sources | {"site": site[0]}), measures[0])
-    elif columns := [heading for heading in table.unused if heading.core not in _LABELS]:
-        numbers, names = table.numbers("xy", columns), list(map(str, columns))
-        raw = RawMap(numbers[:, :2], numbers[:, 2:], names, [], names)
+        timed = surveys.has_clock(table.unused)
+        labelled = replace(table, sources=table.sources | {"site": site[0]})
+        raw = _pivoted(labelled, measures[0], timed)
     else:
-        raise DataError(f"{path} has no gains. Add a column for each site.")
+        headings = [heading for heading in table.unused if heading.core not in _LABELS]
+        columns, numbers = surveys.site_columns(table, headings)
+        names, spare = list(map(str, columns)), [h for h in headings if h not in columns]
+        remarks, timed = [f"not {listing(map(str, spare))}"] * bool(spare), surveys.has_clock(spare)
+        raw = RawMap(numbers[:, :2], numbers[:, 2:], names, remarks, names)
+    raw.is_table, raw.is_survey = True, timed
+    raw.is_level = "z" not in table.sources or len(set(table.beneath(table.sources["z"]))) == 1
     raw.remarks.insert(0, f"gains of {raw.values.shape[1]} sites, {listing(raw.names or [])}")
     if table.in_degrees:
         raw.system = DEGREES
@@ -177,14 +201,16 @@ def _read_table(path: Path) -> RawMap:
     return raw
 
 
-def _pivoted(table: Table, measure: Heading) -> RawMap:
-    """A table with a row for each cell and site. A pair with no row has no signal."""
+def _pivoted(table: Table, measure: Heading, timed: bool) -> RawMap:
+    """A table with a row for each cell and site. A pair with no row is a blank."""
     labels, numbers = table.column("site"), table.numbers("xy", [measure])
     names = list({label.casefold(): label for label in labels}.values())
     if all(name.isdecimal() for name in names):
         names.sort(key=int)
     columns = {name.casefold(): column for column, name in enumerate(names)}
     cells, rows = np.unique(numbers[:, [1, 0]], axis=0, return_inverse=True)
+    if timed:  # A log keeps its order, and its repeats are averaged later.
+        cells, rows = numbers[:, [1, 0]], np.arange(len(numbers))
     owners = np.array([columns[label.casefold()] for label in labels])
     pairs = rows.ravel() * len(names) + owners
     if len(again := np.flatnonzero(np.bincount(pairs)[pairs] > 1)):

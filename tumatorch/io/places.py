@@ -1,6 +1,6 @@
 """Sites and zones as plain coordinates, which readers return and a scenario holds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 Points = tuple[tuple[float, ...], ...]
@@ -12,10 +12,12 @@ class Places(tuple[Any, ...]):
     Attributes:
         names: What the file calls each.
         system: The coordinate system of their metres, if the file stated one.
+        columns: The other columns of numbers in the sites' table, by their headings.
     """
 
     names: list[str] | None
     system: str | None
+    columns: Mapping[str, tuple[float, ...]] = {}
 
     def __new__(
         cls, places: Iterable[Any], names: list[str] | None = None, system: str | None = None

@@ -22,6 +22,7 @@ Rows = list[tuple[int, list[str]]]
 Forms = Sequence[Sequence[Wanted]]
 ANGLES = LONGITUDE.aliases + LATITUDE.aliases
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+_NUMBER = re.compile(r"[+-]?\d*([.,' ’]\d{3})*[.,]?\d*(?<=[\d.])([eE][+-]?\d+)?")
 _NO_VALUE = ("", "nan", "na", "n/a", "null", "inf", "-inf")
 
 
@@ -110,6 +111,11 @@ class Table:
     def beneath(self, heading: Heading) -> list[str]:
         return [cells[heading.place] for _, cells in self.rows]
 
+    def is_text(self, heading: Heading) -> bool:
+        """Whether a column holds words or dates. One of numbers may still have a slip in it."""
+        cells = [_tidy(cell) for cell in self.beneath(heading) if cell.lower() not in _NO_VALUE]
+        return 10 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) < len(cells)
+
     def column(self, name: str) -> list[str]:
         """The cells of a selected column, none of which may be empty."""
         if "" in (cells := self.beneath(self.sources[name])):
@@ -153,7 +159,7 @@ class Table:
 
     def _number(self, cell: str, mark: str, line: str, name: str) -> float:
         if name not in self.sources and cell.lower() in _NO_VALUE:
-            return math.nan
+            return -math.inf if cell.lower() == "-inf" else math.nan
         whole, found, fraction = cell.partition(mark)
         if re.fullmatch(_GROUPED.format("[.,' ’]"), whole):
             whole = re.sub("[.,' ’]", "", whole)

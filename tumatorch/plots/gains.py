@@ -36,6 +36,10 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
         album.gaps.append(f"The gains are not drawn. {error}")
         return
     x, y, points = ground_grid(scenario, _PIXELS)
+    # A survey's points lie along thin lines, which pixels would miss, so each is drawn as a dot.
+    if dotted := scenario.gain_map is not None and scenario.gain_map.is_survey:
+        points = torch.from_numpy(scenario.gain_map.positions)
+        x, y = points.numpy().T
     middle = np.concatenate(scenario.zone_outlines).mean(0)
     site = int(np.hypot(*(scenario.site_positions[:, :2].numpy() - middle).T).argmin())
     parts = map(scenario.gains, points.split(_PIXELS))
@@ -44,11 +48,16 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
     decibels = np.ma.masked_array(10 * np.log10(gains.clip(min=1e-300)), hidden)
     top = decibels.max()
     limits = {"vmin": max(decibels.min(), top - _COLOUR_RANGE_DB), "vmax": top}
-    height = 0.8 + 2.7 * float(np.clip(np.ptp(y) / np.ptp(x), 0.3, 1.5))
+    across, up = np.ptp(np.concatenate(scenario.zone_outlines), axis=0)
+    height = 0.8 + 2.7 * float(np.clip(up / across, 0.3, 1.5))
     with album.picture("gains", (7.4, height), 2) as panels:
         titles = ("to the strongest access point", "to the red access point")
         for axes, image, title in zip(panels, decibels, titles, strict=True):
-            mesh = axes.pcolormesh(x, y, image.reshape(x.shape), rasterized=True, **limits)
+            mesh = (
+                axes.scatter(x, y, c=image, s=5, linewidths=0, rasterized=True, **limits)
+                if dotted
+                else axes.pcolormesh(x, y, image.reshape(x.shape), rasterized=True, **limits)
+            )
             draw_layout(axes, scenario, names)
             axes.set_title(title)
             axes.use_sticky_edges = False  # Sites on the edge are drawn whole.

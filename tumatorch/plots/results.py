@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 import torch
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from torch import Tensor
@@ -20,6 +21,9 @@ from tumatorch.system.scenario import Scenario
 Trace = Mapping[str, NDArray[Any]]
 Names = Mapping[str, Sequence[str]]
 _MOST_NAMES = 150
+_NAMES_IN_A_COLUMN = 26
+# In typographic points: a map's side in the narrowest panel, and the size of a name's letters.
+_PANEL_POINTS, _LETTER_WIDTH, _LINE_HEIGHT = 160, 3.4, 7
 _NOISE, _TV = "τ over the noise variance", "TV distance"
 
 
@@ -41,7 +45,49 @@ def draw_layout(axes: Axes, scenario: Scenario, names: Names) -> None:
     inside = shapely.point_on_surface(list(map(shapely.Polygon, scenario.zone_outlines)))
     centres = shapely.get_coordinates(inside)
     _draw_names(axes, "zone", names, centres, color="0.35", va="center", xytext=(0, 0))
-    _draw_names(axes, "site", names, sites[:, :2].numpy(), size=6, va="bottom", xytext=(0, 3))
+    if _names_collide(scenario, names):
+        _number_sites(axes, scenario, names["sites"])
+    else:
+        _draw_names(axes, "site", names, sites[:, :2].numpy(), size=6, va="bottom", xytext=(0, 3))
+
+
+def _panel_points(scenario: Scenario) -> NDArray[Any]:
+    """``(B, 2)``: the sites' places on a panel, roughly, in typographic points."""
+    sites = scenario.site_positions[:, :2].numpy()
+    span = np.ptp(np.concatenate([*scenario.zone_outlines, sites]), axis=0).max()
+    return np.asarray(sites * _PANEL_POINTS / span)
+
+
+def _names_collide(scenario: Scenario, names: Names) -> bool:
+    if not 1 < len(given := names.get("sites") or ()) <= _MOST_NAMES:
+        return False
+    places, widths = _panel_points(scenario), _LETTER_WIDTH * np.array([len(n) for n in given])
+    across, up = abs(places[:, None] - places).T
+    return bool(np.triu((across < (widths[:, None] + widths) / 2) & (up < _LINE_HEIGHT), 1).any())
+
+
+def _number_sites(axes: Axes, scenario: Scenario, names: Sequence[str]) -> None:
+    """Numbers on the map, where close sites share a label, and the names beside the figure."""
+    from scipy.cluster.hierarchy import fclusterdata
+
+    groups = fclusterdata(_panel_points(scenario), 1.5 * _LINE_HEIGHT, "distance", method="average")
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    sites = scenario.site_positions[:, :2].numpy()
+    labels = {"sites": [",".join(map(str, some[sites[some, 0].argsort()])) for some in members]}
+    places = np.array([(sites[some, 0].mean(), sites[some, 1].max()) for some in members])
+    _draw_names(axes, "site", labels, places, size=6, va="bottom", xytext=(0, 3))
+    figure: Any = axes.figure
+    if not figure.legends:  # One list serves all panels.
+        entries = [f"{b}  {legible(name, stand_in=f'site {b}')}" for b, name in enumerate(names)]
+        style = {"fontsize": 6, "handlelength": 0, "handletextpad": 0, "frameon": False}
+        figure.legend(
+            [Line2D([], [], linestyle="")] * len(entries),
+            entries,
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            ncols=1 + len(entries) // _NAMES_IN_A_COLUMN,
+            **style,
+        )
 
 
 def _metres(value: float) -> str:

@@ -40,8 +40,13 @@ def urban_micro(ground: Tensor, height: Tensor, carrier_ghz: float) -> Tensor:
 def gains_to_sites(scenario: ScenarioKeys, positions: Tensor, sites: Tensor) -> Tensor:
     """``(..., B)`` gains from ``(..., 2)`` positions to ``(B, 3)`` sites."""
     ground = torch.hypot(positions[..., :1] - sites[:, 0], positions[..., 1:] - sites[:, 1])
+    height = sites[:, 2]
     if callable(scenario.path_loss):
-        return scenario.path_loss(ground, sites[:, 2])
-    if scenario.path_loss == "urban_micro":
-        return urban_micro(ground, sites[:, 2], scenario.carrier_ghz)
-    return power_law(ground, sites[:, 2], scenario.path_loss_exponent, scenario.cutoff_distance)
+        gains = scenario.path_loss(ground, height)
+    elif scenario.path_loss == "urban_micro":
+        gains = urban_micro(ground, height, scenario.carrier_ghz)
+    else:
+        gains = power_law(ground, height, scenario.path_loss_exponent, scenario.cutoff_distance)
+    if scenario.site_offsets_db is None:
+        return gains
+    return gains * 10 ** (gains.new_tensor(scenario.site_offsets_db) / 10)

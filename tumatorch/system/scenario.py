@@ -19,9 +19,10 @@ from tumatorch.system import scenario_checks, topology
 from tumatorch.system.layout import Layout
 from tumatorch.system.path_loss import gains_to_sites
 from tumatorch.system.placement import central_cells
-from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, SIZE_KEYS
+from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, MAP_KEYS, SIZE_KEYS
 from tumatorch.system.scenario_keys import PRESETS, ScenarioKeys
 from tumatorch.system.shadowing import ShadowField, shadow_field
+from tumatorch.system.survey import fit_law
 from tumatorch.system.traffic import Census, take_census, typical_positions
 
 # Gains from zones to sites are worked out this many at a time.
@@ -30,6 +31,10 @@ GAINS_AT_ONCE = 2**20
 
 class _UnstatedSize(int):
     """A size that the caller left out, which a codebook's file may therefore set."""
+
+
+class _UnstatedSNR(float):
+    """An SNR that the caller left out, which ``noise_power`` may therefore set."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,21 +54,39 @@ class Scenario(Layout):
 
     blocklength: int = _UnstatedSize(ScenarioKeys.blocklength)
     messages: int = _UnstatedSize(ScenarioKeys.messages)
+    snr_db: float = _UnstatedSNR(ScenarioKeys.snr_db)
 
     def __post_init__(self) -> None:
         stated = [key for key in SIZE_KEYS if not isinstance(getattr(self, key), _UnstatedSize)]
+        states_snr = not isinstance(self.snr_db, _UnstatedSNR)
         scenario_checks.normalise_fields(self)
         scenario_checks.check_layout(self, stated)
         # A large layout's gains take seconds, so they wait until its memory has been checked.
         if self.zone_count * self.site_count <= GAINS_AT_ONCE:
             _ = self.noise_variance
+        if self.noise_power is not None:
+            self._imply_snr(self.noise_power, states_snr)
         scenario_checks.check_counts(self)
+
+    def _imply_snr(self, noise_power: float, stated: bool) -> None:
+        """Set ``snr_db`` from the noise. A stored scenario has both, and they must agree."""
+        signal = self.codeword_energy / self.blocklength * self.reference_gain
+        implied = 10 * math.log10(signal / noise_power)
+        gives = f"scenario.noise_power={noise_power:g} gives an SNR of {implied:.6g} dB"
+        if stated and not math.isclose(implied, self.snr_db, abs_tol=1e-6):
+            raise ConfigError(f"{gives}, but scenario.snr_db is {self.snr_db:g}. Give only one.")
+        if abs(implied) > 100:
+            raise ConfigError(f"{gives}. Give a linear power, on the scale of the gains.")
+        object.__setattr__(self, "snr_db", self.snr_db if stated else implied)
 
     @classmethod
     def named(cls, name: str, /, **changes: Any) -> "Scenario":
         """A preset, such as ``published``, ``shadowed`` or ``nr_slot``, with any fields changed."""
         require_choice("scenario", name, PRESETS)
-        return cls.from_dict({**PRESETS[name], **changes})
+        preset = dict(PRESETS[name])
+        if changes.get("noise_power") is not None:
+            preset.pop("snr_db", None)
+        return cls.from_dict(preset | changes)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Scenario":
@@ -72,8 +95,15 @@ class Scenario(Layout):
         return cls(**values)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some fields changed. A codebook's file brings its own ``N`` and ``M``."""
+        """A copy with some fields changed. A codebook's file brings its own ``N`` and ``M``.
+
+        Either of ``snr_db`` and ``noise_power`` takes the place of the other.
+        """
         fields = self._fields()
+        if "snr_db" in changes:
+            fields["noise_power"] = None
+        elif (fields | changes)["noise_power"] is not None:
+            del fields["snr_db"]
         if names_file(changes.get("codebook")):
             fields = {key: value for key, value in fields.items() if key not in SIZE_KEYS}
         changed = self.from_dict(fields | changes)
@@ -115,7 +145,8 @@ class Scenario(Layout):
         """
         has_map = self.gain_map is not None if use_map is None else use_map
         fields = self._fields()
-        fields.update(spots=0, zipf=0.0, layout_seed=0, gain_map=self.gain_map if has_map else None)
+        fields.update(spots=0, zipf=0.0, layout_seed=0)
+        fields.update({} if has_map else dict.fromkeys(MAP_KEYS))
         fields.update(codebook=self.ensemble)  # A decoder gets the codebook with each block.
         if not (self.shadowing_db or self.gain_map or self.power_control or self.traffic):
             return Scenario(**fields)
@@ -149,7 +180,9 @@ class Scenario(Layout):
 
     @property
     def noise_variance(self) -> float:
-        r""":math:`\sigma^2 = P \bar\gamma / \mathrm{SNR_{rx}}`."""
+        r""":math:`\sigma^2 = P \bar\gamma / \mathrm{SNR_{rx}}`, or ``noise_power``."""
+        if self.noise_power is not None:
+            return self.noise_power
         power = self.codeword_energy / self.blocklength
         return float(power * self.reference_gain / 10 ** (self.snr_db / 10))
 
@@ -208,6 +241,13 @@ class Scenario(Layout):
         summed = gains.sum(-1, keepdim=True)
         return gains * (summed.where(summed > 0, 1) ** -self.power_control / self.mean_power)
 
+    def with_fitted_law(self) -> "Scenario":
+        """With the path loss, offsets and shadowing that fit the map in its place, at its noise."""
+        if self.gain_map is None:
+            raise ConfigError("There is no survey to fit. Set scenario.gain_map.")
+        keys = fit_law(self).keys | dict.fromkeys(MAP_KEYS)
+        return self.replace(**keys, noise_power=self.noise_variance)
+
     def _unshadowed(self, positions: Tensor, sites: Tensor | None = None) -> Tensor:
         if self.gain_map is not None:
             return self.gain_map(positions)
@@ -261,7 +301,8 @@ def stored_layout(values: Mapping[str, Any], keep: Collection[str] = ()) -> Scen
 
     Its code and its map, which may be gone, are left out unless ``keep`` names their keys.
     """
-    left_out = {"name", "gain_map", *CODE_KEYS} - {*keep}
+    left_out = {"name", "noise_power", *CODE_KEYS} - {*keep}
+    left_out.update(() if "gain_map" in keep else MAP_KEYS)
     return Scenario.from_dict({k: v for k, v in values.items() if k not in left_out})
 
 

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tumatorch._checks import check_fields, require_choice, require_integer
+from tumatorch._checks import check_fields, require_choice, require_integer, require_number
 from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
 from tumatorch.errors import ConfigError, TumaWarning
 from tumatorch.io.codebook_files import CodebookFile
 from tumatorch.io.joining import join
 from tumatorch.io.map_files import as_gain_map
+from tumatorch.io.notes import listing
 from tumatorch.io.places import Places
 from tumatorch.io.references import names_file
 from tumatorch.system import ofdm, topology
@@ -19,12 +20,23 @@ from tumatorch.system.fading import CHANNELS
 from tumatorch.system.layout import Layout
 from tumatorch.system.placement import central_cells, covered_cells
 from tumatorch.system.scenario_keys import MAX_ZONES, ScenarioKeys
+from tumatorch.system.survey import calibrated
 
 # These keys may hold a callable, which is stored as this mark and its name.
 CODE_KEYS = ("path_loss", "channel", "traffic")
 CUSTOM = "custom:"
 # A codebook's file sets these keys, unless they are stated.
 SIZE_KEYS = ("blocklength", "messages")
+# These keys turn a file's readings into gains.
+MAP_KEYS = ("gain_map", "gain_floor_db", "gain_scale_db")
+# No radio's levels come near this many dB, and float32 ends at 385.
+_MAX_LEVEL_DB = 300
+
+
+class _SiteColumn(tuple[float, ...]):
+    """Numbers from a column of the sites' table, which is read again if the sites change."""
+
+    heading: str
 
 
 class FrameWarning(TumaWarning):
@@ -77,6 +89,37 @@ def normalise_fields(scenario: Layout) -> None:
         store("zones", scenario.zone_outlines)
 
 
+def _by_site(scenario: Layout, key: str) -> float | tuple[float, ...] | None:
+    """A key in dB that is one number, a list, or the heading of a column of the sites' table."""
+    given, columns = getattr(scenario, key), getattr(scenario.sites, "columns", {})
+    if given is None:
+        return None
+    if key in MAP_KEYS and scenario.gain_map is None:
+        raise ConfigError(f"scenario.{key} needs a scenario.gain_map. Add one, or set it to null.")
+    if isinstance(given, _SiteColumn) and given.heading in columns:
+        given = given.heading
+    if isinstance(heading := given, str):
+        if heading not in columns:
+            raise ConfigError(
+                f"scenario.{key} is {heading!r}, but the columns of numbers in a table of "
+                f"scenario.sites are: {listing(columns)}. Name one, or give numbers."
+            )
+        given = _SiteColumn(columns[heading])
+        given.heading = heading
+    given = given.tolist() if hasattr(given, "tolist") else given
+    for level in given if isinstance(given, Iterable) else [given]:
+        require_number(f"scenario.{key}", level, -_MAX_LEVEL_DB, _MAX_LEVEL_DB)
+    if not isinstance(given, Iterable):
+        return float(given)
+    levels = given if isinstance(given, _SiteColumn) else tuple(map(float, given))
+    if len(levels) != scenario.site_count:
+        raise ConfigError(
+            f"scenario.{key} lists {len(levels)} numbers for {scenario.site_count} access points. "
+            "Give one number, or one for each."
+        )
+    return levels
+
+
 def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     """Check the zones, sites and files. ``stated`` has the ``SIZE_KEYS`` that were given."""
     zones = scenario.rows * scenario.cols if scenario.zones is None else len(scenario.zones)
@@ -96,10 +139,14 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     if scenario.sites is not None and (fault := _frame_fault(scenario)):
         warnings.warn(fault, FrameWarning, stacklevel=2)
     ofdm.check_grid(scenario)
+    for key in ("site_offsets_db", "gain_floor_db", "gain_scale_db"):
+        object.__setattr__(scenario, key, _by_site(scenario, key))
     if scenario.gain_map is not None:
         scenario.gain_map.check_sites(scenario.site_positions)
+        object.__setattr__(scenario, "gain_map", calibrated(scenario))
         covered_cells(scenario, scenario.margin)
-        scenario.gain_map.check_centres(central_cells(scenario))
+        if scenario.noise_power is None:
+            scenario.gain_map.check_centres(central_cells(scenario))
 
 
 def _frame_fault(scenario: Layout) -> str | None:

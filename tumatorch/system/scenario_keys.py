@@ -36,10 +36,13 @@ class ScenarioKeys:
     path_loss: "str | PathLoss" = "power_law"
     path_loss_exponent: float = checked(3.67, require_number, 0, 10)
     cutoff_distance: float = checked(13.57, require_number, 1e-3, 1e5)
+    site_offsets_db: float | Sequence[float] | str | None = None
     carrier_ghz: float = checked(3.5, require_number, 0.5, 100)
     shadowing_db: float = checked(0.0, require_number, 0, 30)
     shadowing_distance: float = checked(13.0, require_number, 1e-3, 1e5)
     gain_map: Any = None  # Given as a path or a GainMap, and held as the latter.
+    gain_floor_db: float | Sequence[float] | str | None = None
+    gain_scale_db: float | Sequence[float] | str | None = None
     channel: "str | Fading" = "rayleigh"
     rician_factor_db: float = checked(9.0, require_number, -100, 100)
     rician_spread_db: float = checked(5.0, require_number, 0, 30)
@@ -57,6 +60,7 @@ class ScenarioKeys:
     codebook: "str | PathLike[str] | CodebookFile" = "gaussian"
     codeword_energy: float = checked(1.0, require_number, 1e-20, 1e20)
     snr_db: float = checked(-30.0, require_number, -100, 100)
+    noise_power: float | None = checked(None, require_number, 1e-30, 1e30)
     phase_max: float = checked(0.0, require_number, 0, 2 * math.pi)
     phase_error: str = checked("one_sided", require_choice, ("one_sided", "two_sided"))
 

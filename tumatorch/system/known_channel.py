@@ -9,9 +9,11 @@ from numpy.random import Generator
 from torch import Tensor
 
 from tumatorch.system.fading import draw_fading
+from tumatorch.system.map_error import MapError
 from tumatorch.system.placement import ground
 from tumatorch.system.scenario import KnownScenario, Scenario
 from tumatorch.system.shadowing import ShadowField
+from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream, stream_seed
 
 
@@ -61,6 +63,18 @@ def imagined(known: Scenario, rng: Generator) -> Scenario:
     return dataclasses.replace(
         known, known_shadow_field=ShadowField(*layout, int(rng.integers(2**62)))
     )
+
+
+class ImaginedUplink(Simulator):
+    """Simulates a world that ``known`` allows, whose users stray from the map by ``error``."""
+
+    def __init__(self, known: Scenario, error: MapError, rng: Generator, like: Tensor) -> None:
+        super().__init__(imagined(known, rng), device=like.device, dtype=like.dtype)
+        self.error, self.rng = error, rng
+
+    def _amplitudes(self, positions: Tensor, present: Tensor) -> Tensor:
+        on_the_map = super()._amplitudes(positions, present)
+        return on_the_map * self.error.scattered(torch.ones_like(on_the_map), self.rng).sqrt()
 
 
 def _knows_only_shadowing_statistics(known: Scenario) -> bool:

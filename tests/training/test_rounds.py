@@ -10,6 +10,7 @@ import torch
 from support import SMALL_KEYS, small, table, tv
 
 import tumatorch as tt
+from tumatorch.system.path_loss import power_law
 from tumatorch.training.neural import rounds
 from tumatorch.training.neural.synthesis import DecoupledUplink
 from tumatorch.training.neural.table import learned_table
@@ -86,6 +87,24 @@ def test_counts_that_vary_are_not_enforced(labelled):
     blocks = tt.simulate(WORLD.replace(count_spread=0.7), 16)
     truth = blocks.multiplicities if labelled else None
     assert "estimates their counts" in warnings_of(lambda: learn(told(), blocks, truth, 1))
+
+
+def with_a_loud_spot(ground, height):
+    """The law that the decoder is told, but 60 dB stronger within 12 m of an access point."""
+    told = power_law(ground, height, WORLD.path_loss_exponent, WORLD.cutoff_distance)
+    return told * torch.where(ground < 12, 1e6, 1)
+
+
+@pytest.mark.integration
+def test_users_far_stronger_than_was_told_neither_hide_the_counts_nor_spoil_the_learning():
+    world = WORLD.replace(path_loss=with_a_loud_spot)
+    decoder, fresh = told(), tt.simulate(world, 400, seed=1)
+    before = tv(decoder, fresh)
+    assert "their counts" not in warnings_of(lambda: learn(decoder, tt.simulate(world, 64)))
+    gain = before - tv(decoder, fresh)
+    assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
+    varying = tt.simulate(world.replace(count_spread=0.7), 32)
+    assert "estimates their counts" in warnings_of(lambda: learn(told(), varying, rounds=1))
 
 
 def test_what_cannot_be_learned_from_is_named():

@@ -17,7 +17,6 @@ from tumatorch.nn.neural import DECIBEL, NOISE_DEVIATIONS
 from tumatorch.nn.prior import TABLE_USERS
 from tumatorch.system import known_channel
 from tumatorch.system.known_channel import Fitting, fitting_rng
-from tumatorch.system.simulator import Simulator
 from tumatorch.system.streams import Stream
 from tumatorch.training.neural import synthesis
 from tumatorch.training.neural.synthesis import DecoupledUplink, IndependentUsers, Senders
@@ -40,6 +39,7 @@ class ClassifierFit:
         self.decoder, self.prior = cast(MultisourceDecoder, decoder), decoder.prior
         self.likelihood = cast(NeuralLikelihood, self.decoder.classifier)
         self.known = self.prior.scenario
+        self.swamped: Tensor | None = None
 
     @property
     def fit_steps(self) -> int:
@@ -75,14 +75,16 @@ class ClassifierFit:
         """Who may share a codeword, by what the decoder is told."""
         if self.known.traffic is None:
             return self.independent(self.told_table())
-        return synthesis.grouped_users(
-            self.known, self.prior.max_multiplicity, self._table_size, rng
-        )
+        largest = self.prior.max_multiplicity
+        groups = synthesis.grouped_users(self.known, largest, self._table_size, rng)
+        groups.gains = self.prior.map_error.scattered(groups.gains, rng)
+        return groups
 
     def told_table(self) -> Tensor:
         """``(U, S, B)``, the gains of single users by what the decoder is told."""
         rng = self.rng(Fitting.TABLE)
-        return known_channel.lone_users(self.known, self.prior.margin, self._table_size, rng)
+        users = known_channel.lone_users(self.known, self.prior.margin, self._table_size, rng)
+        return self.prior.map_error.scattered(users, rng)
 
     def uplink(self) -> DecoupledUplink:
         """The channel from users to rows that it trains on."""
@@ -94,7 +96,16 @@ class ClassifierFit:
             self.known.antennas,
             None if fading is None else fading.to(self.decoder.anchor.device),
             self.prior.tiling,
+            self.swamped,
         )
+
+    def allow_for_swamping(self, noise: Tensor) -> Tensor:
+        """The swamping of these τ ``(blocks, B)``. If there is any, training rows get it too."""
+        factors = synthesis.swamping(noise)
+        # Users who stray from a map swamp too seldom for a few blocks to be sure to show it.
+        expected = self.prior.map_error or (not factors.is_meta and (factors > 1).any())
+        self.swamped = factors.float() if expected else None
+        return factors
 
     def rng(self, purpose: int) -> Generator:
         return fitting_rng(self.prior.seed, purpose)
@@ -127,15 +138,16 @@ class ClassifierFit:
         """τ lies above the noise by what the layers leave, which only running them tells."""
         scenario, rng = self.known, self.rng(Fitting.PILOTS)
         size = scenario.blocklength * scenario.zone_count * scenario.messages
-        imagined, anchor = known_channel.imagined(scenario, rng), self.decoder.anchor
-        simulator = Simulator(imagined, device=anchor.device, dtype=anchor.dtype)
+        anchor = self.decoder.anchor
+        simulator = known_channel.ImaginedUplink(scenario, self.prior.map_error, rng, anchor)
         blocks = simulator(range(min(max(2**21 // size, 3), 16)), self.prior.seed, Stream.PILOTS)
         with full_precision(anchor.device), left_to_the_run():  # These are not the user's blocks.
             return noise_by_site(self.decoder.observe(blocks.received, blocks.codebook).noise)
 
     def _centre_on(self, noise: Tensor) -> None:
         """Rounded to a tenth of a decibel, so that a kernel's last bits seldom move the fit."""
-        logs = noise.detach().to(widest(noise.device)).log().nan_to_num(0)
+        noise = noise.detach().to(widest(noise.device))
+        logs = (noise / self.allow_for_swamping(noise)).log().nan_to_num(0)
         centre = logs.quantile(0.5, 0)
         common = (logs - centre).mean(1, keepdim=True)
         seen = torch.stack([part.square().mean() for part in (common, logs - centre - common)])

@@ -12,7 +12,6 @@ from tqdm import tqdm
 from tumatorch._records import joined
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError, warn
-from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.prior import TABLE_USERS
 from tumatorch.system.known_channel import Fitting
 from tumatorch.system.metrics import tv_of
@@ -20,9 +19,15 @@ from tumatorch.training.blocks import Batch, BlockSource
 from tumatorch.training.config import TrainerConfig
 from tumatorch.training.neural.classifier import ClassifierFit
 from tumatorch.training.neural.descent import Descent
-from tumatorch.training.neural.scoring import Observed, Scorer, batcher_for, has_the_counts
-from tumatorch.training.neural.synthesis import Senders
-from tumatorch.training.neural.table import learned_table
+from tumatorch.training.neural.scoring import (
+    Observed,
+    Scorer,
+    batcher_for,
+    has_the_counts,
+    noise_of,
+)
+from tumatorch.training.neural.synthesis import Senders, swamping
+from tumatorch.training.neural.table import AUDIBLE, learned_table
 
 # The layers stop once they have settled this far, which moves τ by far less than training does.
 _OBSERVING_TOLERANCE = 0.02
@@ -120,8 +125,11 @@ class Rounds(Descent):
         decoder, blocks = self.decoder, self._pool(1) + self._observations(self.source.held_out)
         likelihood = self.fitting.likelihood
         offsets = torch.cat([likelihood.noise_offsets(block.observation) for block in blocks])
-        if not likelihood.steps or offsets.nanmedian().abs() > 1:
-            noise = torch.cat([noise_by_site(block.observation.noise) for block in blocks])
+        noise = noise_of(blocks)
+        # The first round decodes these blocks, so the classifier must know the τ that they leave.
+        unprepared = not (likelihood.learned_blocks or decoder.prior.map_error)
+        surprised = unprepared and (swamping(noise) > 1).any()
+        if not likelihood.steps or offsets.nanmedian().abs() > 1 or surprised:
             self.fitting.fit(noise, progress=self.progress)
         if decoder.scenario.traffic is not None and not self.supervised:
             warn(
@@ -145,14 +153,19 @@ class Rounds(Descent):
 
         They are marked by a draw. Taking the likeliest count would drop users who look unusual.
         """
-        found = []
-        for block in blocks:
+        found, sizes = [], [len(block.observation.noise) for block in blocks]
+        factors = self.fitting.allow_for_swamping(noise_of(blocks)).cpu()[:, None, None]
+        for block, factor in zip(blocks, factors.split(sizes), strict=True):
             seen, chance = block.observation, scorer.chance_of_one_user(block).cpu()
             failed = ~(self.fitting.likelihood.noise_offsets(seen).abs() <= 1).cpu()
             alone = torch.from_numpy(rng.random(chance.shape)) < chance
             alone[failed] = False
-            energies, levels = seen.energies.cpu(), seen.codeword_energies
-            rows = torch.stack([energies, seen.row_noise.cpu().expand_as(energies)], -2)
+            energies, noise = seen.energies.cpu(), seen.row_noise.cpu()
+            # At a swamped access point, another user's residual would pass for this one's gain.
+            inaudible = energies < AUDIBLE * self.decoder.scenario.antennas * noise
+            alone &= ~(inaudible & (factor > 1)).any(-1)
+            levels = seen.codeword_energies
+            rows = torch.stack([energies, (noise / factor).expand_as(energies)], -2)
             rows = rows if levels is None else rows / levels.cpu()[..., None, None]
             found.append([rows[:, zone][alone[:, zone]].float() for zone in range(alone.shape[1])])
         by_zone = map(torch.cat, zip(*found, strict=True))

@@ -9,10 +9,12 @@ from tumatorch._records import Record
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.nn import AtomLikelihood, Atoms, JointDecision, LeastTVDecision, Observation, Verdict
 from tumatorch.nn.atoms import with_silent_atom
+from tumatorch.nn.layer import noise_by_site
 from tumatorch.nn.multiplicity import Counts
 from tumatorch.runs.batches import Batcher
 from tumatorch.system.simulator import signal_bytes
 from tumatorch.system.sizes import keys_to_lower
+from tumatorch.training.neural.synthesis import swamping
 
 _SCORING_SAMPLES = 256
 # The table's scores, and the two temporaries of their log-sum.
@@ -91,10 +93,16 @@ def batcher_for(decoder: MultisourceDecoder, budget: float) -> Batcher:
     return Batcher(min(planned.size, _MOST_BLOCKS), keys)
 
 
+def noise_of(blocks: list[Observed]) -> Tensor:
+    """τ, ``(trials, B)``."""
+    return torch.cat([noise_by_site(block.observation.noise) for block in blocks])
+
+
 def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:
     """Whether nothing in ``blocks`` speaks against the scenario's counts.
 
     Without truth, only the active messages can be checked: a wrong channel miscounts the users.
+    A swamped block has no say, since it shows the decoder's fault and not the counts.
     """
     told, atoms = Counts(decoder.prior.users, decoder.prior.active_messages), decoder.prior()
     truths = [block.truth for block in blocks if block.truth is not None]
@@ -103,7 +111,8 @@ def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:
         agree = (truth.sum(-1) == told.users) & ((truth > 0).sum(-1) == told.active_messages)
         return bool(agree.all())
     scores = torch.cat([decoder.fusion(block.observation, atoms) for block in blocks])
-    active = 1 - (scores + atoms.log_prior).softmax(-1)[..., 0]
+    calm = (swamping(noise_of(blocks)) == 1).all(-1)
+    active = 1 - (scores[calm] + atoms.log_prior).softmax(-1)[..., 0]
     errors, doubts = active.sum(-1) - told.active_messages, (active * (1 - active)).sum(-1)
     allowed = 3 * doubts + (_UNHEARD_SHARE * told.active_messages) ** 2 + 0.1
-    return bool(errors.square().nanmean() <= allowed.nanmean())
+    return not calm.any() or bool(errors.square().nanmean() <= allowed.nanmean())

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from tumatorch.nn.multiplicity import Counts, poisson_law
+from tumatorch.nn.neural import NOISE_DEVIATIONS, REACH
 from tumatorch.system.known_channel import told_gains, torch_generator, uniform_positions
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
@@ -27,6 +28,10 @@ _LEAST_FILLED = 1 / 16
 _SILENT_SHARE = 0.15
 # The law of k is flattened by this power and floored, so that rare multiplicities are seen too.
 _TEMPERING, _LEAST_SHARE = 0.6, 2e-3
+# This share of the rows is swamped at random, which is enough to learn that any site may be.
+_SWAMPED_SHARE = 0.1
+# This leaves room above the 59 dB that were seen on a real campus.
+_MOST_SWAMPING_DB = 70
 
 
 class IndependentUsers:
@@ -116,6 +121,17 @@ def _with_silence(weights: NDArray[Any]) -> NDArray[Any]:
     return np.pad(active, ((0, 0), (1, 0)), constant_values=_SILENT_SHARE)
 
 
+def swamping(noise: Tensor) -> Tensor:
+    """The factor by which each τ ``(blocks, B)`` is swamped, which is 1 for most.
+
+    A user far stronger than every atom stays in the residual, and raises all rows' energy at its
+    access point. A classifier that has never seen that finds a user in every row.
+    """
+    rises = noise / noise.nanquantile(0.5, 0, interpolation="lower")
+    alone = rises / rises.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
+    return rises.where(alone.minimum(rises).log() > REACH * NOISE_DEVIATIONS[0], 1)
+
+
 @dataclass(frozen=True)
 class DecoupledUplink:
     r"""Makes :math:`r = \sum_j \sqrt{g_j}\, h_j + \mathcal{CN}(0, \tau)` at a log-normal τ.
@@ -126,6 +142,7 @@ class DecoupledUplink:
         antennas: ``A``.
         fading: ``(U, n, B, 2A)``, the real and imaginary parts of some ``h``, unless Rayleigh.
         tiling: Each energy is then a mean over these tiles, which fades less.
+        swamped: ``(n, B)``, the :func:`swamping` of some blocks, which the rows then have too.
     """
 
     noise: Tensor
@@ -133,6 +150,7 @@ class DecoupledUplink:
     antennas: int
     fading: Tensor | None = None
     tiling: Tiling | None = None
+    swamped: Tensor | None = None
 
     def __call__(self, senders: Senders, rng: Generator, rows: int) -> tuple[Tensor, ...]:
         """Energies ``(U, rows, B)``, their τ ``(rows, B)`` and multiplicities ``(U, rows)``.
@@ -144,6 +162,11 @@ class DecoupledUplink:
         offsets = self._tensor(rng.standard_normal((rows, 1 + shape[1]), np.float32))
         common, own = self.deviations
         noise = self.noise * (common * offsets[:, :1] + own * offsets[:, 1:]).exp()
+        if self.swamped is not None:
+            rises = rng.uniform(0, _MOST_SWAMPING_DB, shape).astype(np.float32)
+            rises *= rng.random(shape) < _SWAMPED_SHARE / len(self.noise)
+            seen = self.swamped[self._tensor(rng.integers(len(self.swamped), size=rows))]
+            noise = noise * seen.maximum(self._tensor(10 ** (rises / 10)))
         starts = self._tensor(k.cumsum() - k.ravel())
         gains = embedding_bag(self._tensor(users), senders.gains, starts, mode="sum")
         # A learned table has negative entries, whose errors cancel in the sum.

@@ -13,7 +13,7 @@ from tumatorch.training.neural.synthesis import DecoupledUplink
 _TOLD_WEIGHT = 60
 _FEWEST_SEEN, _MOST_SEEN = 4, 4096
 # Levels below this many τ do not choose neighbours, or patterns of noise would pass for users.
-_AUDIBLE = 3
+AUDIBLE = 3
 
 
 def learned_table(
@@ -44,7 +44,7 @@ def _users_like(energies: Tensor, count: int, uplink: DecoupledUplink, rng: Gene
     """
     levels = (energies / uplink.antennas).clamp(min=1e-3).log()
     levels = levels - _log_fading(levels, uplink)[0]
-    size, heard = math.isqrt(len(levels)), levels.clamp(min=math.log(_AUDIBLE))
+    size, heard = math.isqrt(len(levels)), levels.clamp(min=math.log(AUDIBLE))
     near = levels[torch.cdist(heard, heard).topk(size, largest=False).indices]
     variance, mean = torch.var_mean(near, 1)
     kept = (1 - _log_fading(mean, uplink)[1] / variance).clamp(min=0)

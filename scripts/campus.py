@@ -21,6 +21,7 @@ from pyproj import Transformer
 from torch import Tensor
 
 import tumatorch as tt
+from tumatorch.evaluation.intervals import Mean
 
 ORIGIN = (429_000, 4_513_000)
 ZONES = [
@@ -103,8 +104,8 @@ def main(folder: Path, split: int, seed: int, trials: int, rows: list[str]) -> N
         line = f"{name:28} {result.tv_mean:.4f} ± {result.tv_stderr:.4f}"
         line += f"  expects {result.summary['expected_tv_mean']:.4f}"
         if against:
-            change = tt.compare(results[against], result)
-            line += f"  {change.mean:+.4f} ± {change.stderr:.4f} against {against}"
+            change = Mean.of((result.tv - results[against].tv).tolist(), least=-1)
+            line += f"  {change.value:+.4f} ± {change.stderr:.4f} against {against}"
         print(line, flush=True)
 
     def before_and_after(name: str, told: tt.Scenario, **keys: Any) -> None:

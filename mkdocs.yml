@@ -6,10 +6,12 @@ watch: [examples, notebooks, tumatorch]
 
 nav:
   - Start: index.md
+  - Which decoder?: choosing.md
   - How to:
       - Sweep on a cluster: how-to/cluster.md
       - Decode my capture: how-to/capture.md
       - Use my city: how-to/city.md
+      - Use a survey: how-to/survey.md
       - Use Sionna's channel: how-to/sionna.md
       - Write my prior: how-to/prior.md
       - Write my layer: how-to/layer.md

@@ -49,6 +49,14 @@ class Study:
     def folder(self) -> Path:
         return RUNS / self.name
 
+    def codebook(self) -> Path:
+        """A file with one of full size, since one codebook for all blocks keeps a capture small."""
+        if not (path := self.folder / "codebook.npy").exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            real, imaginary = np.random.default_rng(0).standard_normal((2, 1024, 2304))
+            np.save(path, ((real + 1j * imaginary) / 2048**0.5).astype("complex64"))
+        return path
+
     def evaluate(self, experiment: str, *words: str, beneath: str = "") -> None:
         out = self.folder / beneath / experiment
         tumatorch("evaluate", f"experiment={experiment}", *words, *self.keys, f"out={out}")
@@ -60,8 +68,8 @@ class Study:
         write_table(FIGURES / f"{stem}.csv", results.table())
         pairs = []
         for (name, baseline), (label, point) in itertools.combinations(results.labelled(), 2):
-            if point.blocks == baseline.blocks and (tv := point.tv_drawn_as(baseline)):
-                difference = Mean.paired(baseline.tv, tv)
+            if point.blocks == baseline.blocks and (rows := point.rows_drawn_as(baseline)):
+                difference = Mean.paired(baseline.rows, rows)
                 about = {"baseline": describe(name), "trials": difference.count}
                 pairs.append(label | about | difference.fields("difference"))
         if pairs:
@@ -93,10 +101,7 @@ def shadowed(study: Study) -> None:
     """The neural decoder from the statistics and from unlabelled blocks, and its baselines."""
     for experiment in ("shadowed", "shadowed_map", "shadowed_neural"):
         study.evaluate(experiment, beneath="scores")
-    codebook, field, trained = (study.folder / n for n in ("codebook.npy", "field", "trained"))
-    if not codebook.exists():  # One codebook for all blocks keeps the capture small.
-        real, imaginary = np.random.default_rng(0).standard_normal((2, 1024, 2304))
-        np.save(codebook, ((real + 1j * imaginary) / 2048**0.5).astype("complex64"))
+    codebook, field, trained = study.codebook(), study.folder / "field", study.folder / "trained"
     world = ["experiment=shadowed_learned", f"scenario.codebook={codebook}"]
     tumatorch("simulate", *world, "trials=200", "seed=1", "save_truth=false", f"out={field}")
     source = [f"input={field}/capture.npz", AMPLE_TIME]
@@ -111,6 +116,23 @@ def priors(study: Study) -> None:
     tumatorch("simulate", *world, "trials=200", "save_truth=false", f"out={field}")
     _train_and_score(study, "prior_hotspots", [f"input={field}/capture.npz"])
     _train_and_score(study, "prior_published", [])
+
+
+def recurrent(study: Study) -> None:
+    """A training on 200 unlabelled blocks for each persistence, scored beside ``joint``."""
+    for row, (stay, step) in {"steps": (0.8, 0.15), "stays": (0.95, 0), "none": (0, 0)}.items():
+        field, trained = study.folder / f"{row}_field", study.folder / f"{row}_trained"
+        world = [f"scenario.stay={stay}", f"scenario.step={step}"]
+        sent = [f"scenario.codebook={study.codebook()}", "trials=200", "seed=1", "save_truth=false"]
+        tumatorch("simulate", "experiment=recurrent", *world, *sent, f"out={field}")
+        tumatorch(
+            "train", "decoder=recurrent", f"input={field}/capture.npz", AMPLE_TIME, f"out={trained}"
+        )
+        study.evaluate("recurrent", *world, "decoder=joint", beneath=f"{row}/joint")
+        study.evaluate(
+            "recurrent", *world, f"checkpoint={trained}/best.ckpt", beneath=f"{row}/trained"
+        )
+        study.publish_tables(row)
 
 
 def _train_and_score(study: Study, row: str, source: list[str]) -> None:
@@ -168,6 +190,13 @@ STUDIES: dict[str, Callable[[Study], None]] = {
     ),
     "fading": curves,
     "priors": priors,
+    "located": partial(table, experiments=("located", "located_published")),
+    "recurrent": recurrent,
+    "moving": partial(
+        python,
+        lines=["-m examples.localisation.moving --out {folder}/moving.png"],
+        files={"moving.png": "moving.png", "0.txt": "moving.txt"},
+    ),
     "learned_codebook": partial(
         python,
         lines=[f"examples/recipes/learned_codebook.py {size}" for size in ("32 2", "64 2", "32 6")],

@@ -29,8 +29,8 @@ from tumatorch.system.metrics import total_variation
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import simulate, transmit
 from tumatorch.training.building import build_decoder, load_decoder
+from tumatorch.training.in_memory import learn_likelihood, learn_prior
 from tumatorch.training.losses import loss
-from tumatorch.training.neural.in_memory import learn_likelihood
 
 __all__ = [
     "Atoms",
@@ -57,6 +57,7 @@ __all__ = [
     "compare",
     "evaluate",
     "learn_likelihood",
+    "learn_prior",
     "load_decoder",
     "loss",
     "nn",

@@ -61,11 +61,18 @@ def draw_scene(
 ) -> Scene:
     """Sensors and targets that fall uniformly, and what each detects in ``sensing`` symbols."""
     points = SIDE * (torch.rand(sensors + targets, 2, generator=generator) - 0.5)
-    distances = torch.cdist(points[:sensors], points[sensors:])
+    return sense(generator, points[:sensors], points[sensors:], sensing)
+
+
+def sense(
+    generator: torch.Generator, sensors: Tensor, targets: Tensor, sensing: int = 1000
+) -> Scene:
+    """Each sensor reports the nearest of the targets that it detects."""
+    distances = torch.cdist(sensors, targets)
     chances = detection_chance(distances, sensing)
     missed = torch.rand(distances.shape, generator=generator) >= chances
     distance, nearest = distances.masked_fill(missed, math.inf).min(-1)
-    return Scene(points[:sensors], points[sensors:], nearest.where(distance.isfinite(), -1))
+    return Scene(sensors, targets, nearest.where(distance.isfinite(), -1))
 
 
 def detection_chance(distances: Tensor, sensing: int = 1000) -> Tensor:

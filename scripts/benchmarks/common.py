@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from tumatorch.evaluation.findings import Ledger
+from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.trials import run_batch
 from tumatorch.training.neural.classifier import ClassifierFit, needs_fit
@@ -47,7 +48,7 @@ def trial_runner(setup: Setup) -> tuple[Callable[[int], object], int]:
 
     def run(batch: int) -> object:
         trials = list(range(batch * size, (batch + 1) * size))
-        return run_batch(decoder, setup.scenario, simulator(trials), trials, Ledger())
+        return run_batch(InOrder(decoder, setup.scenario, simulator), trials, Ledger())[0]
 
     return run, size
 

@@ -39,6 +39,7 @@ TABLE: list[tuple[str, float, Settings, str]] = [
     ("distributed", -30, {}, "2 / 1"),
     ("joint", -30, {}, ""),
     ("joint", 10, {}, ""),
+    ("located", -30, {}, ""),
     ("neural", -30, TOKEN_FIT, ""),
     ("distributed_joint", -30, {}, ""),
     ("centralized", -30, {"tolerance": 0.01}, ""),

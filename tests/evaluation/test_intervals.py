@@ -70,13 +70,28 @@ def test_an_ordinary_run_keeps_students_interval(trials):
     assert Mean.of(tv).interval == pytest.approx(student, abs=0.05 * stats.sem(tv))
 
 
+def as_rows(tvs):
+    return {trial: {"tv": tv} for trial, tv in enumerate(tvs)}
+
+
+@pytest.mark.parametrize("run_length", [20, 512])
+def test_an_interval_covers_when_trials_depend_on_each_other(run_length):
+    random, covered = np.random.default_rng(0), []
+    for _ in range(100):
+        tvs = 0.2 + np.repeat(random.normal(0, 0.03, 20), 10) + random.normal(0, 0.01, 200)
+        rows = [{"tv": tv, "run": trial // run_length} for trial, tv in enumerate(tvs)]
+        low, high = Mean.of_rows(rows).interval
+        covered.append(low <= 0.2 <= high)
+    assert np.mean(covered) >= 0.9
+
+
 @pytest.mark.parametrize("trials", [2, 3, 5])
 def test_a_paired_interval_covers_with_very_few_trials(trials):
     """The second decoder gains a little on most blocks, and loses much on one in five."""
     random, shape = np.random.default_rng(0), (200, trials)
     first = random.normal(0.1, 0.01, shape)
     second = first + random.normal(np.where(random.random(shape) < 0.2, 0.03, -0.02), 0.001)
-    runs = ([dict(enumerate(tv)) for tv in run] for run in zip(first, second, strict=True))
+    runs = ([as_rows(tv) for tv in run] for run in zip(first, second, strict=True))
     low, high = np.array([Mean.paired(*run).interval for run in runs]).T
     assert np.mean((low <= -0.01) & (high >= -0.01)) >= 0.95
 
@@ -84,7 +99,7 @@ def test_a_paired_interval_covers_with_very_few_trials(trials):
 @pytest.mark.parametrize("trials", [10, 20])
 def test_a_clear_gain_shows_in_ten_trials_and_twenty_need_no_allowance(trials):
     first, gain = np.random.default_rng(0).normal([0.1, 0.02], [0.01, 0.001], (trials, 2)).T
-    paired = Mean.paired(dict(enumerate(first)), dict(enumerate(first - gain)))
+    paired = Mean.paired(as_rows(first), as_rows(first - gain))
     assert paired.interval[1] < 0
     assert (paired.interval == pytest.approx(Mean.of(-gain, -1).interval)) == (trials == 20)
 

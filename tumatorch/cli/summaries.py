@@ -33,6 +33,10 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         spread = "" if stderr is None else f" (standard error {stderr:.2f})"
         among = "" if count == summary["trials"] else f", in the {count} trials that recorded it"
         yield "channel NMSE", f"{summary['channel_nmse_db']:.2f} dB{spread}{among}"
+    if "position_error_m" in summary:
+        count = summary["position_trials"]
+        among = "" if count == summary["trials"] else f", in the {count} trials that placed most"
+        yield "error of position", f"{summary['position_error_m']:.3g} m, the median user's{among}"
     if "expected_tv_mean" in summary:
         yield "posterior's own TV", f"{summary['expected_tv_mean']:.3g}"
     if summary["config"]["decoder"]["counts"] == "estimated" and "users_mean" in summary:

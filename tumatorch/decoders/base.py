@@ -26,7 +26,7 @@ from tumatorch.system.scenario import Scenario
 
 # True keeps the estimate after each layer, and a function gives what to keep of it.
 Trace = bool | Callable[[Estimate], Estimate]
-COUNT_KEYS = ("users", "active_messages", "max_multiplicity", "count_spread")
+COUNT_KEYS = ("users", "active_messages", "max_multiplicity", "count_spread", "stay", "step")
 _OPERATING_KEYS = ("snr_db", "blocklength", "codeword_energy", *COUNT_KEYS)
 _stand_ins: ContextVar[dict[nn.Module, "Decoder"] | None] = ContextVar("stand_ins", default=None)
 
@@ -67,12 +67,13 @@ class Decoder(Module):
     network: UnrolledAMP
     fusion: nn.Module
     decision: nn.Module
+    recurrent: nn.Module | None
 
     def __init__(
         self, scenario: Scenario, dtype: torch.dtype, front_end: Any = None, checks: Any = None
     ) -> None:
         super().__init__()
-        self.scenario, self._trained_on = scenario, TrainedCodebook()
+        self.scenario, self._trained_on, self.recurrent = scenario, TrainedCodebook(), None
         self.front_end: nn.Sequential = FrontEnd(*parts.stages("front_end", front_end, scenario))
         self.checks = nn.ModuleList(parts.stages("checks", checks, scenario))
         # Follows `.to()`, and so tells the device and precision of a decoder with no tensors.
@@ -144,6 +145,13 @@ class Decoder(Module):
             warn("The decoder keeps its own counts under scenario.traffic. Build it for that.")
         told = {key: getattr(world, key) for key in _OPERATING_KEYS}
         changes = {key: new for key, new in told.items() if new != getattr(self.scenario, key)}
+        # The noise is told as the world states it, since an SNR is relative to the gains.
+        noise = "snr_db" if world.noise_power is None else "noise_power"
+        changes.pop("snr_db", None)
+        if getattr(world, noise) != getattr(self.scenario, noise) or (
+            changes and self.scenario.noise_power
+        ):
+            changes[noise] = getattr(world, noise)
         if not changes:
             return self
         twin = self.told(self.scenario.replace(**changes))

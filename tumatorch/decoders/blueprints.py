@@ -25,7 +25,7 @@ from tumatorch.system.scenario import Scenario
 Node = dict[str, Any]
 # The key that gives a user's module, where that is not the name of the argument that holds it.
 _KEYS = {"layers": "layer", "module": "denoiser"}
-_AFTER_PRIOR = ("network", "fusion", "decision")
+_AFTER_PRIOR = ("network", "fusion", "decision", "recurrent")
 # These keys set the arguments of the same name, wherever a tree has one.
 ARGUMENT_KEYS = (
     *("iterations", "group_size", "tolerance", "onsager", "bits", "fit_steps"),
@@ -63,13 +63,14 @@ def describe_core(decoder: Decoder) -> dict[str, Any]:
         return _own(value, _KEYS.get(name, name)) | {"arguments": arguments}
 
     tree = {"prior": plain("prior", decoder.prior, {})}
-    return tree | {name: plain(name, getattr(decoder, name), facts) for name in _AFTER_PRIOR}
+    held = {name: part for name in _AFTER_PRIOR if (part := getattr(decoder, name)) is not None}
+    return tree | {name: plain(name, part, facts) for name, part in held.items()}
 
 
 def rebuild(
     tree: Mapping[str, Node], scenario: Scenario, settings: Mapping[str, Any], dtype: torch.dtype
-) -> list[Any]:
-    """The four parts. ``settings`` has a user's modules by key, and any of ``ARGUMENT_KEYS``."""
+) -> dict[str, Any]:
+    """The parts, by name. ``settings`` has a user's modules by key, and any ``ARGUMENT_KEYS``."""
     offered = parts.facts(scenario) | {"dtype": dtype}
 
     def built(name: str, value: Any, place: int = 0) -> Any:
@@ -96,7 +97,8 @@ def rebuild(
     offered |= parts.facts(scenario, prior)
     network = built("network", tree["network"])
     offered["group_size"] = network.group_size
-    return [prior, network, built("fusion", tree["fusion"]), built("decision", tree["decision"])]
+    rest = {name: built(name, tree[name]) for name in _AFTER_PRIOR[1:] if name in tree}
+    return {"prior": prior, "network": network} | rest
 
 
 def nodes(value: Any) -> Iterator[Node]:
@@ -118,8 +120,10 @@ def keys(tree: Mapping[str, Node]) -> dict[str, Any]:
     found: dict[str, Any] = {"layer": None, "likelihood": None}
     for node in reversed(list(nodes(tree))):
         found |= {key: value for key, value in node["arguments"].items() if key in ARGUMENT_KEYS}
-        if node["class"] == "NeuralLikelihood":
+        if node["class"] in ("NeuralLikelihood", "SampledLikelihood"):
             found["likelihood"] = BUILT_IN + node["class"]
+        elif node["class"] == "RecurrentPrior":
+            found["recurrent"] = BUILT_IN + node["class"]
     prior, layers = tree["prior"]["arguments"], nodes(tree["network"])
     scalars = {name for layer in layers for name in layer["arguments"].get("trainable", ())}
     learned = [part for part in PARTS if part in prior and "own" not in prior[part]]

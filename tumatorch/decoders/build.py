@@ -1,5 +1,7 @@
 """Builds a decoder's modules from its keys. Nothing reads the keys afterwards."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -71,11 +73,12 @@ def _multisource(
     sources = {name: kind for name, kind in _LEARNABLE.items() if name in config.trainable}
     sources |= {name: own for name in PARTS if (own := getattr(config, name)) is not None}
     joint = config.decision == "joint" or isinstance(decision, nn.JointDecision)
+    has_classes = config.has_classifier or config.recurrent is not None
     prior = nn.Prior(
         known,
         config.samples,
-        # A classifier's classes are fixed, whatever load it later meets.
-        max_multiplicity=largest if config.has_classifier else config.max_multiplicity,
+        # A network's classes are fixed, whatever load it later meets.
+        max_multiplicity=largest if has_classes else config.max_multiplicity,
         law="poisson" if joint or estimated else "binomial",
         use_margin=config.use_margin,
         fine_samples=config.fine_samples,
@@ -86,6 +89,7 @@ def _multisource(
         user_table=config.has_classifier,
         tile=config.tile,
         map_error_db=config.map_error_db,
+        cells=(config.cells or "all") if config.has_sampler else None,
         dtype=dtype,
         **{name: parts.make(name, kind, _facts(known)) for name, kind in sources.items()},
     )
@@ -103,7 +107,19 @@ def _multisource(
             "gains nothing."
         )
     fusion = _fusion(config, facts)
-    return MultisourceDecoder(scenario, prior, network, fusion, decision, **config.beside_parts())
+    with _seeded(config):
+        recurrent = config.recurrent and parts.make("recurrent", config.recurrent, facts)
+    beside: dict[str, Any] = config.beside_parts() | {"recurrent": recurrent}
+    return MultisourceDecoder(scenario, prior, network, fusion, decision, **beside)
+
+
+@contextlib.contextmanager
+def _seeded(config: DecoderConfig) -> Iterator[None]:
+    """A network's first weights follow from ``decoder.seed``."""
+    with torch.random.fork_rng(devices=[]):
+        seed = stream_seed(config.seed, Stream.FITTING, Fitting.WEIGHTS)
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def _first_guess(scenario: Scenario, config: DecoderConfig) -> tuple[Tensor, Tensor]:
@@ -147,9 +163,8 @@ def _fusion(config: DecoderConfig, facts: dict[str, Any]) -> torch.nn.Module:
     # A decision that takes its total from the posterior is misled by every doubtful silent row.
     open_total = config.counts == "estimated" and config.decision == "joint"
     source = config.likelihood or (nn.InterpolatedLikelihood if open_total else kind)
-    with torch.random.fork_rng(devices=[]):  # A classifier starts from `decoder.seed`.
-        seed = stream_seed(config.seed, Stream.FITTING, Fitting.WEIGHTS)
-        torch.default_generator.manual_seed(seed)
+    offered |= {"sweeps": config.sweeps, "seed": config.seed} if config.has_sampler else {}
+    with _seeded(config):
         if config.classifier is not None:
             offered["classifier"] = parts.make("classifier", config.classifier, facts)
         offered["likelihood"] = likelihood = parts.make("likelihood", source, offered)

@@ -176,8 +176,11 @@ class Checkpoint:
         if not same:
             if self.classifier:
                 warn(f"decoder={name} leaves out the classifier that {self} holds.")
+            if "recurrent" in self.tree:
+                warn(f"decoder={name} leaves out the recurrent prior that {self} holds.")
             kept = {"trainable": [part for part in PARTS if part in stored["trainable"]]}
             kept |= {key: stored[key] for key in (*PARTS, "use_map") if stored.get(key) is not None}
+            kept |= {"map_error_db": stored["map_error_db"]} if stored["map_error_db"] else {}
             return DecoderConfig.named(asked.name, **kept | dict(settings) | stages)
         if any(settings.get(k, stored[k]) != stored[k] for k in ("iterations", "share_layers")):
             # Layer scalars still at the paper's values would only tie the number of layers down.
@@ -210,7 +213,7 @@ class Checkpoint:
                 built = blueprints.rebuild(
                     self.tree, scenario, self._sources(scenario, config, wholes), dtype
                 )
-                decoder = MultisourceDecoder(scenario, *built, **config.beside_parts())
+                decoder = MultisourceDecoder(scenario, **built, **config.beside_parts())
             decoder.origin = config.to_dict(), None
         else:
             keys = ("samples", "fine_samples", "use_margin", "seed")

@@ -90,7 +90,7 @@ class DecoderConfig:
     fine_samples: int | None = checked(None, require_integer, 1, 2**24)
     map_error_db: float | str = checked(0.0, _require_map_error)
     cells: int | None = checked(None, require_integer, 1, 2**24)
-    sweeps: int = checked(12, require_integer, 3, 10_000)
+    sweeps: int = checked(8, require_integer, 3, 10_000)
     rounding: str = checked("round", require_choice, ("round", "truncate"))
 
     trainable: Sequence[str] = ()
@@ -153,7 +153,7 @@ class DecoderConfig:
 
     def suited_to(self, scenario: "Scenario") -> "DecoderConfig":
         """These settings, with the counts estimated if the scenario leaves them open."""
-        varying = bool(scenario.open_counts_key) and self.family != "aggregation"
+        varying = scenario.traffic is not None and self.family != "aggregation"
         varying |= scenario.count_spread > 0 and self.has_classifier
         return dataclasses.replace(self, counts="estimated") if varying else self
 
@@ -166,6 +166,13 @@ class DecoderConfig:
     def has_classifier(self) -> bool:
         """Whether the likelihood is a ``NeuralLikelihood``, which must be fitted."""
         return self.to_dict()["likelihood"] == f"{BUILT_IN}NeuralLikelihood" and not self.module
+
+    @property
+    def has_sampler(self) -> bool:
+        """Whether the likelihood is a ``SampledLikelihood``, which needs the map's cells."""
+        source = getattr(self.likelihood, "func", self.likelihood)
+        is_subclass = hasattr(source, "locate")  # Torch may not be loaded.
+        return is_subclass or source == f"{BUILT_IN}SampledLikelihood"
 
     def check_keys(self, given: Mapping[str, Any]) -> None:
         """Refuse what was ``given`` and would have no effect, or contradicts another key."""
@@ -183,6 +190,11 @@ class DecoderConfig:
                     f"decoder.{key} applies to energies, and this decoder's access points send "
                     "likelihoods. Set decoder.fronthaul=energies, or choose a joint decoder."
                 )
+        if self.has_sampler and (self.fronthaul != "energies" or self.fine_samples):
+            raise ConfigError(
+                "decoder=located searches the map's cells with every access point's energies. "
+                "Leave out decoder.fronthaul=likelihoods and decoder.fine_samples."
+            )
         for key in ("initial_users", "initial_active_messages"):
             if getattr(self, key) is not None and self.counts != "estimated":
                 raise ConfigError(f"decoder.{key} is a guess. Set decoder.counts=estimated too.")
@@ -255,9 +267,9 @@ def stage_list(key: str, sources: Any) -> list[Any]:
 
 
 def require_knowable_counts(scenario: "Scenario", asked_for: str | None) -> None:
-    """Where the counts are open the default gives way to ``estimated``, but a request must not."""
-    if (key := scenario.open_counts_key) and asked_for == "known":
-        raise ConfigError(f"{key} leaves the counts open. Remove decoder.counts=known.")
+    """Under a user's traffic the default gives way to ``estimated``, but a request must not."""
+    if scenario.traffic is not None and asked_for == "known":
+        raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
 
 
 def _is_list(value: Any) -> TypeGuard[Sequence[Any]]:

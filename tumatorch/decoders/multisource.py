@@ -10,9 +10,11 @@ from tumatorch._checks import require_choice
 from tumatorch._precision import full_precision
 from tumatorch._records import joined
 from tumatorch.compat import weights as old_weights
-from tumatorch.decoders import fronthaul, memory, parts, transfer
+from tumatorch.decoders import fronthaul, parts, transfer
 from tumatorch.decoders.base import COUNT_KEYS, Decoder, Trace, kept, retargetable
 from tumatorch.decoders.config import CONDITIONING, KERNELS
+from tumatorch.decoders.hints import Hints
+from tumatorch.decoders.memory import trial_bytes
 from tumatorch.decoders.pieces import LayerHistory, Piece, in_pieces
 from tumatorch.errors import ConfigError, warn
 from tumatorch.kernels import accelerated
@@ -26,6 +28,8 @@ from tumatorch.nn.fusions import EnergyFusion
 from tumatorch.nn.measurement import Assumptions
 from tumatorch.nn.multiplicity import tilted
 from tumatorch.nn.neural import NeuralLikelihood
+from tumatorch.nn.recurrent import Memory, remember
+from tumatorch.nn.sampled import SampledLikelihood
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
@@ -42,6 +46,7 @@ class MultisourceDecoder(Decoder):
         network: A :class:`nn.UnrolledAMP`.
         fusion: Maps ``(observation, atoms)`` to log-likelihoods ``(trials, U, M, K + 1)``.
         decision: Maps ``(log_likelihood, log_prior)`` to a :class:`nn.Verdict`.
+        recurrent: A :class:`nn.RecurrentPrior` or its like. A call's trials are then consecutive.
         front_end: As the key ``decoder.front_end``.
         checks: As the key ``decoder.checks``.
         kernels: As the key ``decoder.kernels``.
@@ -66,6 +71,7 @@ class MultisourceDecoder(Decoder):
         fusion: nn.Module,
         decision: nn.Module,
         *,
+        recurrent: nn.Module | None = None,
         front_end: Any = None,
         checks: Any = None,
         kernels: str = "fast",
@@ -76,7 +82,7 @@ class MultisourceDecoder(Decoder):
         _check_parts(scenario, prior, network, fusion, decision)
         super().__init__(scenario, prior.users.dtype, front_end, checks)
         self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
-        self.kernels, self.conditioning = kernels, conditioning
+        self.recurrent, self.kernels, self.conditioning = recurrent, kernels, conditioning
         for check in self.checks if self.classifier is not None else ():
             if isinstance(check, MismatchCheck):
                 check.expect_fading(prior)
@@ -91,10 +97,17 @@ class MultisourceDecoder(Decoder):
         codebook: Tensor | Codebook,
         log_odds: Tensor | None = None,
         *,
+        log_prior: Tensor | None = None,
+        memory: Memory | None = None,
         trace: Trace = False,
     ) -> Estimate:
-        """Decode a batch of blocks. The arguments are those of :meth:`Decoder.forward`."""
-        measurement, log_odds = self._admit(received, codebook, log_odds)
+        """Decode a batch of blocks. The other arguments are those of :meth:`Decoder.forward`.
+
+        Args:
+            log_prior: ``(trials, U, M, K + 1)`` or ``(U, M, K + 1)``: each row's log-probabilities
+                of 0 to ``K`` users, up to a constant, in place of the decoder's own.
+            memory: For a recurrent decoder, that of the estimate of the blocks just before these.
+        """
 
         def decode(piece: Piece) -> Estimate:
             history = LayerHistory(
@@ -106,13 +119,16 @@ class MultisourceDecoder(Decoder):
         def conclude(piece: Piece, state: AMPState, history: LayerHistory) -> Estimate:
             observation = piece.observation(state)
             log_likelihood = self.fusion(observation, piece.atoms)
-            verdict = self._decide(log_likelihood, piece.atoms, piece.log_odds)
-            return piece.estimate(state, history, observation, verdict)
+            verdict = self._decide(log_likelihood, piece.atoms, piece.hints)
+            return piece.estimate(state, history, observation, log_likelihood, verdict)
 
+        measurement = self._admit(received, codebook)[0]
         with full_precision(self.anchor.device):
             measurement, atoms = self._prepare(measurement), self.prior()
-            estimate = in_pieces(decode, concatenate, self, measurement, atoms, log_odds)
-            return self._review(measurement, _under(estimate, atoms.tilted(log_odds)), trace)
+            hints = Hints.checked(log_odds, log_prior, len(measurement.noise), self.scenario, atoms)
+            estimate = in_pieces(decode, concatenate, self, measurement, atoms, hints)
+            estimate = self._in_sequence(estimate, hints.applied(atoms), hints, memory)
+            return self._review(measurement, self._with_places(estimate, atoms), trace)
 
     @property
     def likelihood(self) -> nn.Module:
@@ -170,7 +186,8 @@ class MultisourceDecoder(Decoder):
         )
 
     def _run_network(self, piece: Piece, history: LayerHistory | None = None) -> AMPState:
-        log_odds = None if piece.log_odds is None else piece.log_odds[:, None]
+        hints = piece.hints
+        log_odds = None if hints.log_odds is None else hints.log_odds[:, None]
 
         def refit(posterior: Tensor) -> Tensor:
             return tilted(self.prior.refitted(posterior), log_odds)
@@ -179,7 +196,7 @@ class MultisourceDecoder(Decoder):
         return self.network(
             *signals,
             noise=piece.noise,
-            refit=refit if self.estimates_counts else None,
+            refit=refit if self.estimates_counts and hints.log_prior is None else None,
             watch=history and history.add,
             call=self._compiled and self._compiled.serving(self, *signals),
         )
@@ -189,19 +206,45 @@ class MultisourceDecoder(Decoder):
         for layer in self.network.layers:
             layer.nominal_variance = self.scenario.noise_variance / self.scenario.codeword_energy
 
-    def _decide(self, log_likelihood: Tensor, atoms: Atoms, log_odds: Tensor | None) -> Verdict:
-        log_prior, found = atoms.log_prior, tuple(getattr(log_likelihood, "shape", ()))
-        if found[1:] != (self.scenario.zone_count, self.scenario.messages, log_prior.shape[-1]):
+    def log_prior_for(self, log_likelihood: Tensor, atoms: Atoms, hints: Hints) -> Tensor:
+        """The prior over counts, before any memory: that of the atoms, or else a fitted one."""
+        shape = (self.scenario.zone_count, self.scenario.messages, atoms.max_multiplicity + 1)
+        if (found := tuple(getattr(log_likelihood, "shape", ())))[1:] != shape:
             raise ConfigError(
                 f"decoder.fusion returned {found or type(log_likelihood)}. "
-                f"It must return (trials, U, M, K + 1), with K = {log_prior.shape[-1] - 1}."
+                f"It must return (trials, U, M, K + 1), with K = {atoms.max_multiplicity}."
             )
-        if self.estimates_counts:
-            log_prior = self.prior.fitted(log_likelihood, log_odds)
-        verdict = self.decision(log_likelihood, log_prior)
+        if self.estimates_counts and hints.log_prior is None:
+            return self.prior.fitted(log_likelihood, hints.log_odds)
+        return atoms.log_prior
+
+    def _decide(self, log_likelihood: Tensor, atoms: Atoms, hints: Hints) -> Verdict:
+        verdict = self.decision(log_likelihood, self.log_prior_for(log_likelihood, atoms, hints))
         if not isinstance(verdict, Verdict):
             raise ConfigError(f"decoder.decision returned {type(verdict)}. Return a tt.nn.Verdict.")
         return verdict
+
+    def _in_sequence(
+        self, estimate: Estimate, atoms: Atoms, hints: Hints, memory: Memory | None
+    ) -> Estimate:
+        """Decide again with each block's past, if there is a module that remembers it."""
+        layers = tuple(self._in_sequence(one, atoms, hints, memory) for one in estimate.layers)
+        estimate = estimate.replace(atoms=atoms.replace(fine=None, cells=None), layers=layers)
+        if self.recurrent is None or (scores := estimate.log_likelihood) is None:
+            if memory is not None:
+                raise ConfigError("This decoder has no memory. Choose decoder=recurrent.")
+            return estimate
+        plain = self.log_prior_for(scores, atoms, hints)
+        log_prior, memory = remember(self.recurrent, scores, plain, memory)
+        return estimate.replace(**vars(self.decision(scores, log_prior)), memory=memory)
+
+    def _with_places(self, estimate: Estimate, atoms: Atoms) -> Estimate:
+        """With the users' positions, if the likelihood can find them."""
+        sampler = next((m for m in self.fusion.modules() if isinstance(m, SampledLikelihood)), None)
+        if sampler is None or (seen := estimate.observation) is None:
+            return estimate
+        seen = self.fusion.delivered(seen) if isinstance(self.fusion, EnergyFusion) else seen
+        return estimate.replace(located=sampler.locate(seen, atoms, estimate.multiplicities))
 
     def observe(self, received: Tensor, codebook: Tensor | Codebook) -> Observation:
         """Run the layers alone, and return what they leave for :meth:`conclude`."""
@@ -211,7 +254,7 @@ class MultisourceDecoder(Decoder):
 
         measurement = self._prepare(self._admit(received, codebook)[0])
         warn_of(measurement.findings.values())
-        return in_pieces(run, joined, self, measurement, self.prior())
+        return in_pieces(run, joined, self, measurement, self.prior(), Hints())
 
     def log_likelihood(self, observation: Observation, atoms: Atoms) -> Tensor:
         """What the centre makes of an observation, ``(trials, U, M, K + 1)``."""
@@ -224,13 +267,13 @@ class MultisourceDecoder(Decoder):
     def conclude(self, observation: Observation) -> Verdict:
         """Decide from an observation."""
         atoms = self.prior()
-        return self._decide(self.log_likelihood(observation, atoms), atoms, None)
+        return self._decide(self.log_likelihood(observation, atoms), atoms, Hints())
 
     def statistics(self) -> dict[str, float]:
         return fronthaul.load(self)
 
     def trial_bytes(self, device: torch.device) -> int:
-        return memory.trial_bytes(self, device, self.kernels)
+        return trial_bytes(self, device, self.kernels)
 
     def told(self, scenario: Scenario) -> Self:
         twin = super().told(scenario)
@@ -252,18 +295,10 @@ class MultisourceDecoder(Decoder):
             self.prior.user_gains = prior.user_gains
             self.prior.renew_atoms()
         if isinstance(decision, JointDecision) and is_built_in(decision):
-            self.decision = JointDecision(scenario.users_by_zone, scenario.active_by_zone).to(
-                device
-            )
+            self.decision = JointDecision.of(scenario).to(device)
         if self.classifier is not None:
             transfer.warn_of_load("decoder=neural", self.prior)
         _check_parts(scenario, self.prior, self.network, self.fusion, self.decision)
-
-
-def _under(estimate: Estimate, atoms: Atoms) -> Estimate:
-    """With the prior that it was made under, which the checks read."""
-    layers = tuple(_under(layer, atoms) for layer in estimate.layers)
-    return estimate.replace(atoms=atoms.replace(fine=None), layers=layers)
 
 
 def _check_parts(scenario: Scenario, prior: Any, network: Any, fusion: Any, decision: Any) -> None:
@@ -284,7 +319,8 @@ def _check_parts(scenario: Scenario, prior: Any, network: Any, fusion: Any, deci
             "Build them all from one scenario."
         )
     if isinstance(decision, JointDecision) and not decision.users.is_meta:
-        seats = prior.max_multiplicity * decision.active_messages
+        active = scenario.messages if decision.active_messages is None else decision.active_messages
+        seats = prior.max_multiplicity * active
         if (decision.users > seats).any():
             raise ConfigError(
                 f"decoder.max_multiplicity={prior.max_multiplicity} cannot seat scenario.users on "

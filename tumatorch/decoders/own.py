@@ -42,10 +42,12 @@ class OwnDecoder(Decoder):
         return estimate.replace(layers=(kept(estimate, trace),)) if trace else estimate
 
 
-def decoded_by(module: nn.Module, scenario: Scenario, received: Tensor, *others: Any) -> Estimate:
+def decoded_by(
+    module: nn.Module, scenario: Scenario, received: Tensor, *others: Any, **options: Any
+) -> Estimate:
     """The result of any module that decodes. Its caller is to warn of the findings in that."""
     with left_to_the_run() as heard:
-        estimate = _completed(module(received, *others), received, scenario)
+        estimate = _completed(module(received, *others, **options), received, scenario)
     if estimate.findings:
         return estimate
     # It has dropped those of any decoder inside it. They are its own if the trials are the same.

@@ -59,6 +59,7 @@ _PLACES = {
     "likelihood": Place(["observation", "atoms"], _LIKELIHOODS),
     "fusion": Place(["observation", "atoms"], _FUSIONS),
     "decision": Place(["log_likelihood", "log_prior"], _DECISIONS),
+    "recurrent": Place(["posterior", "state"], (library.RecurrentPrior,)),
     "checks": Place(["measurement", "estimate"], checks.DEFAULT),
     "module": Place(["received", "codebook"], (), ["scenario"]),
 }
@@ -77,7 +78,7 @@ def facts(scenario: Scenario, prior: library.Prior | None = None) -> dict[str, A
         "codewords": scenario.zone_count * scenario.messages,
         "noise_floor": _NOISE_FLOOR * scenario.noise_variance / scenario.codeword_energy,
         "users": scenario.users_by_zone,
-        "active_messages": scenario.active_by_zone,
+        "active_messages": None if scenario.has_persistence else scenario.active_by_zone,
         # So many of a zone's likeliest rows are scored again on the fine samples.
         "candidates": min(scenario.messages, 2 * max(scenario.active_by_zone) + 6),
     }
@@ -198,7 +199,7 @@ def _called_by(module: nn.Module) -> Iterator[tuple[str, Any]]:
             child, nn.Sequential | nn.ModuleList
         )
         for part in child if is_list else [child]:  # type: ignore[union-attr]
-            if (key := "layer" if name == "layers" else name) in _PLACES:
+            if (key := "layer" if name == "layers" else name) in _PLACES and part is not None:
                 yield key, part
             if part is not None and is_built_in(part):
                 yield from _called_by(part)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tumatorch._records import Record
 from tumatorch._tensors import scale
+from tumatorch.decoders.hints import Hints
 from tumatorch.kernels import accelerated, plainly
 from tumatorch.nn import AMPState, Atoms, InterpolatedLikelihood, Measurement, Observation, Verdict
 from tumatorch.nn.base import is_known
@@ -61,7 +62,7 @@ class Piece:
 
     decoder: "MultisourceDecoder"
     measurement: Measurement
-    log_odds: Tensor | None
+    hints: Hints
     received: Tensor
     codebook: Codebook
     atoms: Atoms
@@ -90,7 +91,12 @@ class Piece:
         return seen.replace(codeword_energies=levels.view(-1, *shape[1:]).expand(shape))
 
     def estimate(
-        self, state: AMPState, history: LayerHistory, observation: Observation, verdict: Verdict
+        self,
+        state: AMPState,
+        history: LayerHistory,
+        observation: Observation,
+        log_likelihood: Tensor,
+        verdict: Verdict,
     ) -> Estimate:
         """The result in the units of the measurement."""
         scenario, tiling, energies = (
@@ -114,6 +120,7 @@ class Piece:
             residual=tiling.aligned(residual, undo=True) if tiling else residual,
             residual_powers=torch.stack(powers, 1),
             log_evidence=verdict.log_evidence,
+            log_likelihood=log_likelihood,
             layers_had_prior=state.posterior is not None,
         )
 
@@ -128,18 +135,18 @@ def in_pieces(
     decoder: "MultisourceDecoder",
     measurement: Measurement,
     atoms: Atoms,
-    log_odds: Tensor | None = None,
+    hints: Hints,
 ) -> Result:
     """``work`` on all the trials. A trial on which its route strays is done again, plainly."""
     # A user's module sees the whole batch, on any device and route.
     known = is_known(decoder.network, decoder.fusion, decoder.decision)
 
-    def piece_of(whole: Measurement, odds: Tensor | None, trials: slice | list[int]) -> Piece:
-        some, odds = whole.select(trials), None if odds is None else odds[trials]
+    def piece_of(whole: Measurement, known: Hints, trials: slice | list[int]) -> Piece:
+        some, known = whole.select(trials), known.select(trials)
         amplitude = some.amplitude(decoder.scenario.codeword_energy)[:, None, None]
         signal = atoms.tiling.aligned(some.received) if atoms.tiling else some.received
         signal = scale(signal, 1 / amplitude)
-        return Piece(decoder, some, odds, signal, some.codebook, atoms.tilted(odds), amplitude)
+        return Piece(decoder, some, known, signal, some.codebook, known.applied(atoms), amplitude)
 
     def task(piece: Piece) -> tuple[Callable[[Codebook, Atoms], Result], Codebook, Atoms]:
         def routed(codebook: Codebook, atoms: Atoms) -> Result:
@@ -150,12 +157,12 @@ def in_pieces(
     def mended(piece: Piece, result: Result, trials: list[int]) -> Result:
         order = torch.arange(size := len(piece.received))
         order[trials] = size + torch.arange(len(trials))
-        again = plainly(*task(piece_of(piece.measurement, piece.log_odds, trials)))
+        again = plainly(*task(piece_of(piece.measurement, piece.hints, trials)))
         return join([result, again]).map(lambda values: values[order])
 
     results, step = [], _trials_at_once(measurement, atoms, known and decoder.kernels != "static")
     for start in range(0, len(measurement.received), step):
-        piece = piece_of(measurement, log_odds, slice(start, start + step))
+        piece = piece_of(measurement, hints, slice(start, start + step))
         mend = functools.partial(mended, piece) if known else None
         results.append(accelerated(*task(piece), parts=decoder, signal=piece.received, mend=mend))
     return join(results)

@@ -20,6 +20,7 @@ from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.intervals import Mean
 from tumatorch.evaluation.measures import roc, summarise
+from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import batch_bytes
 from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.evaluation.trials import run_batch, uplink_of
@@ -149,8 +150,8 @@ def compare(first: Evaluation, second: Evaluation) -> Comparison:
             f"The two evaluations were not on the same blocks: they differ in {differing[0]}. "
             "Evaluate both with one scenario, seed, uplink and model of device."
         )
-    tvs = ({int(row["trial"]): row["tv"] for row in one.trials} for one in (first, second))
-    difference = Mean.paired(*tvs)
+    rows = ({int(row["trial"]): row for row in one.trials} for one in (first, second))
+    difference = Mean.paired(*rows)
     low, high = difference.interval or (None, None)
     return Comparison(difference.value, difference.stderr, low, high, difference.count)
 
@@ -212,18 +213,23 @@ def evaluate(
     simulator = Simulator(scenario, codebook=codebook, **kind)
     ledger = Ledger()
 
+    def read(some: list[int]) -> Blocks:
+        return simulator(some, seed) if blocks is None else blocks[some].to(device, dtype)
+
     def work(some: list[int]) -> list[tuple[Row, Mark]]:
-        batch = simulator(some, seed) if blocks is None else blocks[some].to(device, dtype)
-        rows = run_batch(told, scenario, batch, some, ledger)
+        rows, batch = run_batch(in_order, some, ledger)
         return list(zip(rows, _marks(batch), strict=True))
 
     with _in_eval_mode(decoder), retargeted(decoder, scenario) as told, torch.no_grad():
         held = (module for module in told.modules() if isinstance(module, Decoder))
         planned = next(held, None) or OwnDecoder(scenario, nn.Identity(), dtype)
         need = batch_bytes(scenario, dtype, device, planned, codebook is None)
-        batches = Batcher.planned(need, device, keys_to_lower(scenario)).run(
-            work, range(count or 0)
+        batcher, in_order = (
+            Batcher.planned(need, device, keys_to_lower(scenario)),
+            InOrder(told, scenario, read),
         )
+        batcher.run_length = in_order.run_length
+        batches = batcher.run(work, range(count or 0))
         rows, marks = map(list, zip(*(pair for batch in batches for pair in batch), strict=True))
     summary = summarise(rows) | {"findings": ledger.warn(rows)}
     deciding = _deciding(simulator, seed) if blocks is None else {}

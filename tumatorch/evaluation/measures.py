@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.findings import Ledger
-from tumatorch.evaluation.intervals import Mean
+from tumatorch.evaluation.intervals import Mean, runs_of, standard_error
 from tumatorch.nn.estimate import Estimate
 from tumatorch.runs.trial_table import MEASURES, TERMS, THRESHOLDS, Row, finding_names
 from tumatorch.system.blocks import Blocks
@@ -23,9 +23,21 @@ from tumatorch.system.metrics import message_errors, tv_of
 
 # Summaries and estimate.npz have entries of these names, so no finding can.
 _TAKEN = {
-    *("flagged", "error", "channel", "resumed", "format_version", "channels", "posterior"),
-    *("multiplicities", "type", "type_low", "type_high"),
+    *(
+        "flagged",
+        "error",
+        "channel",
+        "position",
+        "resumed",
+        "format_version",
+        "channels",
+        "posterior",
+    ),
+    *("multiplicities", "type", "type_low", "type_high", "located_positions", "located_messages"),
 }
+
+# In metres, further than any two places on Earth.
+_FAR = 1e9
 
 
 def score(
@@ -54,8 +66,10 @@ def score(
 def as_rows(columns: Mapping[str, Any]) -> list[Row]:
     """A row for each trial, from tensors or arrays. Only its ``trial`` is an integer."""
     kinds = ((one.tolist(), int if key == "trial" else float) for key, one in columns.items())
-    values = (np.nan_to_num(np.array(cells, kind)).tolist() for cells, kind in kinds)
-    return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
+    rows = zip(*(np.array(cells, kind).tolist() for cells, kind in kinds), strict=True)
+    cells = (zip(columns, row, strict=True) for row in rows)
+    # A term that a trial does not have is left blank.
+    return [{k: x if x == x else 0.0 for k, x in row if x == x or k not in TERMS} for row in cells]
 
 
 def summarise(rows: Sequence[Row]) -> dict[str, Any]:
@@ -64,13 +78,50 @@ def summarise(rows: Sequence[Row]) -> dict[str, Any]:
     for key in (key for key in rows[0] if key in MEASURES and key not in TERMS):
         column = [row[key] for row in rows]
         if key == "tv":
-            tv = Mean.of(column)
+            tv = Mean.of_rows(rows)
             summary = tv.fields("tv") | {"error_trials": tv.errors} | summary
         elif key == "empty":
             summary["empty_trials"] = int(sum(column))
         elif key != "trial":
             summary[f"{key}_mean"] = float(np.mean(column))
-    return summary | flag_counts(rows) | channel_fields(rows)
+    return summary | flag_counts(rows) | channel_fields(rows) | position_fields(rows)
+
+
+def position_terms(estimate: Estimate, blocks: Blocks) -> dict[str, Tensor]:
+    """Each trial's median distance from a user to the one that was placed for it.
+
+    Users of one message are matched so that the distances have the least sum. A user for whom
+    none is left counts as infinitely far, so a trial in which most are has no entry.
+    """
+    if estimate.located is None or blocks.positions is None:
+        return {}
+    from scipy.optimize import linear_sum_assignment
+
+    truth = blocks.positions.flatten(1, 2), blocks.messages.flatten(1)
+    medians = []
+    for places, sent, found, heard in zip(
+        *(x.cpu() for x in (*truth, *estimate.located)), strict=True
+    ):
+        present = places[:, 0].isfinite()
+        apart = (places[present, None].double() - found[heard >= 0]).norm(dim=-1).nan_to_num(_FAR)
+        apart = apart.where(sent[present, None] == heard[heard >= 0], _FAR)
+        apart = torch.cat([apart, apart.new_full((len(apart), len(apart)), _FAR)], 1).numpy()
+        median = np.median(apart[linear_sum_assignment(apart)]) if len(apart) else _FAR
+        medians.append(round(median, 2) if median < _FAR / 2 else math.nan)
+    return {"position_error": torch.tensor(medians, dtype=torch.float64, device="cpu")}
+
+
+def position_fields(rows: Sequence[Row]) -> dict[str, Any]:
+    """The mean of the trials' median errors in metres, over the trials that have one."""
+    if not (rows := [row for row in rows if "position_error" in row]):
+        return {}
+    errors = np.array([row["position_error"] for row in rows])
+    stderr = standard_error(errors, runs_of(rows))[0] if len(rows) > 1 else None
+    return {
+        "position_error_m": float(errors.mean()),
+        "position_error_stderr_m": stderr,
+        "position_trials": len(rows),
+    }
 
 
 def flag_counts(rows: Collection[Row]) -> dict[str, int]:
@@ -121,7 +172,7 @@ def channel_terms(estimate: Estimate, blocks: Blocks, uplink: str) -> dict[str, 
     }
 
 
-def ratio(rows: Iterable[Row], above: str, below: str) -> tuple[float | None, float | None]:
+def ratio(rows: Sequence[Row], above: str, below: str) -> tuple[float | None, float | None]:
     r"""The ratio :math:`R = \sum a / \sum b` of two columns, and its standard error.
 
     To first order, that is the standard error of the mean of :math:`(a - R b) / \bar b`.
@@ -132,7 +183,7 @@ def ratio(rows: Iterable[Row], above: str, below: str) -> tuple[float | None, fl
     value = float(a.sum() / b.sum())
     if len(a) == 1:
         return value, None
-    return value, float((a - value * b).std(ddof=1) / (b.mean() * math.sqrt(len(a))))
+    return value, standard_error((a - value * b) / b.mean(), runs_of(rows))[0]
 
 
 def channel_nmse(rows: Iterable[Row]) -> Mean | None:

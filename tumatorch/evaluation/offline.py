@@ -13,11 +13,11 @@ from torch import Tensor
 import tumatorch
 from tumatorch._checks import require_choice, require_integer, require_known_keys
 from tumatorch.decoders.inputs import check_signal_shapes
-from tumatorch.decoders.own import decoded_by
 from tumatorch.devices import resolve_device
 from tumatorch.errors import ConfigError, warn
 from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.measures import as_rows, score, summarise
+from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.runs import folders
 from tumatorch.runs.spool import Spool
@@ -129,15 +129,22 @@ def decode_capture(
     claim = folders.claim(folder, "decode", config)
     decoder = setup.build_decoder(capture.sample_positions())
 
+    def read(batch: list[int]) -> Blocks:
+        return capture.blocks(slice(batch[0], batch[-1] + 1), setup.dtype, setup.device)
+
+    kept_memory = folder / folders.SPOOLS["decode"] / folders.MEMORY_FILE
+    in_order = InOrder(decoder, setup.scenario, read, kept_memory)
+    batcher.run_length = in_order.run_length
+
     def decoded(batch: list[int]) -> dict[str, Tensor]:
-        some = slice(batch[0], batch[-1] + 1)
-        blocks = capture.blocks(some, setup.dtype, setup.device)
-        estimate = decoded_by(decoder, setup.scenario, blocks.received, blocks.codebook)
-        scores = score(batch, estimate, blocks.multiplicities, ledger)
+        blocks, estimate = in_order(batch)
+        scores = score(batch, estimate, blocks.multiplicities, ledger) | in_order.runs(batch)
         names = (*_STORED_FIELDS, "channels") if extras.channels else _STORED_FIELDS
         arrays = {name: getattr(estimate, name) for name in names} | estimate.flags
         arrays["type_low"], arrays["type_high"] = estimate.credible_interval(_INTERVAL_LEVEL)
         arrays["expected_tv"] = estimate.expected_tv()
+        if estimate.located:
+            arrays["located_positions"], arrays["located_messages"] = estimate.located
         return arrays | {f"_{name}": column.cpu().double() for name, column in scores.items()}
 
     with claim, torch.no_grad():

@@ -58,16 +58,20 @@ class Point:
 
     @property
     def mean(self) -> Mean:
-        return Mean.stored(self.summary) if self.summary else Mean.of(list(self.tv.values()))
+        return (
+            Mean.stored(self.summary)
+            if self.summary
+            else Mean.of_rows([*map(self.rows.__getitem__, sorted(self.rows))])
+        )
 
     @cached_property
     def flag_counts(self) -> dict[str, int]:
         return stored_flag_counts(self.summary) if self.summary else flag_counts(self.rows.values())
 
-    def tv_drawn_as(self, other: "Point") -> dict[int, float]:
-        """The TVs of the trials that ``other`` ran too, on the same model of GPU or on none."""
+    def rows_drawn_as(self, other: "Point") -> dict[int, Row]:
+        """The rows of the trials that ``other`` ran too, on the same model of GPU or on none."""
         both = sorted(self.rows.keys() & other.rows.keys())
-        return {t: self.rows[t]["tv"] for t in both if self.gpus.get(t) == other.gpus.get(t)}
+        return {t: self.rows[t] for t in both if self.gpus.get(t) == other.gpus.get(t)}
 
     @cached_property
     def kind(self) -> DecoderConfig:

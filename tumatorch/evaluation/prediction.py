@@ -69,6 +69,7 @@ def _require_a_matched_channel(scenario: Scenario, config: DecoderConfig) -> Non
     told = (known.gain_map, known.shadow_field) == (scenario.gain_map, scenario.shadow_field)
     mends = {
         "Remove scenario.traffic": scenario.traffic is not None,
+        "Remove scenario.stay and scenario.step": scenario.has_persistence,
         "Set scenario.channel=rayleigh": scenario.channel != "rayleigh",
         "Set scenario.subcarriers=null": scenario.subcarriers is not None,
         "Set decoder.use_map=true": not told,

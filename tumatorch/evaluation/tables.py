@@ -10,7 +10,7 @@ from typing import Any
 from tumatorch.decoders.config import PRESETS
 from tumatorch.errors import DataError
 from tumatorch.evaluation.intervals import Mean
-from tumatorch.evaluation.measures import channel_fields, roc
+from tumatorch.evaluation.measures import channel_fields, position_fields, roc
 from tumatorch.evaluation.points import BLANK, Label, Point, describe, labels
 from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.target import Target
@@ -44,6 +44,7 @@ class Results:
                 "published_tv": published_tv(point.config),
                 "error_trials": point.mean.errors,
                 **channel_fields(point.rows.values()),
+                **position_fields(list(point.rows.values())),
                 **{key: point.flag_counts.get(key, 0) for key in flags},
             }
             for label, point in self.labelled()
@@ -54,9 +55,9 @@ class Results:
         earlier: dict[str, list[tuple[Label, Point]]] = defaultdict(list)
         for label, point in self.labelled():
             for base, other in earlier[point.blocks]:
-                if tv := point.tv_drawn_as(other):
+                if rows := point.rows_drawn_as(other):
                     apart = [k for k in label if base[k] != label[k] or k.startswith("decoder")]
-                    yield label, {key: base[key] for key in apart}, Mean.paired(other.tv, tv)
+                    yield label, {key: base[key] for key in apart}, Mean.paired(other.rows, rows)
                     break
             earlier[point.blocks].append((label, point))
 

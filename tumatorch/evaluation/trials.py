@@ -1,6 +1,8 @@
 """Simulates and decodes trials, writing each result as it comes."""
 
+import functools
 import time
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,22 +13,22 @@ from torch import nn
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
-from tumatorch.decoders.own import decoded_by
 from tumatorch.devices import gpu_model
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation import measures
 from tumatorch.evaluation.findings import Ledger
-from tumatorch.evaluation.intervals import rarity
+from tumatorch.evaluation.intervals import rarity, runs_of, standard_error
 from tumatorch.evaluation.published import published_tv
+from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.target import Target, find_target, require_target
 from tumatorch.io.files import replacing, write_table
 from tumatorch.nn.estimate import Estimate
+from tumatorch.nn.recurrent import Memory
 from tumatorch.runs import folders, gpu_models, trial_table
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.metrics import tv_of
-from tumatorch.system.scenario import Scenario
 
 # Fewer trials with an error than this give too rough a standard error to stop on.
 _LEAST_TO_STOP = 20
@@ -68,6 +70,17 @@ class Plan:
             if self.shards > 1 and getattr(self, key) is not None:
                 raise ConfigError(f"{key} needs all trials in one job. Remove it, or shards.")
 
+    def own_trials(self, run_length: int | None) -> Iterator[int]:
+        """This shard's. Trials that depend on each other go to the shards in whole runs."""
+        length = run_length or 1
+        if self.shards > -(-self.trials // length):
+            raise ConfigError(
+                f"These trials depend on each other, so each of shards={self.shards} takes whole "
+                f"runs of scenario.run_length={length}. Lower one of those, or raise trials."
+            )
+        starts = range(self.shard * length, self.trials, self.shards * length)
+        return (one for start in starts for one in range(start, min(start + length, self.trials)))
+
     def is_precise(self, rows: list[Row]) -> bool:
         if self.relative_error is None:
             return False
@@ -75,7 +88,7 @@ class Plan:
         errors = int(np.count_nonzero(tv))
         if errors < _LEAST_TO_STOP or rarity(errors, len(tv)):
             return False
-        return bool(tv.std(ddof=1) / np.sqrt(len(tv)) < self.relative_error * tv.mean())
+        return bool(standard_error(tv, runs_of(rows))[0] < self.relative_error * tv.mean())
 
 
 def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
@@ -84,10 +97,13 @@ def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
     config = setup.config() | {"shard": plan.shard, "shards": plan.shards}
     claim = folders.claim(folder, "evaluate", config)
     decoder, simulator = setup.build_decoder(), setup.build_simulator()
+    read = functools.partial(simulator, seed=setup.seed)
+    in_order = InOrder(decoder, setup.scenario, read, folder / folders.MEMORY_FILE)
+    batcher.run_length, own = in_order.run_length, plan.own_trials(in_order.run_length)
     with claim, torch.no_grad():
         rows, ledger = trial_table.read_trials(folder), Ledger(folder)
         done = {int(row["trial"]) for row in rows}
-        waiting = [one for one in range(plan.shard, plan.trials, plan.shards) if one not in done]
+        waiting = [one for one in own if one not in done]
         waiting = [] if plan.is_precise(rows) else waiting
         traces = plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials
         if traces or waiting:
@@ -97,7 +113,7 @@ def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
         started, computed = time.perf_counter(), 0
 
         def work(trials: list[int]) -> list[Row]:
-            return run_batch(decoder, setup.scenario, simulator(trials, setup.seed), trials, ledger)
+            return run_batch(in_order, trials, ledger)[0]
 
         for scored in batcher.run(work, waiting, resumed=len(done), progress=setup.progress):
             kept, computed = len(rows), computed + len(scored)
@@ -115,8 +131,12 @@ def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
         else:
             seconds = folders.read_record(folder / "summary.json").get("seconds_per_trial")
         if traces:
-            traced = (simulator([trial], setup.seed) for trial in range(plan.trace_trials))
-            _write_trace([_trace(decoder, blocks) for blocks in traced], setup, folder)
+            traced, memory = [], None
+            for trial in range(plan.trace_trials):
+                memory = memory if trial % setup.scenario.run_length else None
+                values, memory = _trace(decoder, read([trial]), memory)
+                traced.append(values)
+            _write_trace(traced, setup, folder)
         if curve := measures.roc(rows):
             write_table(folder / folders.ROC_FILE, curve)
         results = {
@@ -151,14 +171,14 @@ def uplink_of(module: nn.Module) -> str:
     return next((one.uplink for one in module.modules() if isinstance(one, Decoder)), "fading")
 
 
-def run_batch(
-    decoder: nn.Module, scenario: Scenario, blocks: Blocks, trials: list[int], ledger: Ledger
-) -> list[Row]:
-    """Decode and score the ``blocks`` of these ``trials``."""
-    estimate = decoded_by(decoder, scenario, blocks.received, blocks.codebook)
+def run_batch(in_order: InOrder, trials: list[int], ledger: Ledger) -> tuple[list[Row], Blocks]:
+    """Decode and score these ``trials``."""
+    blocks, estimate = in_order(trials)
     columns = measures.score(trials, estimate, blocks.multiplicities, ledger)
-    columns |= measures.channel_terms(estimate, blocks, uplink_of(decoder))
-    return measures.as_rows(columns | measures.detection_terms(estimate, blocks.multiplicities))
+    columns |= measures.channel_terms(estimate, blocks, uplink_of(in_order.decoder))
+    columns |= measures.detection_terms(estimate, blocks.multiplicities)
+    columns |= measures.position_terms(estimate, blocks) | in_order.runs(trials)
+    return measures.as_rows(columns), blocks
 
 
 def _traced(folder: Path) -> int:
@@ -168,7 +188,9 @@ def _traced(folder: Path) -> int:
         return len(trace["tv"])
 
 
-def _trace(decoder: Decoder, blocks: Blocks) -> dict[str, Any]:
+def _trace(
+    decoder: Decoder, blocks: Blocks, memory: Memory | None
+) -> tuple[dict[str, Any], Memory | None]:
     """One trial's users, types, and τ, TV and the channels' error after each layer."""
 
     def kept(estimate: Estimate) -> Estimate:
@@ -177,7 +199,9 @@ def _trace(decoder: Decoder, blocks: Blocks) -> dict[str, Any]:
         terms = list(measures.channel_terms(estimate, blocks, decoder.uplink).values())
         return small.replace(channels=torch.stack(terms, -1)) if terms else small
 
-    layers = decoder(blocks.received, blocks.codebook, trace=kept).layers
+    told = {} if memory is None else {"memory": memory}
+    estimate = decoder(blocks.received, blocks.codebook, trace=kept, **told)
+    layers = estimate.layers
     held = torch.arange(decoder.depth).clamp(max=len(layers) - 1)
     tv = torch.cat([tv_of(blocks.multiplicities, layer.multiplicities) for layer in layers])
     values = {
@@ -190,7 +214,9 @@ def _trace(decoder: Decoder, blocks: Blocks) -> dict[str, Any]:
     if layers[-1].channels.numel():
         terms = torch.cat([layer.channels for layer in layers])[held]
         values |= {"channel_error": terms[:, 0], "channel_energy": terms[0, 1]}
-    return {name: value.cpu().numpy() for name, value in values.items()}
+    if estimate.located:
+        values["located_positions"] = estimate.located[0][0]
+    return {name: value.cpu().numpy() for name, value in values.items()}, estimate.memory
 
 
 def _write_trace(traces: list[dict[str, Any]], setup: Setup, folder: Path) -> None:

@@ -42,6 +42,8 @@ from tumatorch.nn.network import UnrolledAMP
 from tumatorch.nn.neural import NeuralLikelihood, ZonePerceptron
 from tumatorch.nn.parts import MultiplicityLaw, Popularity, PositionDensity
 from tumatorch.nn.prior import Prior
+from tumatorch.nn.recurrent import RecurrentPrior
+from tumatorch.nn.sampled import SampledLikelihood
 from tumatorch.nn.vamp import VAMPLayer, VAMPState
 from tumatorch.system.codebooks import Codebook
 
@@ -74,7 +76,9 @@ __all__ = [
     "Prior",
     "ProductFusion",
     "Quantiser",
+    "RecurrentPrior",
     "RefinedLikelihood",
+    "SampledLikelihood",
     "UnrolledAMP",
     "VAMPLayer",
     "VAMPState",

@@ -12,6 +12,23 @@ from tumatorch.system.tiles import Tiling
 
 
 @dataclass(frozen=True, eq=False)
+class Cells(Record):
+    """Every place where one user may stand.
+
+    Attributes:
+        points: ``(U, n, 2)``, in metres.
+        gains: ``(U, n, B)``.
+        log_weights: ``(U, n)``, the log-probability of each.
+        log_variance: That of a user's log-gain at each access point, round its cell's.
+    """
+
+    points: Tensor
+    gains: Tensor
+    log_weights: Tensor
+    log_variance: float
+
+
+@dataclass(frozen=True, eq=False)
 class Atoms(Record):
     r"""A mixture over the summed gains ``g`` of one codeword's users.
 
@@ -25,6 +42,7 @@ class Atoms(Record):
         log_prior: ``(..., U, M or 1, K + 1)``, the log-probability of each multiplicity.
         fine: The same prior with more atoms, for a :class:`RefinedLikelihood`.
         tiling: The tiles of an OFDM slot, which share the gains and have their own channels.
+        cells: The map's, for a :class:`SampledLikelihood`.
 
     Examples:
         >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=2), samples=10)()
@@ -39,6 +57,7 @@ class Atoms(Record):
     log_prior: Tensor
     fine: "Atoms | None" = None
     tiling: Tiling | None = None
+    cells: Cells | None = None
 
     @property
     def tiles(self) -> int:
@@ -149,7 +168,7 @@ class Atoms(Record):
         gains = pad(self.gains, (0, -self.gains.shape[-1] % size)).unflatten(-1, (-1, size))
         by_trial = self.log_prior.ndim > 3
         log_prior = self.log_prior[:, None] if by_trial else self.log_prior
-        return self.replace(gains=gains.movedim(-2, 0), log_prior=log_prior, fine=None)
+        return self.replace(gains=gains.movedim(-2, 0), log_prior=log_prior, fine=None, cells=None)
 
 
 def with_silent_atom(gains: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:

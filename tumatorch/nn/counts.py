@@ -12,7 +12,7 @@ _UNREACHABLE = -1e9
 
 
 def condition_on_counts(
-    log_posterior: Tensor, users: Tensor, active: Tensor, most_active: int, most_extra: int
+    log_posterior: Tensor, users: Tensor, active: Tensor | None, most_active: int, most_extra: int
 ) -> tuple[Tensor, Tensor]:
     """Condition independent rows on their totals, by a forward-backward pass over the messages.
 
@@ -21,7 +21,7 @@ def condition_on_counts(
     Args:
         log_posterior: ``(..., U, M, K + 1)``, each row on its own.
         users: ``(U,)``, ``K_u``.
-        active: ``(U,)``, ``M_a``.
+        active: ``(U,)``, ``M_a``. Without it, ``a`` stays 0 and ``x`` counts all users.
         most_active: The largest ``M_a``.
         most_extra: The largest ``K_u - M_a``.
 
@@ -39,7 +39,8 @@ def condition_on_counts(
         return torch.where((a >= 0) & (x >= 0), a * width + x, states)
 
     k = torch.arange(weights.shape[-1], device=device)[:, None]
-    before = index(a - k.sign(), x - (k - 1).clamp(min=0))
+    first, active = (0 * k, 0 * users) if active is None else (k.sign(), active)
+    before = index(a - first, x - k + first)
 
     # Read from the other end, the backward pass is a forward pass, so both share one loop.
     table = weights.new_full((2, *weights.shape[:-2], states + 1), _UNREACHABLE)

@@ -12,6 +12,7 @@ from tumatorch._tensors import IMPOSSIBLE
 from tumatorch.nn.base import Module
 from tumatorch.nn.counts import condition_on_counts
 from tumatorch.nn.multiplicity import Counts
+from tumatorch.system.scenario import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class JointDecision(Module):
 
     Args:
         users: ``K_u`` for each zone.
-        active_messages: ``M_a`` for each zone.
+        active_messages: ``M_a`` for each zone, or ``None`` to leave that open.
 
     Examples:
         >>> likelihood = torch.tensor([[[[0.1, 0.9], [0.55, 0.45], [0.6, 0.4]]]])  # Of 0 or 1 user.
@@ -88,14 +89,23 @@ class JointDecision(Module):
     """
 
     users: Tensor
-    active_messages: Tensor
+    active_messages: Tensor | None
 
-    def __init__(self, users: Sequence[int], active_messages: Sequence[int]) -> None:
+    def __init__(self, users: Sequence[int], active_messages: Sequence[int] | None) -> None:
         super().__init__()
-        self.most_active = max(active_messages)
-        self.most_extra = max(k - m for k, m in zip(users, active_messages, strict=True))
+        counted = [0] * len(users) if active_messages is None else active_messages
+        self.most_active = max(counted)
+        self.most_extra = max(k - m for k, m in zip(users, counted, strict=True))
+        active = None if active_messages is None else torch.tensor(active_messages)
         self.register_buffer("users", torch.tensor(users), persistent=False)
-        self.register_buffer("active_messages", torch.tensor(active_messages), persistent=False)
+        self.register_buffer("active_messages", active, persistent=False)
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "JointDecision":
+        """The one for the counts that every block of ``scenario`` has."""
+        return cls(
+            scenario.users_by_zone, None if scenario.has_persistence else scenario.active_by_zone
+        )
 
     def forward(self, log_likelihood: Tensor, log_prior: Tensor) -> Verdict:
         """Decide from ``(trials, U, M, K + 1)`` and ``(..., U, M or 1, K + 1)``."""
@@ -106,7 +116,10 @@ class JointDecision(Module):
         return _least_tv(log_posterior).replace(log_evidence=log_evidence)
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: tuple(counts.tolist()) for name, counts in super()._arguments().items()}
+        return {
+            name: None if x is None else tuple(x.tolist())
+            for name, x in super()._arguments().items()
+        }
 
 
 def _least_tv(log_posterior: Tensor) -> Verdict:

@@ -18,6 +18,7 @@ from tumatorch.nn.decisions import message_count_law
 from tumatorch.nn.findings import Finding, with_findings
 from tumatorch.nn.likelihoods import Observation
 from tumatorch.nn.multiplicity import Counts
+from tumatorch.nn.recurrent import Memory
 from tumatorch.system.metrics import message_type
 
 # A posterior from finitely many atoms, or from multiplied likelihoods, miscounts with more
@@ -51,6 +52,10 @@ class Estimate(Record):
         log_evidence: That of the decision's :class:`Verdict`.
         atoms: The prior.
         layers_had_prior: Whether the layers' denoiser gave a posterior.
+        log_likelihood: ``(trials, U, M, K + 1)``, what the fusion gave.
+        located: From a :class:`nn.SampledLikelihood`, the users' positions ``(trials, n, 2)`` and
+            messages ``(trials, n)``, as ``transmit`` takes them.
+        memory: From a recurrent decoder, what to give its next call as ``memory=``.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -81,6 +86,9 @@ class Estimate(Record):
     log_evidence: Tensor | None = dataclasses.field(default=None, repr=False)
     atoms: Atoms | None = dataclasses.field(default=None, repr=False)
     layers_had_prior: bool = dataclasses.field(default=False, repr=False)
+    log_likelihood: Tensor | None = dataclasses.field(default=None, repr=False)
+    located: tuple[Tensor, Tensor] | None = dataclasses.field(default=None, repr=False)
+    memory: Memory | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for flag in (flag for flag in FLAGS if getattr(self, flag) is None):

@@ -22,7 +22,7 @@ from tumatorch.nn.multiplicity import (
     tilted,
     with_silence,
 )
-from tumatorch.nn.samples import PositionSamples, draw_positions
+from tumatorch.nn.samples import CellTable, PositionSamples, draw_positions
 from tumatorch.system.known_channel import Fitting, fitting_rng, lone_users
 from tumatorch.system.map_error import map_error_of
 from tumatorch.system.scenario import Scenario
@@ -136,6 +136,10 @@ class Prior(Module):
         rng = fitting_rng(seed, Fitting.ATOMS)
         for drawn in filter(None, (self.samples, self.fine_samples) if self.map_error else ()):
             drawn.adopt(self.map_error.scattered(drawn.gains, rng))
+        self.cell_table = None
+        if cells is not None:
+            most = None if isinstance(cells, str) else cells
+            self.cell_table = CellTable(scenario, self.margin, most, self.map_error, dtype)
         given = counts or (scenario.users_by_zone, scenario.active_by_zone)
         for name, values in zip(("users", "active_messages"), given, strict=True):
             self.register_buffer(name, torch.as_tensor(values, dtype=dtype), persistent=False)
@@ -157,14 +161,17 @@ class Prior(Module):
         """
         log_prior = self.log_probabilities(Counts(self.users, self.active_messages))
 
-        def atoms(samples: PositionSamples, fine: Atoms | None = None) -> Atoms:
-            density = None
-            if "density" in self.parts:
-                density = self._part("density", samples.points.shape[:2], samples.points)
-            gains, log_weights = samples(density, steady=steady)
-            return Atoms(gains, log_weights, log_prior, fine, self.tiling)
+        def density(points: Tensor) -> Tensor | None:
+            has_density = "density" in self.parts
+            return self._part("density", points.shape[:2], points) if has_density else None
 
-        return atoms(self.samples, atoms(self.fine_samples) if self.fine_samples else None)
+        def atoms(samples: PositionSamples) -> Atoms:
+            gains, log_weights = samples(density(samples.points), steady=steady)
+            return Atoms(gains, log_weights, log_prior, tiling=self.tiling)
+
+        fine, table = self.fine_samples, self.cell_table
+        cells = table and table(density(table.unit_points))
+        return atoms(self.samples).replace(fine=fine and atoms(fine), cells=cells)
 
     def log_probabilities(self, counts: Counts) -> Tensor:
         """``(..., U, M or 1, K + 1)``, the log-prior of each multiplicity given the counts."""

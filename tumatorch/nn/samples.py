@@ -1,13 +1,18 @@
-"""Monte Carlo samples of user positions, and their gains."""
+"""Where users may stand, as Monte Carlo samples or as cells, and their gains."""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from tumatorch._tensors import take_rows
-from tumatorch.nn.atoms import with_silent_atom
+from tumatorch._tensors import IMPOSSIBLE, take_rows
+from tumatorch.devices import CPU, require_memory
+from tumatorch.errors import ResourceError
+from tumatorch.nn.atoms import Cells, with_silent_atom
 from tumatorch.nn.base import Module
+from tumatorch.system.cells import cell_count, cells_by_zone
+from tumatorch.system.map_error import MapError
 from tumatorch.system.placement import ground
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator, sobol_points, stream_seed
@@ -16,6 +21,10 @@ from tumatorch.system.streams import Stream, make_generator, sobol_points, strea
 _DEFENSIVE_SHARE = 0.1
 # For training, points are drawn from the log-density rounded to steps of this size.
 _PROPOSAL_STEP = 0.25
+# Gauss and Hermite's three nodes and weights, for the error that all access points share.
+_COMMON_LEVELS = {-math.sqrt(3): 1 / 6, 0.0: 2 / 3, math.sqrt(3): 1 / 6}
+# Searching so many cells a zone takes about ten seconds for a block of the paper's size.
+_MOST_CELLS = 2**18
 
 
 def draw_positions(
@@ -66,8 +75,7 @@ class PositionSamples(Module):
         super().__init__()
         self.samples, self.users = positions.shape[1:3]
         pool = positions.detach().to("cpu", torch.float64).flatten(1, 2)
-        parts = (scenario.power_controlled(scenario.gains(part)) for part in pool.split(1024, 1))
-        gains = torch.cat([part.to(dtype) for part in parts], 1)
+        gains = _gains_at(scenario, pool, dtype)
         shuffle = torch.randperm(pool.shape[1], generator=make_generator(0, Stream.DECODER, 2))
         points = to_unit_square(scenario, pool).to(dtype)
         for name, buffer in (("gains", gains), ("points", points), ("shuffle", shuffle)):
@@ -120,3 +128,66 @@ class PositionSamples(Module):
             return values.unflatten(1, (self.samples, self.users)).transpose(1, 2).cumsum(1)
 
         return with_silent_atom(accumulate(gains), accumulate(log_weights).log_softmax(-1))
+
+
+class CellTable(Module):
+    """The cells of each zone. Zones with fewer are filled up with impossible ones.
+
+    Args:
+        scenario: As an operator knows it.
+        margin: Of the zones.
+        most: Cells a zone.
+        error: The map's. Shadowing of which only the statistics are known adds to it.
+        dtype: Of the buffers.
+    """
+
+    points: Tensor
+    unit_points: Tensor
+    gains: Tensor
+    log_weights: Tensor
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        margin: float,
+        most: int | None,
+        error: MapError,
+        dtype: torch.dtype,
+    ) -> None:
+        super().__init__()
+        count = cell_count(scenario, margin, most)
+        levels = _COMMON_LEVELS if error.common_db else {0.0: 1.0}
+        keys = f"decoder.cells, since a zone has {count} cells"
+        if count > _MOST_CELLS:
+            raise ResourceError(f"A map this fine would take too long to search. Lower {keys}.")
+        numbers = len(levels) * count * scenario.zone_count * (scenario.site_count + 5)
+        require_memory(3 * dtype.itemsize * numbers, CPU, keys)
+        by_zone = [map(torch.from_numpy, own) for own in cells_by_zone(scenario, margin, most)]
+        places, shares = zip(*by_zone, strict=True)
+        index = torch.arange(max(map(len, places)))
+        points = torch.stack([own[index % len(own)] for own in places])
+        log_shares = pad_sequence(list(shares), batch_first=True).log().clamp(min=IMPOSSIBLE)
+        gains = _gains_at(scenario, points, dtype)
+        buffers = {
+            "points": points.repeat(1, len(levels), 1),
+            "unit_points": to_unit_square(scenario, points).repeat(1, len(levels), 1),
+            "gains": torch.cat([gains * 10 ** (x * error.common_db / 10) for x in levels], 1),
+            "log_weights": torch.cat([log_shares + math.log(w) for w in levels.values()], 1),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer.to(dtype), persistent=False)
+        has_map = scenario.gain_map is not None or scenario.shadow_field is not None
+        decibels = math.hypot(error.own_db, 0 if has_map else scenario.shadowing_db)
+        self.log_variance = (decibels * math.log(10) / 10) ** 2
+
+    def forward(self, log_density: Tensor | None = None) -> Cells:
+        """The cells, under a ``log_density`` ``(U, n)`` at ``unit_points`` if there is one."""
+        log_weights = self.log_weights
+        if log_density is not None:
+            log_weights = (log_weights + log_density).log_softmax(-1)
+        return Cells(self.points, self.gains, log_weights, self.log_variance)
+
+
+def _gains_at(scenario: Scenario, points: Tensor, dtype: torch.dtype) -> Tensor:
+    parts = (scenario.power_controlled(scenario.gains(part)) for part in points.split(1024, 1))
+    return torch.cat([part.to(dtype) for part in parts], 1)

@@ -13,7 +13,7 @@ from tumatorch.errors import TumaError
 from tumatorch.nn import NeuralLikelihood, Observation
 from tumatorch.plots import drawing
 from tumatorch.plots.drawing import Album
-from tumatorch.plots.results import Names, draw_layout, ground_grid
+from tumatorch.plots.results import Names, Trace, draw_layout, draw_users, ground_grid
 from tumatorch.system.known_channel import lone_users
 from tumatorch.system.scenario import stored_layout
 from tumatorch.system.topology import zones_of
@@ -26,8 +26,10 @@ _USERS_PER_ZONE = 1024
 _MOST_CURVES = 4
 
 
-def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album: Album) -> None:
-    """Draw a map, or the shadowing if it was ``simulated``."""
+def plot_ground(
+    stored: Mapping[str, Any], names: Names, simulated: bool, trace: Trace | None, album: Album
+) -> None:
+    """Draw a map, or the shadowing if it was ``simulated``, with any users that were located."""
     if not stored["gain_map"] and not (simulated and stored["shadowing_db"]):
         return
     try:
@@ -62,6 +64,8 @@ def plot_ground(stored: Mapping[str, Any], names: Names, simulated: bool, album:
             axes.set_title(title)
             axes.use_sticky_edges = False  # Sites on the edge are drawn whole.
         panels[1].plot(*scenario.site_positions[site, :2], "^", color="red", markersize=6, mec="w")
+        if trace and "located_positions" in trace:
+            draw_users(panels[0], trace, "white")
         axes.figure.colorbar(mesh, ax=panels, label="gain (dB)", shrink=0.9)
 
 

@@ -42,11 +42,12 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
             plot(results, album)
         album.gaps.extend(results.gaps)
     config = claims.get("evaluate") or next(iter(claims.values()), {})
-    names = config.get("names", {})
+    names, trace = config.get("names", {}), None
     if claims and (results.points or "evaluate" not in claims):
-        trace = _read_trace(source / "trace.npz", album) if "evaluate" in claims else None
+        traced = "evaluate" in claims
+        trace = _read_trace(source / "trace.npz", album) if traced else _located(source)
         plot_topology(stored_layout(config["scenario"]), names, trace, album)
-        if trace:
+        if traced and trace:
             plot_trace(trace, album)
     if not album.written:
         found = " ".join(results.gaps[:2]) or "Give the out= of evaluate, train or predict."
@@ -57,7 +58,7 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
     if claims:
         # The shadowing keys that go with a real capture are statistics, and name no field.
         simulated = bool(config.get("simulated", set(claims) != {"decode"}))
-        plot_ground(config["scenario"], names, simulated, album)
+        plot_ground(config["scenario"], names, simulated, trace, album)
         if (path := source / folders.FITTED_FILE).exists() and "train" not in claims:
             plot_likelihood(Checkpoint.read(path), simulated, album)
     return album.written, album.gaps
@@ -75,6 +76,14 @@ def _read_trace(path: Path, album: Album) -> dict[str, Any] | None:
         return None
     require_version(path, int(trace["format_version"]), folders.FORMAT_VERSION)
     return trace
+
+
+def _located(source: Path) -> dict[str, Any]:
+    """The users that ``decode`` placed, if it did."""
+    if not zipfile.is_zipfile(path := source / "estimate.npz"):
+        return {}
+    with np.load(path) as file:
+        return {name: file[name] for name in file if name == "located_positions"}
 
 
 def _training(source: Path, config: dict[str, Any], album: Album) -> None:

@@ -119,10 +119,18 @@ def plot_topology(scenario: Scenario, names: Names, trace: Trace | None, album: 
     height = 0.8 + (width - 0.6) * float(np.clip(up / across, 0.3, 1.5))
     with album.picture("topology", (width, height)) as (axes,):
         draw_layout(axes, scenario, names)
-        if trace is not None:
-            x, y = trace["positions"][0].reshape(-1, 2).T
-            axes.plot(x, y, "o", c="#0072B2", mfc="none", ms=3, mew=0.6, label="user in trial 0")
+        draw_users(axes, trace or {}, "#0072B2")
         drawing.legend_below(axes)
+
+
+def draw_users(axes: Axes, trace: Trace, colour: str) -> None:
+    """Where the first trial's users stood, and where the decoder placed them, if known."""
+    styles: dict[str, dict[str, Any]] = {
+        "positions": {"marker": "o", "c": colour, "mfc": "none", "label": "user in trial 0"},
+        "located_positions": {"marker": "+", "c": "#D55E00", "label": "located in trial 0"},
+    }
+    for name in (name for name in styles if name in trace):
+        axes.plot(*trace[name][0].reshape(-1, 2).T, ls="", ms=3, mew=0.6, **styles[name])
 
 
 def plot_trace(trace: Trace, album: Album) -> None:

@@ -25,10 +25,12 @@ class Batcher:
     Attributes:
         size: Trials at once. It is halved whenever memory runs out.
         keys: What to lower if even one trial does not fit.
+        run_length: If set, no batch has trials of two runs of this length.
     """
 
     size: int
     keys: str
+    run_length: int | None = None
 
     @classmethod
     def planned(
@@ -69,6 +71,8 @@ class Batcher:
             total=total, initial=resumed, unit="trial", disable=not progress, leave=False
         ) as bar:
             while batch := list(trials[done : done + self.size]):
+                if length := self.run_length:
+                    batch = [trial for trial in batch if trial // length == batch[0] // length]
                 try:
                     yield work(batch)
                 except (RuntimeError, MemoryError) as error:

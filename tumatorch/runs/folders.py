@@ -21,6 +21,7 @@ SWEEP_FILE = "sweep.json"
 ROC_FILE = "roc.csv"
 TARGET_FILE = "target.json"
 FINDINGS_FILE = "findings.json"
+MEMORY_FILE = ".memory.pt"
 SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
 # Holds a decoder that fitted itself.
 FITTED_FILE = "fitted.ckpt"
@@ -172,7 +173,7 @@ def _held(folder: Path, command: str, config: Mapping[str, Any]) -> Iterator[Non
     """Lock ``folder`` and record that it is this config's, unless :func:`check` refuses."""
     with locked(folder):
         check(folder, command, config)
-        records = [RUN_FILE, ROC_FILE, TARGET_FILE, FINDINGS_FILE, "trace.npz"]
+        records = [RUN_FILE, ROC_FILE, TARGET_FILE, FINDINGS_FILE, MEMORY_FILE, "trace.npz"]
         remove_partials(folder, [*records, *OUTPUTS[command]])
         claims = read_claims(folder)
         # An earlier release's run takes today's digests, so that the next edit is noticed.

@@ -15,8 +15,9 @@ _UNLIKELY = (1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
 THRESHOLDS = (*_UNLIKELY, 0.5, *(round(1 - chance, 6) for chance in reversed(_UNLIKELY)))
 _DETECTIONS = [f"{kind}@{threshold:g}" for kind in ("missed", "false") for threshold in THRESHOLDS]
 # The terms of the NMSE and the ROC. They are blank in an earlier release's rows, and the first
-# two also for a decoder that estimates no channels.
-TERMS = ("channel_error", "channel_energy", "sent", "silent", *_DETECTIONS)
+# two also for a decoder that estimates no channels. Only a decoder that places its users has an
+# error of position, and only trials that depend on each other have a run.
+TERMS = ("channel_error", "channel_energy", "sent", "silent", *_DETECTIONS, "position_error", "run")
 MESSAGE_ERRORS = ("missed", "false", "miscounted")
 _BELIEFS = ("expected_tv", "users", "active_messages")
 _REQUIRED = ("trial", "tv", *MESSAGE_ERRORS, "empty", "diverged", "contradicted", *_BELIEFS)

@@ -165,7 +165,10 @@ class Scenario(Layout):
 
     @property
     def active_by_zone(self) -> tuple[int, ...]:
-        """``M_a`` for each zone; under ``traffic``, its typical value."""
+        """``M_a`` for each zone; under ``traffic``, ``stay`` or ``step``, its typical value."""
+        if self.has_persistence:
+            unused = ((1 - 1 / self.messages) ** users for users in self.users_by_zone)
+            return tuple(round(self.messages * (1 - share)) for share in unused)
         return self.census.active if self.census else self.by_zone("active_messages")
 
     @cached_property

@@ -82,9 +82,3 @@ class ScenarioKeys:
     def has_persistence(self) -> bool:
         """Whether a block's users are those of the block before."""
         return bool(self.stay or self.step)
-
-    @property
-    def open_counts_key(self) -> str | None:
-        """The key that takes the place of the counts of users and active messages, if one does."""
-        keys = ("traffic", "stay", "step")
-        return next((f"scenario.{key}" for key in keys if getattr(self, key)), None)

@@ -18,6 +18,7 @@ from tumatorch.system import ofdm
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, checked_operator, draw_codebooks
 from tumatorch.system.fading import Source, draw_fading, gaussian
+from tumatorch.system.persistence import Persistence
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
 from tumatorch.system.streams import Stream, make_generator
@@ -56,9 +57,17 @@ class Simulator:
     def __call__(
         self, trials: Iterable[int], seed: int = 0, stream: Stream = Stream.EVALUATION
     ) -> Blocks:
+        trials = list(trials)
         generators = [make_generator(seed, stream, trial, self.device) for trial in trials]
         # Users come first in each stream, so they are the same at any blocklength or uplink.
-        return self.send(self.traffic.draw(generators), generators)
+        users = self.traffic.draw(generators)
+        if self.scenario.has_persistence:
+            users = self._persistence.draw(trials, seed, stream)
+        return self.send(users, generators)
+
+    @cached_property
+    def _persistence(self) -> Persistence:
+        return Persistence(Traffic(self.scenario, self.device))
 
     def send(self, users: Users, generators: Sequence[Source]) -> Blocks:
         """The users through the uplink, each trial by its own generator."""

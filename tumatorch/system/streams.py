@@ -19,6 +19,7 @@ class Stream(enum.IntEnum):
     PREDICTION = 5
     SHADOWING = 10
     CENSUS = 11
+    MOVES = 12
     FITTING = 20
     PILOTS = 21
 

@@ -21,7 +21,7 @@ from tumatorch.training.config import TrainerConfig
 from tumatorch.training.gradients import GradientTraining
 from tumatorch.training.neural.classifier import ClassifierFit, has_classifier, needs_fit
 from tumatorch.training.neural.rounds import Rounds
-from tumatorch.training.objective import Objective, PriorAlone
+from tumatorch.training.objective import Objective, PriorAlone, Recurrence
 
 # Layers are too few, and so worth training, if the last one still lowers τ by this factor.
 _STILL_FALLING = 0.95
@@ -43,23 +43,36 @@ def fit(
     ``claim`` is entered once the settings have been accepted, and before any file is touched.
     Returns how the training went, in words, and the metrics of its best epoch.
     """
-    has_truth = isinstance(source, Simulator) or source.has_truth
-    _check(decoder, source, settings, has_truth)
-    blocks = BlockSource(source, settings, has_truth and settings.loss != "marginal", seed)
-    training: loop.Training
-    if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
-        training = Rounds(decoder, blocks, memory_budget, progress=progress)
-    else:
-        if needs_fit(decoder):
-            ClassifierFit(decoder).fit(progress=progress)
-        objective, parts = _objective(decoder, blocks)
-        blocks.codebook = _own_codebook(decoder, blocks)
-        training = GradientTraining(objective, parts, memory_budget, progress=progress).train()
+    training = planned(decoder, source, settings, seed, memory_budget, progress=progress)
     with claim:
         loop.run_in_folder(training, folder)
     if isinstance(training, Rounds):
         training.warn_if_nothing_was_gained()
     return _report(training, folder), training.metrics()[training.best_epoch()]
+
+
+def planned(
+    decoder: Decoder,
+    source: Origin,
+    settings: TrainerConfig,
+    seed: int = 0,
+    memory_budget: float = math.inf,
+    *,
+    progress: bool,
+) -> loop.Training:
+    """The way of training that suits the decoder's parts, the blocks and the settings."""
+    has_truth = isinstance(source, Simulator) or (
+        source.has_truth if isinstance(source, Capture) else source.multiplicities is not None
+    )
+    _check(decoder, source, settings, has_truth)
+    blocks = BlockSource(source, settings, has_truth and settings.loss != "marginal", seed)
+    if has_classifier(decoder) and _learns_in_rounds(decoder, settings):
+        return Rounds(decoder, blocks, memory_budget, progress=progress)
+    if needs_fit(decoder):
+        ClassifierFit(decoder).fit(progress=progress)
+    objective, parts = _objective(decoder, blocks)
+    blocks.codebook = _own_codebook(decoder, blocks)
+    return GradientTraining(objective, parts, memory_budget, progress=progress).train()
 
 
 def _report(training: loop.Training, folder: Path) -> str:
@@ -122,6 +135,17 @@ def _learns_in_rounds(decoder: Decoder, settings: TrainerConfig) -> bool:
 
 def _objective(decoder: Decoder, source: BlockSource) -> tuple[Objective, dict[str, nn.Module]]:
     """What to minimise, and the decoder's modules that this trains, by their names in prose."""
+    settings, recurrent = source.settings, decoder.recurrent
+    asked = settings.through_layers or settings.own_loss or settings.learn_codebook
+    if (
+        isinstance(decoder, MultisourceDecoder)
+        and recurrent
+        and _trainable(recurrent)
+        and not asked
+    ):
+        if settings.snr_db:
+            raise ConfigError("A recurrent prior trains at scenario.snr_db. Remove trainer.snr_db.")
+        return Recurrence(decoder, source), {"the recurrent prior": recurrent}
     through = _goes_through_layers(decoder, source)
     parts: dict[str, nn.Module] = {"your decoder": decoder}
     if isinstance(decoder, MultisourceDecoder):
@@ -132,6 +156,7 @@ def _objective(decoder: Decoder, source: BlockSource) -> tuple[Objective, dict[s
         parts = {"the layers": decoder.network, "the prior": decoder.prior}
         parts |= {"the fusion": decoder.fusion, "the decision": decoder.decision}
         parts |= {"the front end": decoder.front_end}
+        parts |= {"the recurrent prior": recurrent} if recurrent else {}
     trained = {name: part for name, part in parts.items() if _trainable(part)}
     return Objective(decoder, source), trained
 

@@ -15,7 +15,7 @@ from tumatorch.system.metrics import tv_of
 from tumatorch.training import memory, optimisers
 from tumatorch.training.blocks import Batch
 from tumatorch.training.loop import Training
-from tumatorch.training.objective import Objective, PriorAlone
+from tumatorch.training.objective import Objective
 
 
 class GradientTraining(Training):
@@ -47,7 +47,7 @@ class GradientTraining(Training):
 
     def best_epoch(self) -> int:
         # Through the layers the loss is ruled by a few surprises, so the TV itself picks the best.
-        by_tv = not isinstance(self.objective, PriorAlone) and "val_tv" in self.history[0]
+        by_tv = type(self.objective) is Objective and "val_tv" in self.history[0]
         scores = [row["val_tv" if by_tv else "val_loss"] for row in self.history]
         return scores.index(min(scores))
 

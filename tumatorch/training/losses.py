@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from tumatorch._precision import full_precision, widest
 from tumatorch._records import Record
 from tumatorch._tensors import as_tensor
+from tumatorch.decoders.hints import Hints
 from tumatorch.decoders.inputs import checked_log_odds
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import as_verdict
 from tumatorch.errors import ConfigError, DataError
 from tumatorch.nn import Observation, UnrolledAMP, Verdict
+from tumatorch.nn.recurrent import remember
 
 # A prior's loss needs τ only roughly, so the layers that feed it stop early.
 _OBSERVING_TOLERANCE = 0.05
@@ -117,7 +119,7 @@ class Evidence(Record):
 def _has_prior_term(decoder: nn.Module, odds: Tensor | None) -> TypeGuard[MultisourceDecoder]:
     if not isinstance(decoder, MultisourceDecoder):
         return False
-    return bool(decoder.prior.parts) or odds is not None
+    return bool(decoder.prior.parts) or odds is not None or decoder.recurrent is not None
 
 
 def _prior_term(decoder: MultisourceDecoder, blocks: Any, log_odds: Tensor | None) -> Tensor:
@@ -132,9 +134,16 @@ def _prior_term(decoder: MultisourceDecoder, blocks: Any, log_odds: Tensor | Non
 def _surprise(
     decoder: MultisourceDecoder, seen: Observation, truth: Tensor | None, odds: Tensor | None = None
 ) -> Tensor:
-    r""":math:`-\log p(r, k)` a block, or with no truth the marginal :math:`-\log p(r)`."""
     atoms = decoder.prior(steady=True).tilted(odds)
-    joint = decoder.log_likelihood(seen, atoms) + atoms.log_prior
+    scores, log_prior = decoder.log_likelihood(seen, atoms), atoms.log_prior
+    if decoder.recurrent is not None:
+        plain = decoder.log_prior_for(scores, atoms, Hints(odds))
+        log_prior = remember(decoder.recurrent, scores, plain, None)[0]
+    return surprise(scores + log_prior, truth)
+
+
+def surprise(joint: Tensor, truth: Tensor | None) -> Tensor:
+    r""":math:`-\log p(r, k)` a block, or with no truth the marginal :math:`-\log p(r)`."""
     if truth is None:
         return -joint.logsumexp(-1).sum(dtype=widest(joint.device)) / len(joint)
     return cross_entropy(joint, truth)
@@ -146,4 +155,5 @@ def _with_nothing_learned(decoder: MultisourceDecoder) -> MultisourceDecoder:
     options: dict[str, Any] = {"group_size": network.group_size, "tolerance": _OBSERVING_TOLERANCE}
     layers = UnrolledAMP(network.layers[0].untrained(), network.iterations, **options)
     plain._modules = decoder._modules | {"prior": decoder.prior.without_parts(), "network": layers}
+    plain.recurrent = None
     return plain

@@ -1,4 +1,4 @@
-"""A decoder's loss and TV on a batch, by one of the two routes."""
+"""A decoder's loss and TV on a batch, by through the layers or past them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,13 +7,18 @@ import torch
 from torch import Tensor
 
 from tumatorch.decoders.base import Decoder
+from tumatorch.decoders.hints import Hints
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.errors import ConfigError
+from tumatorch.nn.recurrent import remember
 from tumatorch.system.streams import Stream
 from tumatorch.training.blocks import Batch, BlockSource
-from tumatorch.training.losses import Evidence, judged
+from tumatorch.training.losses import Evidence, judged, surprise
 
 _CACHE_BYTES = 2**30
+# A recurrent prior is trained on so many blocks in a row. At a chance of 0.95 that a message stays,
+# most messages have changed by then.
+_HISTORY = 20
 
 
 @dataclass
@@ -73,3 +78,49 @@ class PriorAlone(Objective):
         if recurs and (len(self._cache) + 1) * evidence.observation.energies.nbytes < _CACHE_BYTES:
             self._cache[batch] = evidence
         return evidence
+
+
+@dataclass
+class Recurrence(Objective):
+    """Trains the recurrent prior alone, on likelihoods that are worked out once for each block.
+
+    A step takes the blocks that lead up to its batch too, and learns from them all.
+    """
+
+    decoder: MultisourceDecoder
+    _cache: dict[Batch, tuple[Tensor, ...]] = field(default_factory=dict)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return self._judged(batch, 0)[0]
+
+    def validate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor]:
+        value, scores, log_prior, truth = self._judged(batch, -len(batch.trials))
+        return value, truth, self.decoder.decision(scores, log_prior).multiplicities
+
+    def _judged(self, batch: Batch, first: int) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The loss of the blocks from ``first`` on, and their likelihoods, priors and truth."""
+        start, stop = batch.trials.start, batch.trials.stop
+        start -= min(_HISTORY, start % self.decoder.scenario.run_length)
+        # One run has one SNR, the scenario's.
+        blocks = Batch(range(start, stop), batch.stream).split(1)
+        parts = zip(*map(self._scored, blocks), strict=True)
+        scores, plain, *truths = (torch.cat(part).to(self.decoder.anchor.device) for part in parts)
+        assert self.decoder.recurrent is not None
+        log_prior = remember(self.decoder.recurrent, scores, plain, None)[0][first:]
+        scores, truth = scores[first:], truths[0][first:] if truths else None
+        taught = truth if self.source.supervised else None
+        value = surprise(scores + log_prior, taught) - surprise(scores + plain[first:], taught)
+        return value, scores, log_prior, truth
+
+    @torch.no_grad()
+    def _scored(self, block: Batch) -> tuple[Tensor, ...]:
+        if block not in self._cache:
+            decoder, blocks = self._read(block)
+            atoms, seen = decoder.prior(), decoder.observe(blocks.received, blocks.codebook)
+            scores = decoder.log_likelihood(seen, atoms).log_softmax(-1).nan_to_num(0)
+            plain = decoder.log_prior_for(scores, atoms, Hints()).expand_as(scores)
+            truth = () if blocks.multiplicities is None else (blocks.multiplicities,)
+            if len(self._cache) > max(_CACHE_BYTES // (2 * scores.nbytes), 2 * _HISTORY):
+                del self._cache[next(iter(self._cache))]
+            self._cache[block] = scores, plain, *truth
+        return self._cache[block]

@@ -53,37 +53,78 @@ def learn_likelihood(
         >>> [row["epoch"] for row in rows]
         [0.0, 1.0]
     """
+    if not has_classifier(decoder):
+        raise ConfigError('learn_likelihood needs a build_decoder(scenario, "neural").')
+    return _learned(decoder, received, codebook, multiplicities, rounds, progress, in_rounds=True)
+
+
+def learn_prior(
+    decoder: Decoder,
+    received: Tensor,
+    codebook: Tensor | Codebook,
+    multiplicities: Tensor | None = None,
+    *,
+    epochs: int = 5,
+    progress: bool = True,
+) -> list[dict[str, float]]:
+    """Train a ``recurrent`` decoder, or another's trainable parts, in place, as ``train`` does.
+
+    The arguments and the result are those of :func:`learn_likelihood`. For a recurrent decoder, the
+    blocks must be consecutive. It ends as it was after its best epoch.
+
+    Examples:
+        >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, stay=0.9)
+        >>> decoder, field = tt.build_decoder(scenario, "recurrent"), tt.simulate(scenario, 8)
+        >>> rows = tt.learn_prior(decoder, field.received, field.codebook, epochs=1, progress=False)
+        >>> [row["epoch"] for row in rows]
+        [0.0, 1.0]
+    """
+    return _learned(decoder, received, codebook, multiplicities, epochs, progress, in_rounds=False)
+
+
+def _learned(
+    decoder: Any,
+    received: Any,
+    codebook: Any,
+    multiplicities: Any,
+    epochs: int,
+    progress: bool,
+    *,
+    in_rounds: bool,
+) -> list[dict[str, float]]:
     # Lightning takes seconds to load, which `import tumatorch` should not pay.
     from lightning.pytorch.callbacks import LambdaCallback
 
-    from tumatorch.training import loop
+    from tumatorch.training import fit, loop
     from tumatorch.training.neural.rounds import Rounds
 
-    if not has_classifier(decoder):
-        raise ConfigError('learn_likelihood needs a build_decoder(scenario, "neural").')
-    scenario, anchor = decoder.scenario, decoder.anchor
-    given = inputs.measurement(received, codebook, scenario, "fading", anchor)
-    truth = (
-        None if multiplicities is None else _checked(multiplicities, decoder, len(given.received))
-    )
-    settings = TrainerConfig(max_epochs=rounds, max_minutes=MOST_MINUTES)
+    if not isinstance(decoder, Decoder):
+        raise ConfigError(f"decoder is a {type(decoder).__name__}. Give one from build_decoder.")
+    given = inputs.measurement(received, codebook, decoder.scenario, "fading", decoder.anchor)
+    trials = len(given.received)
+    truth = None if multiplicities is None else _checked(multiplicities, decoder, trials)
+    settings = TrainerConfig(max_epochs=epochs, max_minutes=MOST_MINUTES)
     blocks = Blocks(given.received, given.codebook, truth)  # type: ignore[arg-type]
-    source = BlockSource(blocks, settings, truth is not None)
     best: dict[str, Any] = {}
 
-    def keep_if_best(_: Any, training: Rounds) -> None:
-        if training.history[-1]["kept"]:
+    def keep_if_best(_: Any, training: loop.Training) -> None:
+        if training.best_epoch() == len(training.history) - 1:
             best.update(copy.deepcopy(decoder.state_dict()))
 
-    with torch.inference_mode(False):
-        training = Rounds(decoder, source, math.inf, progress=progress)
+    with torch.inference_mode(False), torch.enable_grad():
+        if in_rounds and has_classifier(decoder):
+            source = BlockSource(blocks, settings, truth is not None)
+            training: loop.Training = Rounds(decoder, source, math.inf, progress=progress)
+        else:
+            training = fit.planned(decoder, blocks, settings, progress=progress)
         try:
             keeper = LambdaCallback(on_validation_end=keep_if_best)
             loop.run(training, keeper, logger=False, enable_checkpointing=False)
         finally:
             if best:
                 decoder.load_state_dict(best)
-    training.warn_if_nothing_was_gained()
+    if isinstance(training, Rounds):
+        training.warn_if_nothing_was_gained()
     return training.metrics()
 
 

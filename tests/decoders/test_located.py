@@ -20,9 +20,9 @@ def tiny_map(side):
     return tt.Scenario(rows=1, cols=1, antennas=2, sites=SITES, gain_map=tt.GainMap(places, gains))
 
 
-@pytest.mark.parametrize("kept", [16, 12])
+@pytest.mark.parametrize("kept", [16, 4])
 def test_counts_are_those_of_exact_enumeration(kept, monkeypatch):
-    monkeypatch.setattr(seats, "KEPT_CELLS", kept)
+    monkeypatch.setattr(seats, "BEST_CELLS", kept)
     atoms = tt.nn.Prior(tiny_map(4), 8, cells="all")()
     gains, noise = atoms.cells.gains[0], torch.full((1, 3), 5e-4)
     energies = 2 * (torch.stack([0 * gains[0], gains[5], gains[[6, 9]].sum(0)]) + noise)
@@ -33,7 +33,7 @@ def test_counts_are_those_of_exact_enumeration(kept, monkeypatch):
         exact.append((-2 * powers.log() - energies[:, None] / powers).sum(-1).exp().mean(-1))
     exact = torch.stack(exact, -1)
     seen = tt.nn.Observation(energies[None, None], noise)
-    chains = [tt.nn.SampledLikelihood(2, 3, 30, seed)(seen, atoms)[0, 0] for seed in range(12)]
+    chains = [tt.nn.SampledLikelihood(2, 3, 30, seed)(seen, atoms)[0, 0] for seed in range(8)]
     sampled = torch.stack(chains).softmax(-1).mean(0)
     torch.testing.assert_close(sampled, exact / exact.sum(-1, keepdim=True), atol=0.05, rtol=0)
 

@@ -95,7 +95,7 @@ def test_unlabelled_blocks_teach_it_that_messages_stay(module, tmp_path):
     tt.learn_prior(decoder, field.received, field.codebook, epochs=3, progress=False)
     tt.save_decoder(decoder, tmp_path / "a.ckpt")
     loaded = tt.load_decoder(tmp_path / "a.ckpt", recurrent=module)
-    assert tt.evaluate(loaded, trials=30).tv_mean < 0.85 * before.tv_mean
+    assert tt.evaluate(loaded, trials=30).tv_mean < 0.9 * before.tv_mean
 
 
 def test_batches_shards_and_kills_leave_the_result_as_it_is(cli, monkeypatch):

@@ -40,7 +40,7 @@ ADDED_KEYS: dict[str, Any] = {
     "decoder.front_end": None,
     "decoder.checks": None,
     "decoder.cells": None,
-    "decoder.sweeps": 8,
+    "decoder.sweeps": None,
     "decoder.map_error_db": 0.0,
     "decoder.recurrent": None,
     "scenario.stay": 0.0,

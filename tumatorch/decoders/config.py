@@ -90,7 +90,7 @@ class DecoderConfig:
     fine_samples: int | None = checked(None, require_integer, 1, 2**24)
     map_error_db: float | str = checked(0.0, _require_map_error)
     cells: int | None = checked(None, require_integer, 1, 2**24)
-    sweeps: int = checked(8, require_integer, 3, 10_000)
+    sweeps: int | None = checked(None, require_integer, 3, 10_000)
     rounding: str = checked("round", require_choice, ("round", "truncate"))
 
     trainable: Sequence[str] = ()
@@ -190,10 +190,10 @@ class DecoderConfig:
                     f"decoder.{key} applies to energies, and this decoder's access points send "
                     "likelihoods. Set decoder.fronthaul=energies, or choose a joint decoder."
                 )
-        if self.has_sampler and (self.fronthaul != "energies" or self.fine_samples):
+        if self.has_sampler and self.fronthaul != "energies":
             raise ConfigError(
                 "decoder=located searches the map's cells with every access point's energies. "
-                "Leave out decoder.fronthaul=likelihoods and decoder.fine_samples."
+                "Leave out decoder.fronthaul=likelihoods."
             )
         for key in ("initial_users", "initial_active_messages"):
             if getattr(self, key) is not None and self.counts != "estimated":

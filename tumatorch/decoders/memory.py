@@ -5,7 +5,7 @@ import torch
 from tumatorch.decoders.base import Decoder
 from tumatorch.devices import require_memory
 from tumatorch.nn import JointDecision, NeuralLikelihood, RefinedLikelihood, SampledLikelihood
-from tumatorch.nn.seats import KEPT_CELLS
+from tumatorch.nn.seats import BEST_CELLS
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
 
@@ -59,7 +59,7 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
             deciding += rows * (features + hidden_layers)
         elif isinstance(module, SampledLikelihood) and prior.cell_table:
             cells = prior.cell_table.gains.shape[1]
-            deciding += zones * module.candidates * (5 * cells + 12 * KEPT_CELLS * sites)
+            deciding += zones * module.candidates * (8 * cells + 16 * BEST_CELLS * sites)
         elif isinstance(module, RefinedLikelihood):
             candidates = module.candidates
     tiles = prior.tiling.count if prior.tiling else 1

@@ -176,6 +176,8 @@ def _trials_at_once(measurement: Measurement, atoms: Atoms, may_cut: bool) -> in
     may_cut &= codebook.shape[0] == 1 or isinstance(codebook, MatrixCodebook | FourierCodebook)
     if not (received.is_cpu and may_cut):
         return len(received)
+    if atoms.cells:  # A sampler would turn a batch's other rounding into other draws.
+        return 1
     _, blocklength, size = codebook.shape
     scores = size * atoms.samples * atoms.max_multiplicity
     return 1 if blocklength * size >= _LARGE_CODEBOOK else max(1, _MANY_SCORES // scores)

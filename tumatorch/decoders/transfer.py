@@ -58,8 +58,9 @@ def _fading(scenario: Mapping[str, Any]) -> dict[str, Any]:
 def _channel(scenario: Mapping[str, Any], use_map: bool | None) -> dict[str, Any]:
     """The keys that decide the users' channels, as far as ``use_map`` tells them."""
     if scenario["gain_map"] and use_map is not False:
-        return {"gain_map": scenario["gain_map"].rpartition("#")[2]} | _fading(scenario)
-    keys = ["path_loss", *_PATH_LOSS_KEYS.get(scenario["path_loss"], ()), "shadowing_db"]
+        scales = {key: scenario[key] for key in ("gain_floor_db", "gain_scale_db")}
+        return {"gain_map": scenario["gain_map"].rpartition("#")[2]} | scales | _fading(scenario)
+    keys = ["path_loss", "site_offsets_db", *_PATH_LOSS_KEYS.get(scenario["path_loss"], ()), "shadowing_db"]
     keys += ["shadowing_distance", "layout_seed"] if use_map and scenario["shadowing_db"] else []
     return {"gain_map": None} | {key: scenario[key] for key in keys} | _fading(scenario)
 

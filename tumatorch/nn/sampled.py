@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +11,11 @@ from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.likelihoods import AtomLikelihood, InterpolatedLikelihood, Observation
 from tumatorch.nn.multiplicity import activity
-from tumatorch.nn.seats import Seats
-from tumatorch.system.streams import Stream, stream_seed
+from tumatorch.nn.seats import OTHER_CELLS, Seats
+from tumatorch.system.streams import Stream, make_generator
 
+# With a quarter as many, the noise of the estimate raised the TV on a measured campus by a fifth.
+_DRAWS = 96
 # The first sweep takes the likelihood to this power, so that it can leave a wrong start.
 _FIRST_POWER = 0.5
 # A count that the chain never came near gets this log-likelihood, relative to the likeliest.
@@ -39,7 +40,8 @@ class SampledLikelihood(InterpolatedLikelihood):
     Args:
         antennas: ``A``.
         candidates: How many rows of a zone are sampled. The atoms score the others.
-        sweeps: How often each seat is drawn. The first third are tempered, and not counted.
+        sweeps: How often each seat is drawn. The first few are tempered, and not counted. By
+            default they make about 96 draws a row.
         seed: Of the draws.
 
     Examples:
@@ -51,17 +53,25 @@ class SampledLikelihood(InterpolatedLikelihood):
         2
     """
 
-    def __init__(self, antennas: int, candidates: int, sweeps: int = 8, seed: int = 0) -> None:
+    draws: Tensor
+
+    def __init__(
+        self, antennas: int, candidates: int, sweeps: int | None = None, seed: int = 0
+    ) -> None:
         super().__init__(antennas, candidates)
         self.sweeps, self.seed = sweeps, seed
+        # Made once, so that every device and every batch sees the same.
+        generator, steps = make_generator(seed, Stream.DECODER, 3), max(16 * (sweeps or 0), 256)
+        draws = torch.rand(steps, OTHER_CELLS + _STREAMS, generator=generator, dtype=torch.float32)
+        self.register_buffer("draws", 1 - draws, persistent=False)
 
     def forward(self, observation: Observation, atoms: Atoms) -> Tensor:
         r""":math:`\log p(r \mid k)` ``(trials, U, M, K + 1)``, up to a term that no prior moves."""
         coarse = AtomLikelihood.forward(self, observation, atoms)
         index = activity((coarse + atoms.log_prior).detach()).topk(self.candidates).indices
-        rough, tempered = take_rows(coarse, index), self._tempering()
+        rough, tempered = take_rows(coarse, index), self._tempering(atoms)
         with torch.no_grad():
-            powers = tempered + [1.0] * (self.sweeps - len(tempered))
+            powers = tempered + [1.0] * (self._sweeps(atoms) - len(tempered))
             _, laws = self._run(observation, atoms, index, torch.zeros_like(rough), powers)
             sampled = laws[len(tempered) * atoms.max_multiplicity :].logsumexp(0)
             sampled = sampled.log_softmax(-1).clamp(min=_UNREACHED) + rough.amax(-1, keepdim=True)
@@ -84,7 +94,7 @@ class SampledLikelihood(InterpolatedLikelihood):
         k = torch.arange(atoms.max_multiplicity + 1, device=counts.device)
         only_those = _FORBIDDEN * (k - counts[..., None]).abs().to(atoms.gains)
         seats, _ = self._run(
-            observation, atoms, index, only_those, [*self._tempering(), *_SETTLING]
+            observation, atoms, index, only_those, [*self._tempering(atoms), *_SETTLING]
         )
         points = seats.points()
         places = points.new_full((*multiplicities.shape, *points.shape[-2:]), math.nan)
@@ -94,8 +104,11 @@ class SampledLikelihood(InterpolatedLikelihood):
         messages = users // atoms.max_multiplicity % multiplicities.shape[-1]
         return take_rows(places, users), messages.where(sends.gather(1, users), -1)
 
-    def _tempering(self) -> list[float]:
-        count = self.sweeps // 3
+    def _sweeps(self, atoms: Atoms) -> int:
+        return self.sweeps or max(_DRAWS // atoms.max_multiplicity, 6)
+
+    def _tempering(self, atoms: Atoms) -> list[float]:
+        count = min(self._sweeps(atoms) // 3, 3)
         return [_FIRST_POWER ** (1 - sweep / count) for sweep in range(count)]
 
     def _run(
@@ -112,17 +125,11 @@ class SampledLikelihood(InterpolatedLikelihood):
                 "A SampledLikelihood needs the map's cells and every access point's energies. Give "
                 "the Prior cells='all', and use an EnergyFusion."
             )
-        # From the host, so that every device and every batch sees the same draws.
-        rng = np.random.default_rng(stream_seed(self.seed, Stream.DECODER, 3))
-        largest, cells = atoms.max_multiplicity, atoms.cells.log_weights.shape[-1]
-        lots, uniforms = (
-            torch.from_numpy(1 - rng.random(shape, np.float32)).to(log_prior, non_blocking=True)
-            for shape in (cells, (len(powers) * largest, _STREAMS))
-        )
+        largest, laws = atoms.max_multiplicity, []
         seen = observation.rows(index).nominal()
-        seats = Seats(seen, atoms.cells, atoms.tiling, self.antennas, largest, lots)
-        laws = [
-            seats.redraw(step % largest, log_prior, powers[step // largest], uniform)
-            for step, uniform in enumerate(uniforms[:, index % _STREAMS])
-        ]
+        seats = Seats(seen, atoms.cells, atoms.tiling, self.antennas, largest)
+        for step in range(len(powers) * largest):
+            lots, uniforms = self.draws[step % len(self.draws)].split([OTHER_CELLS, _STREAMS])
+            power, uniform = powers[step // largest], uniforms[index % _STREAMS]
+            laws.append(seats.redraw(step % largest, log_prior, power, uniform, lots))
         return seats, torch.stack(laws)

@@ -168,6 +168,8 @@ class CellTable(Module):
         points = torch.stack([own[index % len(own)] for own in places])
         log_shares = pad_sequence(list(shares), batch_first=True).log().clamp(min=IMPOSSIBLE)
         gains = _gains_at(scenario, points, dtype)
+        if error:  # A survey cannot tell gains far below the noise apart, and gives many as zero.
+            gains = gains.clamp(min=scenario.noise_variance / scenario.codeword_energy / 4)
         buffers = {
             "points": points.repeat(1, len(levels), 1),
             "unit_points": to_unit_square(scenario, points).repeat(1, len(levels), 1),

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
 from tumatorch._tensors import IMPOSSIBLE, take_rows
 from tumatorch.nn.atoms import Cells
 from tumatorch.nn.likelihoods import Observation
 from tumatorch.system.tiles import Tiling
 
-# Each row keeps so many cells, drawn by how well they could be among its users'.
-KEPT_CELLS = 192
-# Other users are expected to drown a cell's gain at many access points. For the shortlist, that
+# A draw weighs so many of the cells that suit a row best, and so many drawn from the rest.
+BEST_CELLS, OTHER_CELLS = 96, 64
+# Other users are expected to drown a cell's gain at many access points. For the ranking, that
 # costs no more than falling short of the row's power by this factor does.
 _DROWNED = 1.7
 # So many numbers are scored at once: what a CPU's cache holds, or what fills an accelerator.
@@ -50,90 +50,101 @@ class Seats:
         tiling: The tiles over which the energies are means.
         antennas: ``A``.
         count: ``K``.
-        lots: ``(n,)``, a uniform draw for each cell, which decides whether a row keeps it.
     """
 
     def __init__(
-        self,
-        seen: Observation,
-        cells: Cells,
-        tiling: Tiling | None,
-        antennas: int,
-        count: int,
-        lots: Tensor,
+        self, seen: Observation, cells: Cells, tiling: Tiling | None, antennas: int, count: int
     ) -> None:
         self.cells, self.tiling, self.antennas = cells, tiling, antennas
-        noise = seen.row_noise[..., None, :]
-        self.levels = (seen.energies[..., None, :] / (antennas * noise)).clamp(min=1e-6)
+        self.noise = seen.row_noise[..., None, :]
+        self.levels = (seen.energies[..., None, :] / (antennas * self.noise)).clamp(min=1e-6)
         self.silence = Power(torch.ones_like(self.levels))
-        self.kept, self.log_weights, best = self._shortlist(noise, lots)
-        gains = take_rows(cells.gains, self.kept.flatten(-2)).unflatten(-2, self.kept.shape[-2:])
-        self.gains = gains / noise
-        # A seat holds its place among the kept cells, or -1.
-        self.places = [torch.full_like(best, -1)] * (count - 1) + [best]
-        ways = [math.log(math.comb(count, k)) for k in range(count + 1)]
-        self.log_ways = torch.tensor(ways, device="cpu").to(noise, non_blocking=True)
+        self.ranking = self._ranking()
+        self.best = torch.arange(min(BEST_CELLS, self.ranking.shape[-1]), device=self.noise.device)
+        self.best = self.best.expand(*self.ranking.shape[:-1], -1)
+        self.best_gains = self._gains(self.best)
+        # A seat holds the rank of its cell, or -1.
+        self.ranks = [self.best[..., :1] - 1] * (count - 1) + [self.best[..., :1]]
+        # So many sets of seats, up to a constant factor, give each count.
+        log_factorials = torch.arange(1.0, count + 2, device=self.noise.device).lgamma()
+        self.log_ways = -log_factorials - log_factorials.flip(0)
 
-    def redraw(self, seat: int, log_prior: Tensor, power: float, uniform: Tensor) -> Tensor:
+    def redraw(
+        self, seat: int, log_prior: Tensor, power: float, uniform: Tensor, lots: Tensor
+    ) -> Tensor:
         """Draw one seat given the others, and return the log-law ``(..., K + 1)`` of the count.
 
         Args:
             seat: Which one.
             log_prior: ``(..., K + 1)``, over the count, up to a constant.
             power: That of the likelihood.
-            uniform: ``(...)``, from 0 to 1.
+            uniform: ``(...)``, from 0 to 1, which makes the draw.
+            lots: ``(OTHER_CELLS,)``, likewise, which choose the cells beyond the best.
         """
-        others, count = self.silence, torch.zeros_like(self.places[seat])
-        for place in self.places[:seat] + self.places[seat + 1 :]:
-            gains = take_rows(self.gains, place.clamp(min=0)) * (place >= 0)[..., None]
-            others, count = others.plus(gains, self.cells.log_variance), count + (place >= 0)
-        parts = self._parts(self.gains, self.levels.numel())
-        fits = [self._fit(self.levels, others.plus(g, self.cells.log_variance)) for g in parts]
-        on_cells = power * torch.cat(fits, -1) + self.log_weights
+        others, count, variance = self.silence, 0 * self.ranks[seat], self.cells.log_variance
+        for rank in self.ranks[:seat] + self.ranks[seat + 1 :]:
+            gains = self._gains(rank.clamp(min=0)) * (rank >= 0)[..., None]
+            others, count = others.plus(gains, variance), count + (rank >= 0)
+        ranks, log_weights = self._offered(self.ranks[seat], lots)
+        drawn = self._gains(ranks[..., self.best.shape[-1] :])
+        parts = (*self._parts(self.best_gains), *self._parts(drawn))
+        fits = torch.cat([self._fit(others.plus(gains, variance)) for gains in parts], -1)
+        on_cells = power * fits + log_weights
         # The seat is empty, or it is taken.
-        both = torch.cat([power * self._fit(self.levels, others), on_cells.logsumexp(-1, True)], -1)
+        both = torch.cat([power * self._fit(others), on_cells.logsumexp(-1, True)], -1)
         counts = torch.cat([count, count + 1], -1)
         both = (both + (log_prior - self.log_ways).gather(-1, counts)).log_softmax(-1)
         empty, taken = both.exp().split(1, -1)
         below = torch.cat([empty, taken * on_cells.softmax(-1)], -1).cumsum(-1)
-        self.places[seat] = (below < uniform[..., None] * below[..., -1:]).sum(-1, keepdim=True) - 1
+        chosen = (below < uniform[..., None] * below[..., -1:]).sum(-1, keepdim=True)
+        self.ranks[seat] = pad(ranks, (1, 0), value=-1).gather(-1, chosen)
         return torch.full_like(log_prior, IMPOSSIBLE).scatter(-1, counts, both)
 
     def points(self) -> Tensor:
         """``(trials, U, R, K, 2)``: where the seats are, the empty ones last and as NaN."""
-        places = torch.cat(self.places, -1).sort(descending=True).values
-        cells = self.kept.gather(-1, places.clamp(min=0))
-        points = take_rows(self.cells.points, cells.flatten(-2)).unflatten(-2, cells.shape[-2:])
-        return points.where(places[..., None] >= 0, math.nan)
+        ranks = torch.cat(self.ranks, -1).sort(descending=True).values
+        points = self._of_ranks(self.cells.points, ranks.clamp(min=0))
+        return points.where(ranks[..., None] >= 0, math.nan)
 
-    def _shortlist(self, noise: Tensor, lots: Tensor) -> tuple[Tensor, ...]:
-        """Each row's kept cells, and log-weights for unbiased sums over them, and the best one.
-
-        Other users can only add power, so a cell is ruled out where it alone is louder than the
-        row. Cells are kept with chances in step with how well they fit, by priority sampling.
-        """
+    def _ranking(self) -> Tensor:
+        """Each row's cells, best first. Other users only add power, so one too loud ranks last."""
         cells, fits = self.cells, []
-        for gains in self._parts(cells.gains[:, None], self.levels.numel()):
-            alone = self.silence.plus(gains / noise, cells.log_variance)
+        for gains in self._parts(cells.gains[:, None]):
+            alone = self.silence.plus(gains / self.noise, cells.log_variance)
             fits.append(
-                self._fit(
-                    self.levels, alone._replace(median=alone.median.maximum(self.levels / _DROWNED))
-                )
+                self._fit(alone._replace(median=alone.median.maximum(self.levels / _DROWNED)))
             )
-        log_weights = cells.log_weights[:, None].expand(*self.levels.shape[:-2], -1)
-        sizes = log_weights + torch.cat(fits, -1)
-        if len(lots) <= KEPT_CELLS:
-            every = torch.arange(len(lots), device=lots.device).expand_as(sizes)
-            return every, log_weights, sizes.argmax(-1, keepdim=True)
-        priorities, kept = (sizes - lots.log()).topk(KEPT_CELLS + 1)
-        kept = kept[..., :-1].sort().values
-        sizes = sizes.gather(-1, kept)
-        log_chances = (sizes - priorities[..., -1:]).clamp(max=0)
-        return kept, log_weights.gather(-1, kept) - log_chances, sizes.argmax(-1, keepdim=True)
+        return (cells.log_weights[:, None] + torch.cat(fits, -1)).argsort(
+            descending=True, stable=True
+        )
 
-    def _fit(self, levels: Tensor, power: Power) -> Tensor:
-        """The log-density ``(..., n)`` of the log of the ``levels``, up to a constant."""
-        ratios = levels / power.median
+    def _offered(self, held: Tensor, lots: Tensor) -> tuple[Tensor, Tensor]:
+        """The ranks that a seat may move to, and their log-weights.
+
+        Beyond the best cells, ranks are drawn evenly in their logarithm and weighted to make up for
+        that. The one that the seat holds is among them, so the chain's law stays exact.
+        """
+        ranks, (best, total) = self.best, (self.best.shape[-1], self.ranking.shape[-1])
+        log_chances = torch.zeros_like(ranks, dtype=lots.dtype)
+        if total > best:
+            drawn = (best * (total / best) ** lots).long().clamp(best, total - 1)
+            drawn = drawn.expand(*held.shape[:-1], -1)
+            drawn = torch.cat([held.where(held >= best, drawn[..., :1]), drawn[..., 1:]], -1)
+            chances = len(lots) * (1 / drawn.to(lots.dtype)).log1p() / math.log(total / best)
+            ranks, log_chances = torch.cat([ranks, drawn], -1), pad(chances.log(), (best, 0))
+        return ranks, self._of_ranks(self.cells.log_weights[..., None], ranks)[..., 0] - log_chances
+
+    def _gains(self, ranks: Tensor) -> Tensor:
+        return self._of_ranks(self.cells.gains, ranks) / self.noise
+
+    def _of_ranks(self, table: Tensor, ranks: Tensor) -> Tensor:
+        """From each zone's ``table`` ``(U, n, c)``, the entries ``(trials, U, R, ranks, c)``."""
+        cells = self.ranking.gather(-1, ranks).transpose(0, 1)
+        return take_rows(table, cells.flatten(1)).unflatten(1, cells.shape[1:]).transpose(0, 1)
+
+    def _fit(self, power: Power) -> Tensor:
+        """The log-density ``(..., n)`` of the log of the row's levels, up to a constant."""
+        ratios = self.levels / power.median
         if not (self.tiling or self.cells.log_variance):
             return self.antennas * (ratios.log() - ratios).sum(-1)
         looks = self.tiling.looks(1 / power.median, self.antennas) if self.tiling else self.antennas
@@ -149,6 +160,5 @@ class Seats:
             -1
         )
 
-    @staticmethod
-    def _parts(gains: Tensor, each: int) -> tuple[Tensor, ...]:
-        return gains.split(max(_AT_ONCE[gains.is_cpu] // each, 1), -2)
+    def _parts(self, gains: Tensor) -> tuple[Tensor, ...]:
+        return gains.split(max(_AT_ONCE[gains.is_cpu] // self.levels.numel(), 1), -2)

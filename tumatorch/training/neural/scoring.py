@@ -52,7 +52,7 @@ class Scorer:
         log_likelihood = self.decoder.fusion(block.observation, atoms)
         if not self.fixed:
             return LeastTVDecision().forward(log_likelihood, prior.fitted(log_likelihood))
-        decision = JointDecision(scenario.users_by_zone, scenario.active_by_zone)
+        decision = JointDecision.of(scenario)
         return decision.to(log_likelihood.device).forward(log_likelihood, atoms.log_prior)
 
     def chance_of_one_user(self, block: Observed) -> Tensor:
@@ -106,6 +106,8 @@ def has_the_counts(decoder: MultisourceDecoder, blocks: list[Observed]) -> bool:
     """
     told, atoms = Counts(decoder.prior.users, decoder.prior.active_messages), decoder.prior()
     truths = [block.truth for block in blocks if block.truth is not None]
+    if decoder.scenario.has_persistence:  # Only the users are counted.
+        return all(bool((truth.sum(-1) == told.users).all()) for truth in truths)
     if truths:
         truth = torch.cat(truths)
         agree = (truth.sum(-1) == told.users) & ((truth > 0).sum(-1) == told.active_messages)

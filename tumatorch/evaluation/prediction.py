@@ -65,6 +65,10 @@ def predict(setup: Setup, trials: int, folder: Path) -> dict[str, Any]:
 
 
 def _require_a_matched_channel(scenario: Scenario, config: DecoderConfig) -> None:
+    if keys := scenario.faults + ["adc_bits"] * bool(scenario.adc_bits):
+        raise ConfigError(
+            f"predict models ideal receivers. Remove scenario.{keys[0]}, or use evaluate."
+        )
     known = scenario.as_known(config.use_map)
     told = (known.gain_map, known.shadow_field) == (scenario.gain_map, scenario.shadow_field)
     mends = {

@@ -22,6 +22,7 @@ from tumatorch.io.named_axes import KEYS, Naming, System
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.scenario import Scenario
+from tumatorch.system.scenario_keys import NO_FAULTS
 
 FORMAT_VERSION = 2
 _RECEIVED = Wanted(
@@ -193,7 +194,8 @@ class Capture:
     def _read_scenario(self) -> dict[str, Any] | None:
         if (stored := self._read_json("scenario")) is None:
             return None
-        return Scenario().to_dict() | old_keys.upgrade_group("scenario", stored)
+        # A real capture would not tell its receivers' faults, and decoding needs none of them.
+        return Scenario().to_dict() | old_keys.upgrade_group("scenario", stored) | NO_FAULTS
 
     def _read_json(self, name: str) -> dict[str, Any] | None:
         # Only our own files have a version; another's `scenario` may be anything.

@@ -20,7 +20,7 @@ from tumatorch.system.layout import Layout
 from tumatorch.system.path_loss import gains_to_sites
 from tumatorch.system.placement import central_cells
 from tumatorch.system.scenario_checks import CODE_KEYS, CUSTOM, MAP_KEYS, SIZE_KEYS
-from tumatorch.system.scenario_keys import PRESETS, ScenarioKeys
+from tumatorch.system.scenario_keys import NO_FAULTS, PRESETS, ScenarioKeys
 from tumatorch.system.shadowing import ShadowField, shadow_field
 from tumatorch.system.survey import fit_law
 from tumatorch.system.traffic import Census, take_census, typical_positions
@@ -137,7 +137,8 @@ class Scenario(Layout):
     def as_known(self, use_map: bool | None = None) -> "Scenario":
         """The scenario as an operator knows it: all that a decoder may be built from.
 
-        It has the same noise variance and rule of power control, and no spots or popularity.
+        It has the same noise variance and rule of power control, and no spots or popularity. Of
+        its receivers' impairments, it has only ``adc_bits``.
 
         Args:
             use_map: Whether it has the true gains; by default, only those of a ``gain_map``.
@@ -145,7 +146,7 @@ class Scenario(Layout):
         """
         has_map = self.gain_map is not None if use_map is None else use_map
         fields = self._fields()
-        fields.update(spots=0, zipf=0.0, layout_seed=0)
+        fields.update(NO_FAULTS, spots=0, zipf=0.0, layout_seed=0)
         fields.update({} if has_map else dict.fromkeys(MAP_KEYS))
         fields.update(codebook=self.ensemble)  # A decoder gets the codebook with each block.
         if not (self.shadowing_db or self.gain_map or self.power_control or self.traffic):

@@ -8,7 +8,7 @@ import numpy as np
 
 from tumatorch._checks import check_fields, require_choice, require_integer, require_number
 from tumatorch._names import ENSEMBLES, MAX_SITES, MAX_USERS
-from tumatorch.errors import ConfigError, TumaWarning
+from tumatorch.errors import ConfigError, TumaWarning, warn
 from tumatorch.io.codebook_files import CodebookFile
 from tumatorch.io.joining import join
 from tumatorch.io.map_files import as_gain_map
@@ -23,7 +23,7 @@ from tumatorch.system.scenario_keys import MAX_ZONES, ScenarioKeys
 from tumatorch.system.survey import calibrated
 
 # These keys may hold a callable, which is stored as this mark and its name.
-CODE_KEYS = ("path_loss", "channel", "traffic")
+CODE_KEYS = ("path_loss", "channel", "traffic", "impairment")
 CUSTOM = "custom:"
 # A codebook's file sets these keys, unless they are stated.
 SIZE_KEYS = ("blocklength", "messages")
@@ -139,6 +139,7 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     if scenario.sites is not None and (fault := _frame_fault(scenario)):
         warnings.warn(fault, FrameWarning, stacklevel=2)
     ofdm.check_grid(scenario)
+    _check_receivers(scenario)
     for key in ("site_offsets_db", "gain_floor_db", "gain_scale_db"):
         object.__setattr__(scenario, key, _by_site(scenario, key))
     if scenario.gain_map is not None:
@@ -147,6 +148,23 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
         covered_cells(scenario, scenario.margin)
         if scenario.noise_power is None:
             scenario.gain_map.check_centres(central_cells(scenario))
+
+
+def _check_receivers(scenario: Layout) -> None:
+    if (own := scenario.impairment) is not None and (isinstance(own, type) or not callable(own)):
+        raise ConfigError(
+            "scenario.impairment must be a callable from (received, generator) to the impaired "
+            "block. Give an instance of your class, or in YAML its _target_."
+        )
+    if scenario.dead_sites >= scenario.site_count:
+        raise ConfigError(
+            f"scenario.dead_sites={scenario.dead_sites} leaves none of the {scenario.site_count} "
+            "access points alive. Lower it."
+        )
+    if scenario.interferer_taps and scenario.interferer_db is None:
+        warn(
+            "scenario.interferer_taps has no effect with no interferer. Set scenario.interferer_db."
+        )
 
 
 def _frame_fault(scenario: Layout) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from tumatorch._checks import checked, require_choice, require_integer, require_number
-from tumatorch._names import MAX_USERS
+from tumatorch._names import MAX_SITES, MAX_USERS
 from tumatorch.conf import read_presets
 
 if TYPE_CHECKING:
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 PRESETS = read_presets("scenario", "published", "as_written", "hotspots", "shadowed")
 MAX_ZONES = 4096
+# The keys of real receivers that no decoder is told, with the values of ideal receivers.
+SITE_FAULTS = {"interferer_db": None, "noise_figure_db": 0.0, "gain_error_db": 0.0, "dead_sites": 0}
+NO_FAULTS = SITE_FAULTS | {"interferer_taps": None, "impairment": None}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +67,14 @@ class ScenarioKeys:
     phase_max: float = checked(0.0, require_number, 0, 2 * math.pi)
     phase_error: str = checked("one_sided", require_choice, ("one_sided", "two_sided"))
 
+    adc_bits: int | None = checked(None, require_integer, 1, 16)
+    interferer_db: float | None = checked(None, require_number, -100, 100)
+    interferer_taps: int | None = checked(None, require_integer, 0, 1024)
+    noise_figure_db: float = checked(0.0, require_number, 0, 100)
+    gain_error_db: float = checked(0.0, require_number, 0, 100)
+    dead_sites: int = checked(0, require_integer, 0, MAX_SITES)
+    impairment: "Callable[[torch.Tensor, torch.Generator | None], torch.Tensor] | None" = None
+
     users: int | Sequence[int] = 20
     active_messages: int | Sequence[int] = 13
     max_multiplicity: int | None = checked(3, require_integer, 1, MAX_USERS)
@@ -82,3 +93,9 @@ class ScenarioKeys:
     def has_persistence(self) -> bool:
         """Whether a block's users are those of the block before."""
         return bool(self.stay or self.step)
+
+    @property
+    def faults(self) -> list[str]:
+        """The keys of real receivers that are set, and that no decoder is told."""
+        keys = (*SITE_FAULTS, "impairment")
+        return [key for key in keys if getattr(self, key) != NO_FAULTS[key]]

@@ -18,6 +18,7 @@ from tumatorch.system import ofdm
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, checked_operator, draw_codebooks
 from tumatorch.system.fading import Source, draw_fading, gaussian
+from tumatorch.system.impairments import Receivers
 from tumatorch.system.persistence import Persistence
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
@@ -48,6 +49,7 @@ class Simulator:
         codebook = scenario.fixed_codebook if codebook is None else codebook
         self.codebook = None if codebook is None else self._adopt(codebook)
         self.sites = scenario.site_positions.to(self.device, dtype)
+        self.receivers = Receivers(scenario, uplink, self.device, dtype)
 
     @cached_property
     def traffic(self) -> Traffic | OwnTraffic:
@@ -99,9 +101,13 @@ class Simulator:
                 signal, channels = map(torch.stack, zip(*slots, strict=True))
             else:
                 signal = sent @ channels.flatten(1, 2)
+            signal = math.sqrt(scenario.codeword_energy) * signal
+            # Impairments draw last, so all else is the same with and without them.
+            received = self.receivers(
+                signal, math.sqrt(scenario.noise_variance) * noise, generators
+            )
         return Blocks(
-            received=math.sqrt(scenario.codeword_energy) * signal
-            + math.sqrt(scenario.noise_variance) * noise,
+            received=received,
             codebook=codebook,
             multiplicities=users.multiplicities(scenario.messages),
             positions=positions.where(users.present[..., None], math.nan),
@@ -184,6 +190,8 @@ def signal_bytes(scenario: Scenario, dtype: torch.dtype, *, fresh_codebook: bool
     # A float64 codebook is drawn in float32 first.
     codebook = stored * (8 if dtype == torch.float32 else 24)
     signals = 4 * scenario.blocklength * columns + seats * (scenario.blocklength + 2 * columns)
+    if scenario.faults or scenario.adc_bits:
+        signals += 4 * scenario.blocklength * columns
     signals += 2 * seats * (columns * (scenario.subcarriers or 0))
     return codebook + 2 * dtype.itemsize * signals + 24 * size
 

@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     SHADOWING = 10
     CENSUS = 11
     MOVES = 12
+    HARDWARE = 13
     FITTING = 20
     PILOTS = 21
 

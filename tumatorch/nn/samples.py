@@ -23,6 +23,9 @@ _DEFENSIVE_SHARE = 0.1
 _PROPOSAL_STEP = 0.25
 # Gauss and Hermite's three nodes and weights, for the error that all access points share.
 _COMMON_LEVELS = {-math.sqrt(3): 1 / 6, 0.0: 2 / 3, math.sqrt(3): 1 / 6}
+# A map's errors have heavier tails than a Gaussian law. On a measured campus, this much more
+# deviation lowered the TV and made the expected one honest.
+_WIDENING = math.sqrt(2)
 # Searching so many cells a zone takes about ten seconds for a block of the paper's size.
 _MOST_CELLS = 2**18
 
@@ -179,7 +182,7 @@ class CellTable(Module):
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer.to(dtype), persistent=False)
         has_map = scenario.gain_map is not None or scenario.shadow_field is not None
-        decibels = math.hypot(error.own_db, 0 if has_map else scenario.shadowing_db)
+        decibels = math.hypot(_WIDENING * error.own_db, 0 if has_map else scenario.shadowing_db)
         self.log_variance = (decibels * math.log(10) / 10) ** 2
 
     def forward(self, log_density: Tensor | None = None) -> Cells:

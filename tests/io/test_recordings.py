@@ -1,9 +1,11 @@
 """Recordings as testbeds make them: resource grids, streams, SigMF and raw samples."""
 
+import hashlib
 import json
 import pickle
 import sys
 import tarfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 import torch
 from support import QUICK, arrays, small, summary
 
-from tumatorch import DataError, TumaWarning, simulate
+from tumatorch import DataError, TumaWarning, read_capture, simulate
 from tumatorch.io.codebook_files import read_codebook_file
 from tumatorch.system.captures import Capture
 
@@ -89,7 +91,7 @@ def test_axes_of_equal_length_are_refused_until_they_are_named(saved):
         (GRID, C, {"axes": "trials,symbols,subcarriers,antennas,aps"}, "5 antennas an AP"),
         (GRID, C, {"axes": "trials,time,subcarriers,aps,antennas"}, "its own name among"),
         (GRID, C, {"axes": "_,symbols,subcarriers,aps,antennas"}, "with no name"),
-        (STREAM[:-5], C, {}, "6 blocks and 19 samples over"),
+        (STREAM[:43], C, {}, "1 blocks and 19 samples over"),
         (STREAM.T, C, {}, "arrays.axes"),
     ],
 )
@@ -119,13 +121,59 @@ def test_a_codebook_file_may_be_a_grid(saved):
         read_codebook(saved(C=7 * WORDS), {}, 6)
 
 
-def record(folder, datatype="cf64_le", samples=STREAM, starts=(0,)):
-    fields = {"core:datatype": datatype, "core:num_channels": 15, "core:version": "1.2.0"}
+def record(folder, datatype="cf64_le", samples=STREAM, starts=(0,), clocks=(), name="rec", **more):
+    channels = samples.shape[1] if np.iscomplexobj(samples) else 15
+    fields = {"core:datatype": datatype, "core:num_channels": channels, "core:version": "1.2.0"}
+    fields |= {f"core:{key}": value for key, value in more.items()}
     segments = [{"core:sample_start": start} for start in starts]
+    for segment, clock in zip(segments, clocks, strict=False):
+        segment["core:global_index"] = clock
     meta = {"global": fields, "captures": segments, "annotations": []}
-    (folder / "rec.sigmf-meta").write_text(json.dumps(meta))
-    samples.tofile(folder / "rec.sigmf-data")
-    return folder / "rec.sigmf-meta"
+    (folder / f"{name}.sigmf-meta").write_text(json.dumps(meta))
+    samples.tofile(folder / f"{name}.sigmf-data")
+    return folder / f"{name}.sigmf-meta"
+
+
+def test_a_stream_that_is_cut_short_gives_its_whole_blocks_and_a_warning(saved, tmp_path):
+    for path in (record(tmp_path, samples=STREAM[:-5]), saved(Y=STREAM[:-5])):
+        with pytest.warns(TumaWarning, match="ends 19 samples into a block.*6 whole blocks"):
+            np.testing.assert_array_equal(read(path, torch.tensor(C))[0], Y[:6])
+
+
+def test_blocks_keep_their_place_after_lost_samples(tmp_path):
+    samples = np.delete(STREAM, range(30, 55), 0)
+    path = record(tmp_path, samples=samples, starts=(0, 10, 30), clocks=(900, 910, 955))
+    with pytest.warns(TumaWarning, match="lost 25 samples"):
+        np.testing.assert_array_equal(read(path, torch.tensor(C))[0], Y[[0, 3, 4, 5, 6]])
+    bursts = record(tmp_path, starts=(0, 48), clocks=(0, 1000))
+    with pytest.warns(TumaWarning, match="a new block is taken to start"):
+        np.testing.assert_array_equal(read(bursts, torch.tensor(C))[0], Y)
+
+
+def test_a_collection_is_its_recordings_side_by_side_each_from_its_first_capture(tmp_path):
+    streams = []
+    for warm_up, (name, own) in enumerate(zip("edcba", np.split(STREAM, 5, 1), strict=True)):
+        samples = np.pad(own, ((warm_up, 0), (0, 0)))
+        meta = record(tmp_path, samples=samples, starts=(warm_up,), name=name)
+        streams.append(
+            {"name": name, "hash": hashlib.sha512(meta.read_bytes()).hexdigest().upper()}
+        )
+    path = tmp_path / "all.sigmf-collection"
+    path.write_text(json.dumps({"collection": {"core:streams": streams}}))
+    np.testing.assert_array_equal(read(path, torch.tensor(C))[0], Y)
+    with zipfile.ZipFile(tmp_path / "mac.zip", "w") as archive:
+        for file in tmp_path.glob("*.sigmf-*"):
+            archive.write(file, f"rec/{file.name}")
+            archive.writestr(f"__MACOSX/rec/._{file.name}", b"\0\5\26\7")
+    np.testing.assert_array_equal(read(tmp_path / "mac.zip", torch.tensor(C))[0], Y)
+
+
+def test_a_real_signal_is_called_real(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = simulate(small())
+    np.savez("real.npz", Y=blocks.received.real, C=blocks.codebook.matrix)
+    with pytest.warns(TumaWarning, match="is real"):
+        assert torch.equal(read_capture("real.npz", small()).received.real, blocks.received.real)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +195,8 @@ def test_sigmf_gives_its_samples_with_full_scale_as_one(tmp_path, name, datatype
 def test_sigmf_that_cannot_be_read_right_is_refused(tmp_path, monkeypatch):
     for keys, message in [
         ({"starts": (0, 30)}, "inside a block"),
+        ({"sha512": "A" * 128}, "checksum"),
+        ({"extensions": [{"name": "packed", "optional": False}]}, "extension packed"),
         ({"datatype": "rf64_le"}, "complex samples"),
     ]:
         with pytest.raises(DataError, match=message):

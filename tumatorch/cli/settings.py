@@ -226,6 +226,8 @@ class Job:
         if capture is not None:
             shapes = capture.shapes
             check_signal_shapes(layout, self._uplink, shapes["received"], shapes["codebook"])
+            if message := capture.real_signal_message():
+                raise DataError(message)
             for key, size in capture.sizes(layout).items():
                 if (name := f"scenario.{key}") in self.given and values[key] != size:
                     warn(f"{name}={values[key]} is ignored: the capture's arrays give {size}.")

@@ -62,6 +62,8 @@ def _open_archive(path: Path) -> ArrayFile:
         names, unpacked = archive.namelist(), sum(m.file_size for m in archive.infolist())
     if any(name.endswith("/data.pkl") for name in names):
         return TorchFile(path, unpacked, archive=True)
+    if any(name.endswith(".sigmf-meta") for name in names):
+        return SigmfFile(path)
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
         return SparseFile(path, unpacked)
     if "[Content_Types].xml" in names:

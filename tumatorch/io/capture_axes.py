@@ -53,18 +53,25 @@ def name_signals(
         return _unambiguous(fitting)
     if whole:
         return _unambiguous(whole)
-    streams, cut_short = [], []
+    streams: list[Reading] = []
+    cut_short: list[Reading] = []
     for reading in folded:
         (trials, length, _), (_, blocklength, size) = reading[0].shape, codebook_shape(reading)
         # A codebook with as many columns as the block has rows is sooner transposed.
         if trials == 1 and length > blocklength and (asked or length != size):
-            if length % blocklength:
-                cut_short.append(_partial_block_error(reading[0], blocklength))
-            else:
-                streams.append((replace(reading[0], blocks=length // blocklength), *reading[1:]))
+            blocks, spare = divmod(length, blocklength)
+            stream = (replace(reading[0], blocks=blocks, spare=spare), *reading[1:])
+            (cut_short if spare else streams).append(stream)
     if options := list(filter(agrees, streams)) or stacked[:1]:
         return _unambiguous(options)
-    raise cut_short[0] if cut_short else _shape_error(arrays, codebook, system)
+    if not cut_short:
+        raise _shape_error(arrays, codebook, system)
+    # One block and a bit is sooner a block that belongs to another codebook.
+    first, *others = cut_short
+    whole_symbols = first[0].shape[1] % first[0].sizes.get("subcarriers", 1) == 0
+    if others or first[0].blocks == 1 or not (whole_symbols and agrees(first)):
+        raise _partial_block_error(first[0])
+    return first
 
 
 def name_truth(array: Stored, received: Naming, shape: tuple[int, int, int]) -> Naming | None:
@@ -157,12 +164,13 @@ def _ambiguity_message(one: Reading, other: Reading) -> str:
     )
 
 
-def _partial_block_error(received: Naming, blocklength: int) -> DataError:
-    length = received.shape[1]
+def _partial_block_error(received: Naming) -> DataError:
+    blocks, blocklength, _ = received.shape
+    length = blocks * blocklength + received.spare
     return DataError(
         f"received in {received.stored.file.path} has {length} rows, and the codebook has "
-        f"{blocklength}. As a stream that is {length // blocklength} blocks and "
-        f"{length % blocklength} samples over. Cut it to whole blocks from the start of one, with "
+        f"{blocklength}. As a stream that is {blocks} blocks and "
+        f"{received.spare} samples over. Cut it to whole blocks from the start of one, with "
         "no prefixes or gaps, or check that the codebook belongs to it."
     )
 

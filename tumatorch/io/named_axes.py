@@ -48,6 +48,7 @@ class Naming:
     Attributes:
         reversed: Whether its writer saw all the file's axes in reverse, as with ``h5write``.
         blocks: How many blocks lie end to end in its rows.
+        spare: How many rows follow the last whole block.
     """
 
     role: str
@@ -55,6 +56,7 @@ class Naming:
     names: tuple[str, ...]
     reversed: bool = False
     blocks: int = 1
+    spare: int = 0
 
     def __str__(self) -> str:
         return f"arrays.{KEYS[self.role]}='[{','.join(self.names)}]'"
@@ -68,7 +70,7 @@ class Naming:
         """As ``(trials, rows, columns)``."""
         groups = (("trials",), _ROWS, itertools.chain(*_COLUMNS.values()))
         trials, rows, columns = (math.prod(self.sizes.get(n, 1) for n in one) for one in groups)
-        return trials * self.blocks, rows // self.blocks, columns
+        return trials * self.blocks, (rows - self.spare) // self.blocks, columns
 
     @property
     def trials_last(self) -> bool:
@@ -81,7 +83,8 @@ class Naming:
         slowest = next((axis for axis in axes if self.stored.shape[axis] > 1), 0)
         # In a stream, each block takes several entries of the slowest axis.
         count, *block = self.shape
-        some, step = range(count)[trials], self.stored.shape[slowest] // count
+        some = range(count)[trials]
+        step = self.stored.shape[slowest] * block[0] // (count * block[0] + self.spare)
         entries = slice(some.start * step, some.stop * step)
         values = self.stored.read(entries, slowest).transpose(axes)
         if "parts" in self.names:

@@ -69,6 +69,7 @@ class Capture:
             self._check_version()
             self.scenario = self._read_scenario()
             self.names: dict[str, list[str]] = self._read_json("names") or {}
+            self._doubts = [] if codebook is None else self._file.keep_whole_blocks(len(codebook))
             self._found = self._find()
             if system is not None:
                 self._name_axes(system)
@@ -90,6 +91,16 @@ class Capture:
     def has_truth(self) -> bool:
         return "multiplicities" in self._axes
 
+    def real_signal_message(self) -> str | None:
+        """What to say if the antennas' signal is real. AMP-DA's one column may well be."""
+        first = self._trials("received", slice(1), torch.complex128)
+        if first.shape[-1] == 1 or first.imag.any() or not first.real.any():
+            return None
+        return (
+            f"received in {self.path} is real, but a baseband signal is complex, so half of it is "
+            "missing. Save I + jQ, or I and Q as a last axis of 2."
+        )
+
     def fingerprint(self) -> str:
         return "".join(map(fingerprint, self._file.sources))
 
@@ -100,11 +111,13 @@ class Capture:
         grid = subcarriers if self.scenario is None else None  # `simulate` writes no grids.
         self._name_axes(System(columns, zones, antennas, grid))
         remarks = [remark for naming in self._axes.values() for remark in naming.remarks()]
-        reversal, blocklength = self._chosen.get("reversed"), self.shapes["codebook"][1]
-        if breaks := [start for start in self._file.breaks if start % blocklength]:
-            raise DataError(
-                f"A capture segment of {self.path} starts at sample {breaks[0]}, inside a block of "
-                f"{blocklength}. Cut each segment to whole blocks."
+        reversal = self._chosen.get("reversed")
+        for doubt in self._doubts:
+            warn(doubt)
+        if spare := self._axes["received"].spare:
+            warn(
+                f"{self.path} ends {spare} samples into a block. Only its {self.trials} whole "
+                "blocks are read, which must have no prefixes or gaps and belong to this codebook."
             )
         if subcarriers is None and self.scenario is None:
             self._warn_of_a_grid()
@@ -127,6 +140,8 @@ class Capture:
 
     def blocks(self, trials: slice, dtype: torch.dtype, device: torch.device) -> Blocks:
         """Some trials, with their multiplicities if the capture has them."""
+        if not trials.start and (message := self.real_signal_message()):
+            warn(message)
         truth: Any = self.truth(trials)
         truth = None if truth is None else truth.to(device)
         return Blocks(*self.signals(trials, dtype, device), truth)

@@ -34,7 +34,6 @@ class ArrayFile:
         may_be_reversed: Whether the file leaves open that its writer saw the axes in reverse.
         sources: The files that its content comes from.
         remarks: What a user should be told of how its numbers are read.
-        breaks: The samples at which a recording begins, or begins anew.
     """
 
     may_be_reversed = False
@@ -42,7 +41,6 @@ class ArrayFile:
     def __init__(self, path: Path) -> None:
         self.path, self.sources = path, [path]
         self.remarks: list[str] = []
-        self.breaks: list[int] = []
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.others: dict[str, str] = {}
         self._values: dict[str, Any] = {}
@@ -88,6 +86,10 @@ class ArrayFile:
         with reporting_damage(self.path):
             for name in names:
                 self._require_size(name, self._stored_bytes(name))
+
+    def keep_whole_blocks(self, length: int) -> list[str]:
+        """Leave out all but a recording's whole blocks of ``length``, and return any warnings."""
+        return []
 
     def close(self) -> None:
         """Release the file and any scratch copies."""

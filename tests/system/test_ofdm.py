@@ -32,6 +32,7 @@ def travel(scenario):
 @pytest.mark.parametrize(
     "channel", ["rayleigh", pytest.param("local_scattering", marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("ignore:.*beyond the cyclic prefix")
 def test_the_correlation_over_frequency_is_that_of_travel_multipath_and_timing(channel):
     scenario = slot(delay_spread_ns=400, timing_error_ns=600, channel=channel)
     h, hertz = responses(scenario)[:, 0], 30e3 * torch.arange(12.0)[:, None]
@@ -42,6 +43,7 @@ def test_the_correlation_over_frequency_is_that_of_travel_multipath_and_timing(c
     assert expected[-1].abs().max() < 0.7
 
 
+@pytest.mark.filterwarnings("ignore:.*would leak")
 def test_the_correlation_over_time_is_that_of_a_carrier_error_which_all_sites_share():
     h = responses(slot(carrier_error_hz=2000))[:, :, 0]
     measured = (h * h[:, :1].conj()).mean((0, 2, 3))
@@ -88,5 +90,9 @@ def test_a_grid_that_is_not_filled_and_a_delay_beyond_the_prefix_get_messages():
     for late in ({"delay_spread_ns": 800}, {"subcarrier_spacing_khz": 120}, {"zone_size": 900}):
         with pytest.warns(tt.TumaWarning, match="beyond the cyclic prefix"):
             tt.Scenario.named("nr_slot", **late)
+    with pytest.warns(tt.TumaWarning, match="twice scenario.timing_error_ns"):
+        tt.Scenario.named("nr_slot", timing_error_ns=1200)  # The prefix is 2381 ns.
+    with pytest.warns(tt.TumaWarning, match=r"leak up to 59\.5%"):  # 1 - (2 / π)²
+        tt.Scenario.named("nr_slot", carrier_error_hz=15_000)
     with pytest.warns(tt.TumaWarning, match="no effect on a flat block"):
         tt.Scenario(delay_spread_ns=100)

@@ -9,6 +9,7 @@ timing and carrier errors.
 import functools
 import math
 
+import numpy as np
 import torch
 from scipy.constants import speed_of_light
 from torch import Tensor
@@ -25,6 +26,8 @@ _PREFIX = 1 / 14
 _SPREADS = 3
 # A phase that turns by this much of a circle loses about 3 % of a constant channel's power.
 _FAR_TURNS = 0.1
+# A carrier error of 5.5 % of the spacing leaks this share of the power, which is -20 dB.
+_MOST_LEAK = 0.01
 # Modes of the multipath with less than this share of its power are left out.
 _FAINTEST_MODE = 1e-6
 
@@ -44,12 +47,21 @@ def check_grid(scenario: Layout) -> None:
         )
     prefix = 1e6 * _PREFIX / scenario.subcarrier_spacing_khz
     travel = 1e9 * serving_distance(scenario) / speed_of_light
-    if (delay := travel + scenario.timing_error_ns + _SPREADS * scenario.delay_spread_ns) > prefix:
+    # One user may be as early as another is late, and the prefix must cover both.
+    delay = travel + 2 * scenario.timing_error_ns + _SPREADS * scenario.delay_spread_ns
+    if delay > prefix:
         warn(
-            f"Signals arrive up to {delay:.0f} ns late, by {travel:.0f} ns of travel, "
+            f"Signals arrive up to {delay:.0f} ns apart, by {travel:.0f} ns of travel, twice "
             f"scenario.timing_error_ns and {_SPREADS} times scenario.delay_spread_ns. That is "
             f"beyond the cyclic prefix of {prefix:.0f} ns, and the interference between symbols "
             "is not modelled. Lower those, or scenario.subcarrier_spacing_khz."
+        )
+    offset = scenario.carrier_error_hz / (1e3 * scenario.subcarrier_spacing_khz)
+    if (leak := 1 - np.sinc(offset) ** 2) > _MOST_LEAK:
+        warn(
+            f"scenario.carrier_error_hz={scenario.carrier_error_hz:g} would leak up to {leak:.1%} "
+            "of a user's power into other subcarriers, which is not modelled. Lower it, or raise "
+            "scenario.subcarrier_spacing_khz."
         )
 
 

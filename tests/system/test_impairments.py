@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import tumatorch as tt
+from tumatorch.decoders.config import DecoderConfig
+from tumatorch.evaluation.prediction import _require_a_matched_channel
 from tumatorch.system.captures import Capture
 
 IDEAL = tt.Scenario(rows=1, cols=2, antennas=2, blocklength=48, messages=16, snr_db=0)
@@ -95,7 +97,7 @@ def test_the_converter_comes_last_and_lets_gradients_reach_the_codebook():
 def test_a_decoder_is_told_only_of_the_converters(tmp_path):
     world, told = IDEAL.replace(**FAULTS, interferer_taps=2, adc_bits=2), IDEAL.replace(adc_bits=2)
     assert world.as_known() == told
-    parts = list(tt.build_decoder("centralized", world).modules())[1:]
+    parts = list(tt.build_decoder(world).modules())[1:]
     assert {part.scenario for part in parts if hasattr(part, "scenario")} == {told}
     assert world.to_dict()["impairment"] == "custom:Offset"
     stored = {"scenario": json.dumps(world.to_dict()), "format_version": 2}
@@ -121,3 +123,9 @@ def test_the_inverted_uplink_refuses_what_needs_access_points(key):
 def test_receivers_that_cannot_be_simulated_are_refused(keys, message):
     with pytest.raises(tt.ConfigError, match=message):
         received(**keys)
+
+
+@pytest.mark.parametrize("key", ["adc_bits", "interferer_db", "noise_figure_db", "dead_sites"])
+def test_predict_refuses_an_impairment(key):
+    with pytest.raises(tt.ConfigError, match=f"Remove scenario.{key}"):
+        _require_a_matched_channel(IDEAL.replace(**{key: 1}), DecoderConfig())

@@ -96,6 +96,8 @@ def _multisource(
     facts = parts.facts(scenario, prior)
     layers = _layers(config, facts)
     network = nn.UnrolledAMP(layers, config.iterations, group_size=config.group_size)
+    if config.output and not any(hasattr(layer, "output") for layer in network.layers):
+        raise ConfigError("decoder.output needs a layer with an output step. Choose decoder=gamp.")
     network.tolerance = config.tolerance
     if config.tolerance is None and prior.tiling and not list(network.parameters()):
         network.tolerance = min(layer.tile_tolerance or 0 for layer in network.layers) or None
@@ -132,6 +134,7 @@ def _first_guess(scenario: Scenario, config: DecoderConfig) -> tuple[Tensor, Ten
 def _layers(config: DecoderConfig, facts: dict[str, Any]) -> nn.AMPLayer | list[nn.AMPLayer]:
     """One layer for all iterations, or one for each if the layers or denoisers are listed."""
     facts = facts | {"trainable": [name for name in config.trainable if name in LAYER_SCALARS]}
+    facts["output"] = parts.make("output", config.output or nn.ConverterOutput, facts)
 
     def denoiser(source: Any) -> torch.nn.Module:
         if source in (None, "nn.PosteriorMeanDenoiser"):

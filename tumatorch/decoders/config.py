@@ -30,7 +30,7 @@ _LAYER_KEYS = ("denoiser", "layer")
 STAGE_KEYS = ("front_end", "checks")
 MODULE_KEYS = (
     *(*PARTS, *_LAYER_KEYS, *STAGE_KEYS),
-    *("likelihood", "classifier", "fusion", "decision", "recurrent", "module"),
+    *("likelihood", "classifier", "fusion", "decision", "recurrent", "output", "module"),
 )
 # A module key names a class of the library by this prefix, as in `nn.NeuralLikelihood`.
 BUILT_IN = "nn."
@@ -100,6 +100,7 @@ class DecoderConfig:
     density: ModuleSource = None
     denoiser: ModuleSource | Sequence[ModuleSource] = None
     layer: ModuleSource | Sequence[ModuleSource] = None
+    output: ModuleSource = None
     likelihood: ModuleSource = None
     fusion: ModuleSource = None
     recurrent: ModuleSource = None

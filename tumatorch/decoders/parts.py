@@ -55,6 +55,7 @@ _PLACES = {
         ["denoiser", "antennas", "noise_floor", "trainable", "depth"],
     ),
     "denoiser": Place(["effective", "noise", "atoms"], _DENOISERS, ["scenario"]),
+    "output": Place(["received", "mean", "variance"], (library.GaussianOutput,)),
     "classifier": Place(["rows"], (library.ZonePerceptron,), ["zones", "features", "classes"]),
     "likelihood": Place(["observation", "atoms"], _LIKELIHOODS),
     "fusion": Place(["observation", "atoms"], _FUSIONS),

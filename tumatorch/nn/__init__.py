@@ -27,8 +27,15 @@ from tumatorch.nn.covariance import CovarianceLayer
 from tumatorch.nn.decisions import JointDecision, LeastTVDecision, MAPDecision, Verdict
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.nn.ep import EPLayer, EPState
-from tumatorch.nn.front_end import DCRemoval, Whitening
+from tumatorch.nn.front_end import (
+    Bussgang,
+    DCRemoval,
+    InterferenceRemoval,
+    SiteScreening,
+    Whitening,
+)
 from tumatorch.nn.fusions import EnergyFusion, ProductFusion, Quantiser
+from tumatorch.nn.gamp import ConverterOutput, GAMPLayer, GaussianOutput, truncated_moments
 from tumatorch.nn.lamp import LAMPLayer
 from tumatorch.nn.layer import AMPLayer, AMPState
 from tumatorch.nn.likelihoods import (
@@ -46,6 +53,7 @@ from tumatorch.nn.recurrent import RecurrentPrior
 from tumatorch.nn.sampled import SampledLikelihood
 from tumatorch.nn.vamp import VAMPLayer, VAMPState
 from tumatorch.system.codebooks import Codebook
+from tumatorch.system.converters import Converter
 
 __all__ = [
     "AMPLayer",
@@ -53,13 +61,19 @@ __all__ = [
     "AtomLikelihood",
     "Atoms",
     "AutogradDenoiser",
+    "Bussgang",
     "Codebook",
+    "Converter",
+    "ConverterOutput",
     "CovarianceLayer",
     "DCRemoval",
     "Denoised",
     "EPLayer",
     "EPState",
     "EnergyFusion",
+    "GAMPLayer",
+    "GaussianOutput",
+    "InterferenceRemoval",
     "InterpolatedLikelihood",
     "JointDecision",
     "LAMPLayer",
@@ -79,10 +93,12 @@ __all__ = [
     "RecurrentPrior",
     "RefinedLikelihood",
     "SampledLikelihood",
+    "SiteScreening",
     "UnrolledAMP",
     "VAMPLayer",
     "VAMPState",
     "Verdict",
     "Whitening",
     "ZonePerceptron",
+    "truncated_moments",
 ]

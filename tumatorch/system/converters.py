@@ -28,7 +28,7 @@ class Converter(nn.Module):
         gain: Bussgang's, :math:`E[x Q(x)] / E[x^2]`. At this step it is also the ratio of powers.
 
     Examples:
-        >>> converter = Converter(bits=1, antennas=1)
+        >>> converter = tt.nn.Converter(bits=1, antennas=1)
         >>> converter(torch.tensor([[[1 - 1j], [-1 + 1j]]]))[0, :, 0]
         tensor([ 0.7979-0.7979j, -0.7979+0.7979j])
     """
@@ -41,17 +41,18 @@ class Converter(nn.Module):
 
     def forward(self, received: Tensor) -> Tensor:
         """The levels of ``received``."""
-        parts = self.by_site(received)
+        parts = self.by_site(received, self.antennas)
         held, half = parts.detach(), 2 ** (self.bits - 1)
         step = self.step * held.square().mean((-3, -1), keepdim=True).sqrt()
         cells = (held / step.where(step > 0, 1)).floor().clamp(-half, half - 1)
         levels = step * (cells + 0.5) + (parts - held)
         return torch.view_as_complex(levels.reshape(*received.shape, 2))
 
-    def by_site(self, received: Tensor) -> Tensor:
+    @staticmethod
+    def by_site(received: Tensor, antennas: int) -> Tensor:
         """I and Q of ``(trials, N, F)``, as ``(trials, N, B, 2 A)``."""
         parts = torch.view_as_real(received.resolve_conj()).flatten(-2)
-        return parts.unflatten(-1, (-1, 2 * self.antennas))
+        return parts.unflatten(-1, (-1, 2 * antennas))
 
 
 @functools.cache

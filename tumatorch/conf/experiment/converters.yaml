@@ -1,0 +1,17 @@
+# @package _global_
+# TV against the converters' bits, with and without the remedies.
+trials: 24
+trace_trials: 0
+scenario:
+  rows: 2
+  cols: 2
+  blocklength: 256
+  messages: 128
+  snr_db: -20
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      decoder: joint,gamp
+      decoder.front_end: none,auto
+      scenario.adc_bits: 1,2,3,4

@@ -77,5 +77,9 @@ def test_an_offset_may_drift_and_gradients_pass():
     assert mended.findings["dc_offset"].flagged.tolist() == [True, False, True, True]
     seen = mended.received
     assert torch.equal(seen[1], blocks.received[1])
-    assert (seen - blocks.received).norm() < 0.1 * (spoilt - blocks.received).norm()
-    assert (torch.autograd.grad(seen.real.sum(), spoilt)[0] == 1).all()
+    assert torch.allclose(seen[0], blocks.received[0] - blocks.received[0].mean(0), atol=1e-5)
+    words = blocks.codebook.matrix[0]
+    assert torch.allclose(mended.codebook.matrix[0], words - words.mean(0), atol=1e-6)
+    assert torch.allclose(
+        torch.autograd.grad(seen.abs().square().sum(), spoilt)[0], 2 * seen, atol=1e-4
+    )

@@ -3,11 +3,14 @@
 from torch import Tensor, nn
 
 from tumatorch.errors import ConfigError
+from tumatorch.nn.front_end.converters import Bussgang
+from tumatorch.nn.front_end.interference import InterferenceRemoval
 from tumatorch.nn.front_end.offsets import DCRemoval
+from tumatorch.nn.front_end.sites import SiteScreening
 from tumatorch.nn.front_end.whitening import Whitening
 from tumatorch.nn.measurement import Measurement
 
-DEFAULT = (DCRemoval, Whitening)
+DEFAULT = (Bussgang, DCRemoval, InterferenceRemoval, SiteScreening, Whitening)
 
 
 class FrontEnd(nn.Sequential):

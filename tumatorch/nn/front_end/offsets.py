@@ -17,6 +17,7 @@ from torch import Tensor
 from tumatorch._tensors import column_powers, squared_norm
 from tumatorch.nn.base import Stage
 from tumatorch.nn.findings import Finding
+from tumatorch.nn.front_end import waveforms
 from tumatorch.nn.measurement import Measurement
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
@@ -74,7 +75,28 @@ class DCRemoval(Stage):
             "for. It was taken out of each block in which it was found."
         )
         finding = Finding("dc_offset", flagged, message)
-        return measurement.replace(received=received).with_findings(finding)
+        measurement = measurement.replace(received=received).with_findings(finding)
+        return (
+            _without_constant(measurement)
+            if found and not self.scenario.subcarriers
+            else measurement
+        )
+
+
+def _without_constant(measurement: Measurement) -> Measurement:
+    """Project the constant out of the flagged blocks, since a fitted offset is never exact.
+
+    A codebook whose codewords have means of their own would lose them, and keeps the fit alone.
+    """
+    trials, rows, _ = measurement.received.shape
+    constant = measurement.received.new_full((trials, rows, 1), rows**-0.5)
+    has_means = waveforms.is_sent(waveforms.codeword_shares(constant, measurement.codebook), rows)
+    chosen = measurement.findings["dc_offset"].flagged[:, None] & ~has_means
+    return (
+        waveforms.projected(measurement, constant * chosen[..., None])
+        if chosen.any()
+        else measurement
+    )
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from tumatorch._tensors import squared_norm
 from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.layer import AMPLayer, AMPState, noise_by_site
-from tumatorch.nn.linear import leave_one_out, scale_sites
+from tumatorch.nn.linear import linear_step, measured_noise, scale_sites
 from tumatorch.system.codebooks import Codebook
 
 # These two were tuned on short blocks of `published`. A layer keeps this share of the old message.
@@ -27,6 +27,7 @@ class EPState(AMPState):
     Attributes:
         means: ``m``, ``(trials, U * M, F)``.
         variances: ``v``, ``(trials, U * M, B)``.
+        site_noise: ``(trials, B)``, the receiver's noise: as told, or else as measured.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=24, messages=32, snr_db=0)
@@ -37,6 +38,7 @@ class EPState(AMPState):
 
     means: Tensor = field(kw_only=True)
     variances: Tensor = field(kw_only=True)
+    site_noise: Tensor | None = field(default=None, kw_only=True)
 
 
 class EPLayer(AMPLayer):
@@ -79,9 +81,16 @@ class EPLayer(AMPLayer):
     ) -> AMPState:
         """Iteration ``index`` on ``received`` ``(trials, N, F)``."""
         assert isinstance(state, EPState)
-        effective, noise = leave_one_out(
-            received, codebook, state.means, state.variances, self.receiver_noise(state)
+        nominal = self.receiver_noise(state)
+        floor = nominal if state.site_noise is None else state.site_noise
+        effective, noise, whitened, precision = linear_step(
+            received, codebook, state.means, state.variances, floor
         )
+        # The first messages are the prior's, under which a strong user looks like noise.
+        if index > 0 and not self.tiling:
+            trace = precision.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
+            square_trace = squared_norm(precision.detach().mT.flatten(-2))
+            floor = measured_noise(floor, nominal, whitened, trace, square_trace)
         # Scaled to one τ an access point, all rows share their atoms' terms, and any denoiser fits.
         common = noise_by_site(noise)
         to_common = (common[:, None] / noise).sqrt()
@@ -103,6 +112,7 @@ class EPLayer(AMPLayer):
             effective=effective,
             noise=noise,
             posterior=denoised.posterior,
+            site_noise=floor.expand_as(noise[:, 0]),
             means=scale_sites(channels - scale_sites(effective, slopes), 1 / rest),
             variances=self.scaled(noise * slopes / rest, "onsager_scale", index),
         )

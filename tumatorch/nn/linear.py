@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 
 from tumatorch._precision import widest
-from tumatorch._tensors import scale
+from tumatorch._tensors import scale, squared_norm
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+
+# A Gaussian exceeds its mean by so many deviations with a chance of 1e-7.
+_DEVIATIONS = 5.2
 
 
 def leave_one_out(
@@ -27,6 +30,13 @@ def leave_one_out(
     Returns:
         ``r``, shaped like ``means``, and :math:`\tau`, shaped like ``variances``.
     """
+    return linear_step(received, codebook, means, variances, noise_variance)[:2]
+
+
+def linear_step(
+    received: Tensor, codebook: Codebook, means: Tensor, variances: Tensor, noise_variance: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    r""":func:`leave_one_out`, and then :math:`\Sigma^{-1} (Y - C m)` and :math:`\Sigma^{-1}`."""
     # A strong row's τ is a small difference of large terms, which float32 would lose.
     wide, narrow, sites = widest(received.device), variances.dtype, variances.shape[-1]
     variances = variances.to(wide)
@@ -44,7 +54,30 @@ def leave_one_out(
     whitened = (precision @ unexplained.transpose(1, 2)).transpose(1, 2).flatten(-2)
     matched = MatrixCodebook(codebook.matrix).to(wide).correlate(whitened).to(received.dtype)
     noise = torch.maximum(spread - variances, resolved * spread)
-    return means + scale_sites(matched, spread.to(narrow)), noise.to(narrow)
+    return means + scale_sites(matched, spread.to(narrow)), noise.to(narrow), whitened, precision
+
+
+def measured_noise(
+    used: Tensor, told: Tensor, whitened: Tensor, trace: Tensor, square_trace: Tensor
+) -> Tensor:
+    r"""One step toward each AP's likeliest noise ``(trials, B)``, where the told one is refuted.
+
+    With :math:`W = \Sigma^{-1}`, the ratio :math:`\lVert W Z \rVert^2 / (A \mathrm{tr} W)` is 1
+    at the likeliest noise. Under the model it has about a gamma law, whose cube root is Gaussian.
+
+    Args:
+        used: The variance in :math:`\Sigma`.
+        told: The scenario's, which is also the least.
+        whitened: :math:`W Z`, ``(trials, N, F)``, where ``Z`` is the signal less its mean.
+        trace: Of ``W``, ``(trials, B)``.
+        square_trace: Of :math:`W^2`.
+    """
+    antennas = whitened.shape[-1] // trace.shape[-1]
+    energies = squared_norm(whitened.mT.contiguous()).unflatten(-1, (-1, antennas)).mean(-1)
+    ratio = (energies / trace).detach()
+    deviation = (square_trace / antennas).sqrt() / (3 * trace)
+    is_refuted = (used > told) | (ratio ** (1 / 3) > 1 + _DEVIATIONS * deviation)
+    return torch.maximum(told, used * ratio.to(used.dtype)).where(is_refuted, told)
 
 
 def scale_sites(signal: Tensor, factors: Tensor) -> Tensor:

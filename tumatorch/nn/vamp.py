@@ -8,7 +8,7 @@ from torch import Tensor
 from tumatorch._precision import widest
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.layer import AMPLayer, AMPState, mix_antennas, residual_variance
-from tumatorch.nn.linear import scale_sites
+from tumatorch.nn.linear import measured_noise, scale_sites
 from tumatorch.system.codebooks import Codebook
 
 # A layer keeps this share of the old mean. It was tuned on short blocks of `published`.
@@ -27,6 +27,7 @@ class VAMPState(AMPState):
         spectrum: :math:`\Lambda`, ``(trials or 1, n, 1)``.
         coupling: If ``C`` is being learned, :math:`Q^H C C^H Q` off its diagonal, with ``Q`` held
             still and ``n = N``. It is zero, and only carries the gradient.
+        site_noise: ``(trials, B)``, the receiver's noise: as told, or else as measured.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=24, messages=32, snr_db=0)
@@ -39,6 +40,7 @@ class VAMPState(AMPState):
     basis: Tensor = field(kw_only=True)
     spectrum: Tensor = field(kw_only=True)
     coupling: Tensor | None = field(default=None, kw_only=True)
+    site_noise: Tensor | None = field(default=None, kw_only=True)
 
 
 class VAMPLayer(AMPLayer):
@@ -92,7 +94,7 @@ class VAMPLayer(AMPLayer):
         assert isinstance(state, VAMPState)
         rows, spectrum = codebook.shape[-1], state.spectrum
         power = residual_variance(state.residual, self.antennas)[:, None]
-        floor = self.receiver_noise(state)
+        floor = self.receiver_noise(state) if state.site_noise is None else state.site_noise
         excess = torch.maximum(power - floor[:, None], _LEAST_SHARE * power)
         variance = excess * received.shape[1] / spectrum.sum(1, keepdim=True)
         inverse = 1 / (floor[:, None] + variance * spectrum)
@@ -105,6 +107,8 @@ class VAMPLayer(AMPLayer):
         # This is `1 / s - v`, in a form that loses no digits.
         noise = (rows - spectrum.shape[1] + floor * inverse.sum(1)) / rows
         noise = self.scaled((noise / reach[:, 0]).clamp(min=self.noise_floor), "noise_scale", index)
+        if index > 0 and not self.tiling:  # At first, a strong user looks like noise.
+            floor = self._measured_noise(state, floor, inverse.detach(), rotated.detach())
 
         denoised = self.denoise(effective, noise, atoms, index)
         slope = self.scaled(denoised.jacobian, "onsager_scale", index) / rows
@@ -118,8 +122,20 @@ class VAMPLayer(AMPLayer):
             noise=noise,
             posterior=denoised.posterior,
             means=means,
+            site_noise=floor.expand_as(noise),
         )
         return self.damp(new, state, index)
+
+    def _measured_noise(
+        self, state: VAMPState, used: Tensor, inverse: Tensor, rotated: Tensor
+    ) -> Tensor:
+        """``(trials, B)``. What lies outside the codebook's range is noise alone."""
+        whitened, spare = scale_sites(rotated, inverse), state.residual.shape[1] - rotated.shape[1]
+        if spare:
+            outside = scale_sites(state.residual - state.basis @ rotated, 1 / used[:, None])
+            whitened = torch.cat([whitened, outside], 1)
+        traces = inverse.sum(1) + spare / used, inverse.square().sum(1) + spare / used.square()
+        return measured_noise(used, self.receiver_noise(state), whitened, *traces)
 
     def damp(self, new: AMPState, old: AMPState, index: int) -> AMPState:
         """Keep a share of the old mean, and of the residual that goes with it."""

@@ -1,5 +1,6 @@
 # @package _global_
 # TV against the converters' bits, with and without the remedies.
+# GAMP takes the levels as they are, so its two lines coincide.
 trials: 24
 trace_trials: 0
 scenario:
@@ -13,5 +14,5 @@ hydra:
   sweeper:
     params:
       decoder: joint,gamp
-      decoder.front_end: none,auto
+      decoder.front_end: none,nn.Bussgang
       scenario.adc_bits: 1,2,3,4

@@ -40,7 +40,7 @@ class InterferenceRemoval(Stage):
         rows, columns = received.shape[1:]
         count = min(_MOST_WAVEFORMS, rows // 4, columns - antennas)
         flagged, loudest = torch.zeros(len(received), dtype=torch.bool, device=received.device), 0
-        if count > 0 and not (received.is_meta or self.scenario.subcarriers):
+        if count and waveforms.has_sites(received, self.scenario) and not self.scenario.subcarriers:
             with torch.no_grad():
                 if (flagged := self._is_present(measurement, count)).any():
                     basis = self._basis(measurement, count) * flagged[:, None, None]

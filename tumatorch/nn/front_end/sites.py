@@ -45,7 +45,7 @@ class SiteScreening(Stage):
     def forward(self, measurement: Measurement) -> Measurement:
         """``measurement`` with its faults mended or set aside."""
         received, antennas = measurement.received, self.scenario.antennas
-        if received.is_meta or received.shape[1] <= 2 * antennas or received.shape[2] == antennas:
+        if not waveforms.has_sites(received, self.scenario) or received.shape[1] <= 2 * antennas:
             clean = torch.zeros(len(received), dtype=torch.bool, device=received.device)
             return measurement.with_findings(Finding("faulty_site", clean, ""))
         with torch.no_grad():

@@ -14,6 +14,12 @@ from tumatorch.system.scenario import Scenario
 FALSE_ALARM = 1e-7
 
 
+def has_sites(received: Tensor, scenario: Scenario) -> bool:
+    """Whether it holds values from several access points, which AMP-DA's uplink does not."""
+    is_whole = received.shape[-1] == scenario.site_count * scenario.antennas
+    return is_whole and scenario.site_count > 1 and not received.is_meta
+
+
 def principal(signal: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The strongest unit waveforms ``(..., N, count)`` of ``(..., N, F)``, and their energies."""
     energies, directions = torch.linalg.eigh((signal.mH @ signal).nan_to_num(0, 0, 0))

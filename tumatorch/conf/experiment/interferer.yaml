@@ -1,5 +1,5 @@
 # @package _global_
-# TV against the power of a tone that the decoder is not told of, with and without the front end.
+# TV against the power of a tone that the decoder is not told of, with and without its removal.
 defaults:
   - override /decoder: joint
 trials: 16
@@ -14,5 +14,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      decoder.front_end: auto,none
+      decoder.front_end: nn.InterferenceRemoval,none
       scenario.interferer_db: 0,10,20,30,40

@@ -56,11 +56,11 @@ def test_a_foreign_codebook_is_not_blamed_on_the_counts_or_the_channel():
     assert "The codebook explains almost none" in message
 
 
-def test_far_more_users_on_each_message_are_among_the_causes_of_a_misfit():
+def test_far_more_users_are_among_the_causes_of_too_much_power():
     told = small(max_multiplicity=None, snr_db=-10)
     decoder = tt.build_decoder(told, "joint", samples=40, fine_samples=None, iterations=5)
     blocks = tt.simulate(told.replace(users=60), 4, seed=3)
-    with torch.no_grad(), pytest.warns(tt.TumaWarning, match="does not fit.*scenario.users"):
+    with torch.no_grad(), pytest.warns(tt.TumaWarning, match="more power.*scenario.users"):
         decoder(blocks.received, blocks.codebook)
 
 

@@ -92,6 +92,7 @@ def test_decoders_without_channel_knowledge_ignore_the_phase_error():
     assert torch.equal(decode(small(phase_max=1.0)).posterior, decode(small()).posterior)
 
 
+@pytest.mark.filterwarnings("ignore:The users do not arrive")
 def test_amp_da_suffers_from_phase_errors_and_more_so_truncated():
     def mean_tv(phase_max, **settings):
         scenario = small(

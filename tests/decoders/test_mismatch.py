@@ -34,7 +34,6 @@ def test_shadowing_is_named_and_the_counts_are_not_blamed(name, world):
     assert not estimate.contradicted.any()
 
 
-@pytest.mark.filterwarnings("ignore:The signal does not fit")
 @pytest.mark.parametrize("snr_db", [-30, -10, 40])
 @pytest.mark.parametrize("preset", ["as_written", "hotspots"])
 def test_a_right_model_is_left_alone_even_with_few_atoms(preset, snr_db):

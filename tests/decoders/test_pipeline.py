@@ -117,7 +117,7 @@ def test_a_front_end_and_a_check_are_saved_and_trained(by, tmp_path):
 
 def test_a_removed_stage_stays_removed_in_a_checkpoint(tmp_path):
     decoder = quick("amp_da", checks="none")
-    del decoder.front_end[0]
+    del decoder.front_end[:-1]
     tt.save_decoder(decoder, tmp_path / "saved.ckpt")
     loaded = tt.load_decoder(tmp_path / "saved.ckpt")
     assert ([*map(type, loaded.front_end)], len(loaded.checks)) == ([tt.nn.Whitening], 0)

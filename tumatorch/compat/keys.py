@@ -43,6 +43,7 @@ ADDED_KEYS: dict[str, Any] = {
     "decoder.sweeps": None,
     "decoder.map_error_db": 0.0,
     "decoder.recurrent": None,
+    "decoder.output": None,
     "scenario.adc_bits": None,
     "scenario.interferer_db": None,
     "scenario.interferer_taps": None,

@@ -27,7 +27,7 @@ from tumatorch.system.scenario import Scenario
 # True keeps the estimate after each layer, and a function gives what to keep of it.
 Trace = bool | Callable[[Estimate], Estimate]
 COUNT_KEYS = ("users", "active_messages", "max_multiplicity", "count_spread", "stay", "step")
-_OPERATING_KEYS = ("snr_db", "blocklength", "codeword_energy", *COUNT_KEYS)
+_OPERATING_KEYS = ("snr_db", "blocklength", "codeword_energy", "adc_bits", *COUNT_KEYS)
 _stand_ins: ContextVar[dict[nn.Module, "Decoder"] | None] = ContextVar("stand_ins", default=None)
 
 
@@ -201,7 +201,7 @@ class Decoder(Module):
         """The input as the modules take it. Shapes, types and the parts' kinds are checked here."""
         parts.require_fitting_parts(self)
         given = inputs.measurement(received, codebook, self.scenario, self.uplink, self.anchor)
-        assumed = dataclasses.replace(self._assumptions(), at_the_door=given)
+        assumed = dataclasses.replace(self._assumptions(), at_the_door=given, shared={})
         if log_odds is not None:
             trials = len(given.received)
             log_odds = inputs.checked_log_odds(log_odds, trials, self.scenario, self.anchor)

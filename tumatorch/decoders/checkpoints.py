@@ -153,7 +153,7 @@ class Checkpoint:
 
     def own_scenario(self) -> Scenario:
         for key in (key for key in CODE_KEYS if str(self.scenario[key]).startswith(CUSTOM)):
-            what = f"a {key.replace('_', ' ')} of your own"
+            what = f"{key.replace('_', ' ')} of your own"
             raise CheckpointError(f"{self.path} was trained with {what}. Pass its scenario.")
         return Scenario.from_dict(self.scenario)
 

@@ -20,7 +20,7 @@ from tumatorch.errors import ConfigError, warn
 from tumatorch.kernels import accelerated
 from tumatorch.nn import AMPState, Atoms, Observation, Prior, UnrolledAMP, Verdict, fingerprint
 from tumatorch.nn.base import is_built_in, is_known
-from tumatorch.nn.checks import MismatchCheck
+from tumatorch.nn.checks.made_up import RowCheck
 from tumatorch.nn.decisions import JointDecision
 from tumatorch.nn.estimate import Estimate, concatenate
 from tumatorch.nn.findings import warn_of
@@ -84,7 +84,7 @@ class MultisourceDecoder(Decoder):
         self.prior, self.network, self.fusion, self.decision = prior, network, fusion, decision
         self.recurrent, self.kernels, self.conditioning = recurrent, kernels, conditioning
         for check in self.checks if self.classifier is not None else ():
-            if isinstance(check, MismatchCheck):
+            if isinstance(check, RowCheck):
                 check.expect_fading(prior)
         self.to(prior.users)._tell_layers()
         self.register_load_state_dict_pre_hook(old_weights.upgrade_state_dict)
@@ -183,6 +183,8 @@ class MultisourceDecoder(Decoder):
             conditioning=self.conditioning == "auto",
             stops_early=self.network.tolerance is not None,
             classifier=self.classifier,
+            prior=self.prior,
+            fusion=self.fusion,
         )
 
     def _run_network(self, piece: Piece, history: LayerHistory | None = None) -> AMPState:
@@ -229,7 +231,7 @@ class MultisourceDecoder(Decoder):
     ) -> Estimate:
         """Decide again with each block's past, if there is a module that remembers it."""
         layers = tuple(self._in_sequence(one, atoms, hints, memory) for one in estimate.layers)
-        estimate = estimate.replace(atoms=atoms.replace(fine=None, cells=None), layers=layers)
+        estimate = estimate.replace(atoms=atoms, layers=layers)
         if self.recurrent is None or (scores := estimate.log_likelihood) is None:
             if memory is not None:
                 raise ConfigError("This decoder has no memory. Choose decoder=recurrent.")

@@ -30,6 +30,7 @@ from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS
+from tumatorch.system.scenario_keys import NO_FAULTS
 from tumatorch.system.simulator import Simulator
 from tumatorch.system.sizes import keys_to_lower
 
@@ -289,11 +290,12 @@ def _marks(blocks: Blocks) -> list[Mark]:
 
 
 def _deciding(simulator: Simulator, seed: int) -> dict[str, Any]:
-    """All that decides the users and their channels. The precision and the codebook do not."""
+    """All that decides the users and their channels. The codebook and the receivers do not."""
     scenario = simulator.scenario
     # A user's code stands as itself, since its name does not tell its arguments.
     keys = scenario.to_dict() | {key: getattr(scenario, key) for key in CODE_KEYS}
-    del keys["codebook"]
+    for key in ("codebook", "adc_bits", *NO_FAULTS):  # Receivers' faults come after the rest.
+        keys.pop(key)
     run = {"seed": seed, "uplink": simulator.uplink, "device": simulator.device.type}
     run["the model of GPU"] = gpu_model(simulator.device)
     return run | {f"scenario.{key}": value for key, value in keys.items()}

@@ -47,7 +47,7 @@ def score(
     for name in estimate.findings.keys() & (MEASURES | _TAKEN):
         raise ConfigError(f"A finding is named {name}, as one of a run's results is. Rename it.")
     flags = dict(zip(estimate.flags, torch.stack([*estimate.flags.values()]).cpu(), strict=True))
-    ledger.note(estimate, flags)
+    ledger.note(trials, estimate, flags)
     columns = {
         "trial": torch.tensor(trials, device="cpu"),
         "empty": estimate.multiplicities.sum((-2, -1)) == 0,

@@ -25,6 +25,9 @@ class Assumptions:
         stops_early: Whether the layers stop once they have settled.
         classifier: The likelihood, if it is a neural one.
         at_the_door: The measurement before the front end.
+        prior: The decoder's.
+        fusion: Likewise.
+        shared: What one check of this call has worked out for the others.
     """
 
     tiling: Tiling | None = None
@@ -34,6 +37,9 @@ class Assumptions:
     stops_early: bool = False
     classifier: Any = None
     at_the_door: "Measurement | None" = None
+    prior: Any = None
+    fusion: Any = None
+    shared: dict[int, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,23 @@
 """The checks, each of which maps ``(measurement, estimate)`` to a finding."""
 
+from tumatorch.nn.checks.counts import CountCheck, InversionCheck, SamplingCheck
 from tumatorch.nn.checks.layers import DivergenceCheck, FitCheck, StallCheck
-from tumatorch.nn.checks.mismatch import CountCheck, MismatchCheck
-from tumatorch.nn.checks.signal import ConjugationCheck, ScaleCheck
+from tumatorch.nn.checks.mismatch import MismatchCheck, ScaleCheck, SiteCheck
+from tumatorch.nn.checks.signal import ConjugationCheck, TransposeCheck
 from tumatorch.nn.checks.varying import VariationCheck
 
 # Each sees the findings of those before it.
 DEFAULT = (
-    ScaleCheck,
     VariationCheck,
     DivergenceCheck,
+    ScaleCheck,
+    SiteCheck,
     MismatchCheck,
+    SamplingCheck,
     CountCheck,
+    InversionCheck,
     StallCheck,
     ConjugationCheck,
+    TransposeCheck,
     FitCheck,
 )

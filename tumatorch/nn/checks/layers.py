@@ -1,5 +1,7 @@
 """Checks of how the layers went, by the noise τ that they left."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,13 +11,12 @@ from tumatorch.nn.findings import Finding
 from tumatorch.nn.layer import wants_whitening
 from tumatorch.nn.measurement import Assumptions, Measurement
 from tumatorch.nn.neural import DECIBEL, REACH
+from tumatorch.system.scenario import Scenario
 
-# AMP has diverged when τ ends this many times above its lowest.
+# The layers have run away when τ ends this many times above its lowest.
 _RUNAWAY = 3.0
-# Layers are expected to have settled after this many.
-_ENOUGH_LAYERS = 8
-# They have not settled while some log τ still moves by this much in a layer.
-_LEAST_MOVE = 0.08
+# A power is a mean of N A terms, and swings once its log rises by so many of their standard errors.
+_SWING = 6.0
 # They have found nothing when τ keeps this share of its first value...
 _STALLED = 0.8
 # ...and ends this many times above the noise.
@@ -25,13 +26,14 @@ _STALLED_BY_CHANCE = 0.2
 
 
 class DivergenceCheck(Stage):
-    """Reports ``diverged``: the layers ran away, or did not settle though they had the time."""
+    """Reports ``diverged``: τ ran away, or still swings. One that only falls is no fault."""
 
     def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
         """The finding."""
         assumed, flagged = measurement.assumed, estimate.diverged
+        rise = swing(measurement, self.scenario)
         if estimate.residual_powers is not None:
-            flagged = flagged | _has_failed(estimate.noise, estimate.residual_powers, assumed)
+            flagged = flagged | _has_failed(estimate.noise, estimate.residual_powers, assumed, rise)
         is_amp = bool(assumed.layers) and not assumed.layers[0].uses_covariance
         what, other = ("AMP", " On short blocks, use decoder=ep.") if is_amp else ("The layers", "")
         message = (
@@ -42,22 +44,24 @@ class DivergenceCheck(Stage):
         return Finding("diverged", flagged, message)
 
 
-def _has_failed(noise: Tensor, powers: Tensor, assumed: Assumptions) -> Tensor:
+def swing(measurement: Measurement, scenario: Scenario) -> float:
+    """The least change in the log of a power that chance does not explain."""
+    return _SWING / math.sqrt(measurement.received.shape[1] * scenario.antennas)
+
+
+def _has_failed(noise: Tensor, powers: Tensor, assumed: Assumptions, rise: float) -> Tensor:
     first, depth = assumed.layers[:1], noise.shape[1]
     # Only AMP measures its first τ. Other layers may take theirs from a guess.
     noise = noise.detach()[:, int(depth > 1 and not all(map(wants_whitening, first))) :]
     ran_away = ~((noise / noise.cummin(1).values)[:, -2:].amax((1, 2)) <= _RUNAWAY)
     # EP's hardest blocks still move at the end, and its posterior allows for that.
-    if depth < _ENOUGH_LAYERS or (assumed.stops_early and any(x.uses_covariance for x in first)):
+    if any(layer.uses_covariance for layer in first):
         return ran_away
-    last = slice(-2 if assumed.stops_early else -3, None)  # One that stopped was still just once.
-    # Both must move, since a learned scale moves τ alone.
-    return ran_away | (is_moving(noise[:, last]) & is_moving(powers[:, last]))
-
-
-def is_moving(powers: Tensor) -> Tensor:
-    """``(trials,)`` from ``(trials, layers, B)``: these layers still change some power."""
-    return (powers.detach().log().diff(dim=1).abs() > _LEAST_MOVE).flatten(1).any(1)
+    # Both must rise, since a learned scale moves τ alone.
+    rises = [
+        (x.detach().log().diff(dim=1) > rise).flatten(1).any(1) for x in (noise[:, -3:], powers)
+    ]
+    return ran_away | (rises[0] & rises[1])
 
 
 class StallCheck(Stage):
@@ -65,15 +69,23 @@ class StallCheck(Stage):
 
     def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
         """The finding."""
-        tau = estimate.noise.detach().mean(-1)
+        tau = estimate.noise.detach().median(-1).values
         stalled = tau[:, -1] > _STALLED * tau[:, 0]
         stalled &= tau[:, -1] > _FAR_ABOVE_NOISE * self.scenario.noise_variance
+        stalled &= ~estimate.flags.get("scale", estimate.diverged)
         stalled &= ~(estimate.diverged | estimate.varying) & (tau.shape[1] > 2)
         message = (
             "The codebook explains almost none of a signal that is far above the noise. Check "
             "that the two belong together, that neither is conjugated, and scenario.snr_db."
         )
-        explains = ("mismatched", "contradicted")
+        explains = (
+            "mismatched",
+            "contradicted",
+            "faulty_site",
+            "scale",
+            "undersampled",
+            "interference",
+        )
         return Finding("unexplained", stalled, message, explains, _STALLED_BY_CHANCE)
 
 

@@ -11,10 +11,8 @@ from tumatorch.nn.layer import residual_variance
 from tumatorch.nn.likelihoods import Observation
 from tumatorch.nn.measurement import Measurement
 
-# A channel varies when what strays has this share of the power that was found...
+# What strays is harmless below this share of the power that was found, as it is in a tile.
 _VARYING = 0.15
-# ...and lies so many standard errors above zero.
-_SURELY = 6.0
 # So many rows in turn count as neighbours.
 _NEIGHBOURS = 8
 # The products of a white codeword's neighbours stay under this share of its energy.
@@ -31,9 +29,6 @@ class VariationCheck(Stage):
 
     def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
         """The finding."""
-        flagged = estimate.varying
-        if estimate.residual is not None and estimate.observation is not None:
-            flagged = flagged | self._varies(measurement, estimate.residual, estimate.observation)
         mend = (
             "Set scenario.subcarriers, and scenario.delay_spread_ns, scenario.timing_error_ns and "
             "scenario.carrier_error_hz, from which decoder.tile follows."
@@ -43,12 +38,23 @@ class VariationCheck(Stage):
         )
         message = (
             "The channel varies over frequency or time where this decoder takes it to be flat, so "
-            f"the trials flagged as mismatched are less accurate than they claim. {mend}"
+            f"the result is less accurate than it claims. {mend}"
         )
-        return Finding("varying", flagged, message, ("diverged", "mismatched", "contradicted"))
+        explains = ("diverged", "mismatched", "contradicted", "scale", "faulty_site")
+        residual, seen = estimate.residual, estimate.observation
+        statistic = (
+            None if residual is None or seen is None else self._stray(measurement, residual, seen)
+        )
+        if statistic is None:
+            return Finding("varying", estimate.varying, message, explains)
+        finding = Finding.of_statistic("varying", *statistic, _VARYING, message, explains)
+        return finding.replace(flagged=finding.flagged | estimate.varying)
 
     @torch.no_grad()
-    def _varies(self, measurement: Measurement, residual: Tensor, seen: Observation) -> Tensor:
+    def _stray(
+        self, measurement: Measurement, residual: Tensor, seen: Observation
+    ) -> tuple[Tensor, Tensor] | None:
+        """The share ``(trials, 1)`` of the power that strays, and its standard deviation."""
         energies, rows = seen.energies.flatten(1, 2).max(1)
         codewords, tiling = measurement.codebook.columns(rows), measurement.assumed.tiling
         residual = residual / measurement.amplitude(self.scenario.codeword_energy)[:, None, None]
@@ -59,7 +65,7 @@ class VariationCheck(Stage):
         )
         _, tiles, length, sites = codewords.shape
         if length < 2 * _NEIGHBOURS:
-            return rows.new_zeros(len(rows), dtype=torch.bool)
+            return None
         terms = codewords.conj()[..., None] * residual.unflatten(-1, (sites, -1))
         weights = squared_norm(codewords[..., None])[..., None]
         # An error in the row's own estimate is smooth too, but it is constant.
@@ -77,7 +83,7 @@ class VariationCheck(Stage):
         # An access point counts by how well it can tell, and no single strong one may rule.
         trust = found / (variance + (_VARYING * found).square())
         total, doubt = (trust * stray).nansum(-1), (variance * trust.square().nansum(-1)).sqrt()
-        varies = (total > _VARYING * (trust * found).nansum(-1)) & (total > _SURELY * doubt)
+        whole = (trust * found).nansum(-1)
         # Where neighbours in the codewords are alike, interference is smooth too.
         alike = neighbours(codewords[..., None]).sum(-1) / weights.flatten(1).sum(-1)
-        return varies & (alike < _ALIKE)
+        return (total / whole).where(alike < _ALIKE, torch.nan)[:, None], (doubt / whole)[:, None]

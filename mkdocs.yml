@@ -29,6 +29,8 @@ nav:
       - Approximate message passing: amp.md
       - Layers for short blocks: layers.md
       - OFDM slots: ofdm.md
+      - Converters: converters.md
+      - Faulty receivers: receivers.md
       - Why decide jointly: joint.md
       - Why learn: learning.md
       - The neural decoder: neural.md

@@ -192,6 +192,9 @@ STUDIES: dict[str, Callable[[Study], None]] = {
     "priors": priors,
     "located": partial(table, experiments=("located", "located_published")),
     "recurrent": recurrent,
+    "converters": curves,
+    "interferer": curves,
+    "honesty": partial(python, lines=["scripts/honesty.py"]),
     "moving": partial(
         python,
         lines=["-m examples.localisation.moving --out {folder}/moving.png"],

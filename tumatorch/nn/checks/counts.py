@@ -43,6 +43,8 @@ class CountCheck(Stage):
             "The signal contradicts scenario.users or scenario.active_messages, which this decoder "
             f"enforces. {crowding(scenario)}Correct them, or set decoder.counts=estimated."
         )
+        if estimate.log_evidence is None and estimate.told_users and scores is not None:
+            return self._unenforced(estimate, estimate.told_users)
         if estimate.log_evidence is None or scores is None or atoms is None:
             return Finding("contradicted", estimate.contradicted, message)
         k = torch.arange(scores.shape[-1], device=scores.device, dtype=scores.dtype)
@@ -66,8 +68,21 @@ class CountCheck(Stage):
             with_total(harmless / scenario.zone_count**0.5, harmless[:, :1]),
             message,
         )
-        finding = unless(finding, estimate.flagged & _is_excused(estimate))
+        finding = unless(finding, _is_excused(estimate))
         return finding.replace(flagged=finding.flagged | estimate.contradicted)
+
+    def _unenforced(self, estimate: Estimate, told: int) -> Finding:
+        """Where the counts are only a prior, users that are missing may lie beyond its cap."""
+        lack = 1 - estimate.users.sum(-1, keepdim=True) / told
+        harmless = _expected_tv(estimate.log_posterior, estimate.multiplicities) + _TV_ALLOWANCE
+        message = (
+            "The decoder finds fewer users than scenario.users says. Correct that, or if more users "
+            "can share a message than it allows for, raise decoder.max_multiplicity."
+        )
+        # No one block can tell this from chance, so each is given little weight.
+        deviation = (2 * harmless * lack.abs()).sqrt().maximum((harmless / told).sqrt())
+        finding = Finding.of_statistic("contradicted", lack, deviation, harmless / 2, message)
+        return unless(finding, _is_excused(estimate)).replace(flagged=estimate.contradicted)
 
 
 def _is_excused(estimate: Estimate) -> Tensor:

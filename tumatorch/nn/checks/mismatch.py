@@ -111,8 +111,10 @@ class ScaleCheck(RowCheck):
         levels = (rows.seen.energies / rows.seen.row_noise).clamp(min=1e-6).log().mean(-1, True)
         share = rows.split(rows.shares)[1].mean((1, 2, 3))[:, None]
         level = [x / share for x in rows.shift(levels, torch.ones_like(levels))]
-        sums = ((rows.shares * x).sum(-1, keepdim=True) for x in (rows.ratios.log(), rows.shares))
-        signs = [level, [x / _UNFITTED_SHARE for x in rows.shift(*sums)]]
+        errors, weights = (
+            (rows.shares * x).sum(-1, True) for x in (rows.ratios.log(), rows.shares)
+        )
+        signs = [level, [x / _UNFITTED_SHARE for x in rows.shift(errors, weights)]]
         if estimate.told_users and estimate.log_likelihood is not None and estimate.atoms:
             alone = (estimate.log_likelihood + estimate.atoms.log_prior).softmax(-1)
             total = Counts.expected(alone).users.sum(-1, keepdim=True) / estimate.told_users

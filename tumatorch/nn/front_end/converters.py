@@ -36,7 +36,9 @@ class Bussgang(Stage):
 
     def forward(self, measurement: Measurement) -> Measurement:
         """``measurement`` with ``received`` ``(trials, N, F)`` and ``noise`` ``(trials, B)`` so."""
-        bits, antennas = self.scenario.adc_bits, self.scenario.antennas
+        # AMP-DA's uplink has one antenna in all.
+        bits = self.scenario.adc_bits
+        antennas = min(self.scenario.antennas, measurement.received.shape[-1])
         received, noise, layers = (
             measurement.received,
             measurement.noise,
@@ -51,7 +53,7 @@ class Bussgang(Stage):
         return measurement.replace(received=received / gain, noise=noise)
 
     def _finding(self, received: Tensor) -> Finding:
-        told, antennas = self.scenario.adc_bits, self.scenario.antennas
+        told, antennas = self.scenario.adc_bits, min(self.scenario.antennas, received.shape[-1])
         rows = received[:, : -(-_EXAMINED // (2 * antennas))]
         expected, seen = min(told or FINE_BITS, FINE_BITS), [0] * len(rows)
         if not rows.is_meta and 2 * antennas * rows.shape[1] >= _LEAST_EXAMINED:

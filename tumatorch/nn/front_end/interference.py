@@ -14,7 +14,7 @@ from tumatorch.nn.measurement import Measurement
 # So many waveforms are examined. A tone has one, and a wideband signal one for each tap.
 _MOST_WAVEFORMS = 8
 # What a spoilt signal brings on in the checks.
-CONSEQUENCES = ("mismatched", "scale", "contradicted", "varying", "diverged", "unfitted")
+CONSEQUENCES = ("mismatched", "contradicted", "varying", "diverged", "unfitted", "unexplained")
 
 
 class InterferenceRemoval(Stage):
@@ -53,7 +53,9 @@ class InterferenceRemoval(Stage):
             "from 0. Its waveform was taken out, which costs the access points near it some of "
             "the users' signal. Look for it there, or move to another band."
         )
-        return measurement.with_findings(Finding("interference", flagged, message, CONSEQUENCES))
+        return measurement.with_findings(
+            Finding("interference", flagged, message, (*CONSEQUENCES, "scale"))
+        )
 
     def _is_present(self, measurement: Measurement, count: int) -> Tensor:
         """``(trials,)``. Each AP is scaled to unit power, so that no AP's noise can pass for it."""

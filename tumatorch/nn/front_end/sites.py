@@ -105,11 +105,11 @@ class SiteScreening(Stage):
             quiet = power < float(gammainccinv(looks, FALSE_ALARM)) / looks
             # Chernoff's bound on the chance of so little power, over places, fading and noise.
             tilt = math.sqrt(-math.log(FALSE_ALARM) / looks)
-            snr = scenario.codeword_energy / scenario.noise_variance
+            snr = _HARMLESS * scenario.codeword_energy / scenario.noise_variance
             gains = snr * prior.samples.gains[:, :_POSITIONS]
             by_zone = (1 + gains * tilt / (1 + tilt)).pow(-antennas).mean(1).log()
             users = sum(k * one for k, one in zip(scenario.active_by_zone, by_zone, strict=True))
-            bound = looks * (tilt * power - math.log1p(tilt)) + users
+            bound = looks * (tilt * power.clamp(min=1) - math.log1p(tilt)) + users
             dead |= (
                 quiet & (bound < math.log(FALSE_ALARM)) & _are_few(quiet) & _is_whole(measurement)
             )

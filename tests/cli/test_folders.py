@@ -137,7 +137,13 @@ def test_a_repeated_decode_adds_what_is_asked_for_and_keeps_the_rest(cli, monkey
     cli(*DECODE, "save_channels=true", "out=run")
     cli(*DECODE, "format=mat", "out=run")
     assert len(arrays("run/estimate.npz")["channels"]) == 7
-    assert names("run") == {"run.json", "summary.json", "estimate.npz", "estimate.mat"}
+    assert names("run") == {
+        "run.json",
+        "summary.json",
+        "findings.json",
+        "estimate.npz",
+        "estimate.mat",
+    }
 
 
 @pytest.mark.parametrize("name", ["[old] run", "[1]", "'90s", '"a" or "b"', "{x}, y", "???"])

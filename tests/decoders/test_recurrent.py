@@ -18,7 +18,7 @@ WORDS = [*SMALL_KEYS[:-1], "scenario.snr_db=-20", "scenario.stay=0.9", "scenario
 
 def stirred():
     decoder = tt.build_decoder(WORLD, "recurrent", **FAST)
-    decoder.recurrent.output.weight.data.normal_(generator=torch.Generator().manual_seed(0))
+    decoder.recurrent.readout.weight.data.normal_(generator=torch.Generator().manual_seed(0))
     return decoder
 
 

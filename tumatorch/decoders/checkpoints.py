@@ -235,6 +235,7 @@ class Checkpoint:
         state, mend = decoder.state_dict(), "Use the modules and settings that it was trained with."
         shared = ("prior.parts.", *STAGE_KEYS)
         stored = {k: v for k, v in self.weights.items() if whole or k.startswith(shared)}
+        stored = _renumbered(stored, state)
         droppable = (*LAYER_SCALARS, *self.decoder["trainable"])
         for name in (n for n in stored if n not in state and _key_of(n) not in droppable):
             raise CheckpointError(
@@ -340,6 +341,25 @@ def _as_subclass(decoder: Decoder, source: Any) -> Decoder:
         for name, value in (held | settings | {"origin": decoder.origin}).items():
             setattr(own, name, value)
     return own
+
+
+def _renumbered(stored: dict[str, Tensor], state: Mapping[str, Any]) -> dict[str, Tensor]:
+    """With each stage's weights at its place today, since a release may add stages before it."""
+
+    def stage_of(name: str) -> str:
+        return ".".join(name.split(".")[:2])
+
+    places: dict[str, str] = {}
+    for key in STAGE_KEYS:
+        then, now = (
+            {stage_of(x): None for x in names if x.startswith(f"{key}.")}
+            for names in (stored, state)
+        )
+        places |= dict(zip(then, now, strict=True)) if len(then) == len(now) else {}
+    return {
+        name.replace(stage_of(name), places.get(stage_of(name), stage_of(name)), 1): x
+        for name, x in stored.items()
+    }
 
 
 def _form(weight: Tensor) -> tuple[Any, ...]:

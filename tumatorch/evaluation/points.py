@@ -22,6 +22,8 @@ _NOT_OF_BLOCKS = ("decoder", "checkpoint", "precision", "files")
 # Runs that differ only in these are of one point.
 _NOT_OF_POINTS = ("trials", "shard", "shards", "names")
 _PRESET_KEYS = {"scenario.name": "scenario", "decoder.name": "decoder"}
+# Unset, these mean the library's own stages, which a label must not call "none".
+_STAGES = ("decoder.front_end", "decoder.checks")
 _LONGEST_LIST = 60
 
 Label = dict[str, Any]
@@ -113,6 +115,7 @@ class Point:
         # A file's content lies under its own key, or its digest under that key's last word.
         digests = {key: config.pop(key.rpartition(".")[2], None) for key in files}
         flat = {_PRESET_KEYS.get(key, key): value for key, value in flatten(config).items()}
+        flat |= {key: flat.get(key) or "auto" for key in _STAGES}
         return flat | {
             key: _File(path, digest(json.dumps([flat.get(key), digests[key]], sort_keys=True)))
             for key, path in files.items()
@@ -124,7 +127,7 @@ class Point:
         presets = {"decoder": DecoderConfig.named(self.settings["decoder"]).to_dict()}
         if (name := self.settings["scenario"]) in SCENARIOS:
             presets["scenario"] = Scenario.named(name).to_dict()
-        implied = flatten(presets)
+        implied = flatten(presets) | dict.fromkeys(_STAGES, "auto")
         if "checkpoint" in self.config:
             implied["decoder.trainable"] = self.settings["decoder.trainable"]
             if self.kind.has_classifier:

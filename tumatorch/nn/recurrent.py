@@ -47,9 +47,9 @@ class RecurrentPrior(Module):
         super().__init__()
         self.classes, self.width, self.neighbours = classes, width, neighbours
         self.mix = nn.Linear((2 * neighbours + 1) * classes, width)
-        self.cell, self.output = nn.GRUCell(width, width), nn.Linear(width, classes)
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
+        self.cell, self.readout = nn.GRUCell(width, width), nn.Linear(width, classes)
+        nn.init.zeros_(self.readout.weight)
+        nn.init.zeros_(self.readout.bias)
 
     def forward(self, posterior: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         """Log-weights on the next prior from a block's posterior, both ``(U, M, K + 1)``."""
@@ -59,7 +59,7 @@ class RecurrentPrior(Module):
         shifts = range(-self.neighbours, self.neighbours + 1)
         around = torch.cat([features.roll(shift, -2) for shift in shifts], -1)
         state = self.cell(self.mix(around.flatten(0, 1)), state)
-        return self.output(state).view_as(posterior), state
+        return self.readout(state).view_as(posterior), state
 
 
 def remember(

@@ -76,8 +76,8 @@ class CountCheck(Stage):
         lack = 1 - estimate.users.sum(-1, keepdim=True) / told
         harmless = _expected_tv(estimate.log_posterior, estimate.multiplicities) + _TV_ALLOWANCE
         message = (
-            "The decoder finds fewer users than scenario.users says. Correct that, or if more users "
-            "can share a message than it allows for, raise decoder.max_multiplicity."
+            "The decoder finds fewer users than scenario.users says. Correct that, or if more "
+            "users can share a message than it allows for, raise decoder.max_multiplicity."
         )
         # No one block can tell this from chance, so each is given little weight.
         deviation = (2 * harmless * lack.abs()).sqrt().maximum((harmless / told).sqrt())
@@ -122,7 +122,7 @@ class SamplingCheck(RowCheck):
             totals = truth.sum(-1).flatten().clamp(max=most)
             given = condition_on_counts(log_posterior.flatten(0, 1), totals, None, 0, most)[0]
             log_posterior = given.view_as(log_posterior)
-        decided, users = log_posterior.argmax(-1), truth.sum((1, 2))[:, None]
+        decided, users = log_posterior.argmax(-1), truth.sum((1, 2), dtype=scores.dtype)[:, None]
         tv, expected = (
             (decided - truth).abs().sum((1, 2))[:, None] / (2 * users),
             _expected_tv(log_posterior, decided),
@@ -211,7 +211,7 @@ class InversionCheck(Stage):
             estimate.multiplicities,
             estimate.noise[:, -1] / self.scenario.codeword_energy,
         )
-        active = (counts > 0).sum((1, 2))[:, None]
+        active = (counts > 0).sum((1, 2), dtype=noise.dtype)[:, None]
         distances = (estimate.effective[..., 0] - counts).abs().square() * (counts > 0)
         excess = distances.sum((1, 2))[:, None] / active - noise
         cause = (

@@ -165,8 +165,9 @@ class MismatchCheck(RowCheck):
         pairs = heard[..., None] & comparable[..., None, :]
         worse = pairs & (real[..., None] > made_up[..., None, :])
         # Under the model a real row's rank among the made-up ones is uniform.
-        rank = worse.sum((1, 2, 3)) / pairs.sum((1, 2, 3))
-        deviation = ((1 / heard.sum((1, 2)) + 1 / comparable.sum((1, 2))) / 12).sqrt()
+        rank = worse.sum((1, 2, 3), dtype=misfits.dtype) / pairs.sum((1, 2, 3))
+        counts = torch.stack([x.sum((1, 2), dtype=rank.dtype) for x in (heard, comparable)])
+        deviation = (counts.reciprocal().sum(0) / 12).sqrt()
         # The made-up users are only so many, in every block.
         harmless = _RANK_ERROR + 2 / math.sqrt(12 * atoms.samples * self.scenario.zone_count)
         finding = Finding.of_statistic(

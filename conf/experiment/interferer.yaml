@@ -14,5 +14,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      decoder.front_end: nn.InterferenceRemoval,none
+      decoder.front_end: auto,none
       scenario.interferer_db: 0,10,20,30,40

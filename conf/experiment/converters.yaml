@@ -14,5 +14,5 @@ hydra:
   sweeper:
     params:
       decoder: joint,gamp
-      decoder.front_end: none,nn.Bussgang
+      decoder.front_end: auto,none
       scenario.adc_bits: 1,2,3,4

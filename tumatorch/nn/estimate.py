@@ -109,7 +109,7 @@ class Estimate(Record):
     def with_findings(self, *findings: Finding) -> Self:
         """A copy that also holds these."""
         held = with_findings(self.findings, findings, self.multiplicities)
-        raised = {flag: held[flag].flagged for flag in FLAGS if flag in held}
+        raised = {flag: held[flag].flagged | getattr(self, flag) for flag in FLAGS if flag in held}
         return self.replace(findings=held, **raised)
 
     @property

@@ -109,6 +109,7 @@ class Piece:
         residual = scale(state.residual.detach(), self.amplitude.detach())
         noise = torch.stack(history.noises, 1) * self.amplitude.square()
         powers = [residual_variance(one, scenario.antennas) for one in history.last_residuals]
+        measured = getattr(state, "site_noise", None)
         return Estimate(
             verdict.multiplicities,
             verdict.log_posterior,
@@ -121,6 +122,7 @@ class Piece:
             residual_powers=torch.stack(powers, 1),
             log_evidence=verdict.log_evidence,
             log_likelihood=log_likelihood,
+            excess_noise=None if measured is None else measured.detach() / self.noise.detach(),
             layers_had_prior=state.posterior is not None,
         )
 

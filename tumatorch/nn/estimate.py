@@ -53,6 +53,7 @@ class Estimate(Record):
         atoms: The prior.
         layers_had_prior: Whether the layers' denoiser gave a posterior.
         log_likelihood: ``(trials, U, M, K + 1)``, what the fusion gave.
+        excess_noise: ``(trials, B)``, the noise over the one told, if the layers measure it.
         located: From a :class:`nn.SampledLikelihood`, the users' positions ``(trials, n, 2)`` and
             messages ``(trials, n)``, as ``transmit`` takes them.
         memory: From a recurrent decoder, what to give its next call as ``memory=``.
@@ -87,6 +88,7 @@ class Estimate(Record):
     atoms: Atoms | None = dataclasses.field(default=None, repr=False)
     layers_had_prior: bool = dataclasses.field(default=False, repr=False)
     log_likelihood: Tensor | None = dataclasses.field(default=None, repr=False)
+    excess_noise: Tensor | None = dataclasses.field(default=None, repr=False)
     located: tuple[Tensor, Tensor] | None = dataclasses.field(default=None, repr=False)
     memory: Memory | None = dataclasses.field(default=None, repr=False)
 

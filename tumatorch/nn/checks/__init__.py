@@ -1,7 +1,7 @@
 """The checks, each of which maps ``(measurement, estimate)`` to a finding."""
 
 from tumatorch.nn.checks.counts import CountCheck, InversionCheck, SamplingCheck
-from tumatorch.nn.checks.layers import DivergenceCheck, FitCheck, StallCheck
+from tumatorch.nn.checks.layers import DivergenceCheck, FitCheck, NoiseCheck, StallCheck
 from tumatorch.nn.checks.mismatch import MismatchCheck, ScaleCheck, SiteCheck
 from tumatorch.nn.checks.signal import ConjugationCheck, TransposeCheck
 from tumatorch.nn.checks.varying import VariationCheck
@@ -10,6 +10,7 @@ from tumatorch.nn.checks.varying import VariationCheck
 DEFAULT = (
     VariationCheck,
     DivergenceCheck,
+    NoiseCheck,
     ScaleCheck,
     SiteCheck,
     MismatchCheck,

@@ -64,6 +64,22 @@ def _has_failed(noise: Tensor, powers: Tensor, assumed: Assumptions, rise: float
     return ran_away | (rises[0] & rises[1])
 
 
+class NoiseCheck(Stage):
+    """Reports ``noisy_site``: the layers measured far more noise at an access point than told."""
+
+    def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
+        """The finding."""
+        if (excess := estimate.excess_noise) is None or excess.is_meta:
+            return Finding("noisy_site", torch.zeros_like(estimate.diverged), "")
+        message = (
+            f"Access point {int(excess.log().sum(0).argmax())}, counted from 0, has far more noise "
+            "than the scenario says, as from a poor receiver or a transmitter near it. The layers "
+            "allowed for that, but the result may be less accurate than it claims."
+        )
+        flagged, explains = (excess > _RUNAWAY).any(-1), ("diverged", "mismatched", "contradicted")
+        return Finding("noisy_site", flagged, message, explains, _STALLED_BY_CHANCE)
+
+
 class StallCheck(Stage):
     """Reports ``unexplained``: the codebook explains almost none of a strong signal."""
 
@@ -72,8 +88,11 @@ class StallCheck(Stage):
         tau = estimate.noise.detach().median(-1).values
         stalled = tau[:, -1] > _STALLED * tau[:, 0]
         stalled &= tau[:, -1] > _FAR_ABOVE_NOISE * self.scenario.noise_variance
-        stalled &= ~estimate.flags.get("scale", estimate.diverged)
-        stalled &= ~(estimate.diverged | estimate.varying) & (tau.shape[1] > 2)
+        stalled &= ~(estimate.flags.get("scale", estimate.varying) | estimate.varying)
+        # Layers that measure the noise raise τ when they explain nothing, and that is no runaway.
+        if not any(layer.uses_covariance for layer in measurement.assumed.layers):
+            stalled &= ~estimate.diverged
+        stalled &= tau.shape[1] > 2
         message = (
             "The codebook explains almost none of a signal that is far above the noise. Check "
             "that the two belong together, that neither is conjugated, and scenario.snr_db."
@@ -83,8 +102,9 @@ class StallCheck(Stage):
             "contradicted",
             "faulty_site",
             "scale",
-            "undersampled",
+            "diverged",
             "interference",
+            "noisy_site",
         )
         return Finding("unexplained", stalled, message, explains, _STALLED_BY_CHANCE)
 

@@ -99,7 +99,7 @@ class ScaleCheck(RowCheck):
             "scenario implies. If about as many users sent as scenario.users says, rescale it, or "
             "set scenario.codeword_energy, scenario.snr_db and scenario.path_loss to match."
         )
-        explains = ("mismatched", "contradicted", "faulty_site", "unfitted")
+        explains = ("mismatched", "contradicted", "faulty_site", "noisy_site", "unfitted")
         return Finding.of_statistic("scale", values, deviations, harmless, message, explains)
 
     def _gain_error(self, rows: Rows, estimate: Estimate) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ _SUSPICIOUS = 4.0
 _CLEAR_WIN = 1 / 3
 _SYMPTOMS = (
     *("diverged", "contradicted", "mismatched", "varying", "unexplained", "unfitted"),
-    *("scale", "faulty_site", "undersampled", "fronthaul", "interference"),
+    *("scale", "faulty_site", "undersampled", "fronthaul", "interference", "noisy_site"),
 )
 
 

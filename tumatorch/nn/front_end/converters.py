@@ -15,7 +15,7 @@ FINE_BITS = 8
 ON_LEVEL = 0.02
 # So many values of an access point are examined. Fewer than the least would miss most levels.
 _EXAMINED, _LEAST_EXAMINED = 256, 32
-_EXPLAINS = ("mismatched", "contradicted", "scale", "faulty_site", "undersampled")
+_EXPLAINS = ("mismatched", "contradicted", "scale", "faulty_site", "undersampled", "noisy_site")
 
 
 class Bussgang(Stage):

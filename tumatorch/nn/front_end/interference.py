@@ -14,7 +14,15 @@ from tumatorch.nn.measurement import Measurement
 # So many waveforms are examined. A tone has one, and a wideband signal one for each tap.
 _MOST_WAVEFORMS = 8
 # What a spoilt signal brings on in the checks.
-CONSEQUENCES = ("mismatched", "contradicted", "varying", "diverged", "unfitted", "unexplained")
+CONSEQUENCES = (
+    "mismatched",
+    "contradicted",
+    "varying",
+    "diverged",
+    "unfitted",
+    "unexplained",
+    "noisy_site",
+)
 
 
 class InterferenceRemoval(Stage):

@@ -22,6 +22,7 @@ nav:
       - Recipes: recipes.md
       - Notebooks: []  # Filled from notebooks/ by scripts/manual/sources.py.
   - Applications:
+      - Long messages: payloads.md
       - Locate targets: localisation.md
       - Federated learning: federated.md
   - Ideas:

@@ -14,8 +14,10 @@ from dataclasses import dataclass
 import torch
 
 import tumatorch as tt
-from tumatorch.decoders.config import PRESETS
+from tumatorch.decoders import config
 
+# Long payloads do not fit in this block.
+PRESETS = [name for name, keys in config.PRESETS.items() if keys.get("family") != "payload"]
 TOLD = tt.Scenario(rows=1, cols=2, blocklength=128, messages=64, snr_db=-8)
 World = Callable[[str, int, int], tt.Blocks]
 

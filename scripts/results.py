@@ -194,6 +194,16 @@ STUDIES: dict[str, Callable[[Study], None]] = {
     "recurrent": recurrent,
     "converters": curves,
     "interferer": curves,
+    "payload": partial(curves, experiments=("payload", "payload_baseline")),
+    "tags": table,
+    "unsourced": partial(
+        python,
+        lines=[
+            "scripts/unsourced.py {folder} 100:16:-12.6,-13.2 300:4:-12,-12.7 "
+            "500:3:-11.5,-12.1,-12.4 800:2:-10.8,-11.5"
+        ],
+        files={"unsourced.csv": "unsourced.csv", "unsourced.png": "unsourced.png"},
+    ),
     "honesty": partial(python, lines=["scripts/honesty.py"]),
     "moving": partial(
         python,

@@ -10,12 +10,13 @@ import torch
 from torch import nn
 
 from tumatorch import Scenario, total_variation
-from tumatorch.decoders.config import DecoderConfig
+from tumatorch.decoders.config import PRESETS, DecoderConfig
 from tumatorch.runs import folders, trial_table
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 CAMPUS = ROOT / "examples" / "campus"
+SHORT_MESSAGES = [name for name in PRESETS if name != "payload"]
 MULTISOURCE = ("centralized", "distributed", "learned", "joint", "distributed_joint")
 
 SMALL = {

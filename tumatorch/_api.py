@@ -26,6 +26,7 @@ from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.findings import Finding
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.metrics import total_variation
+from tumatorch.system.payloads import PayloadCode
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.simulator import simulate, transmit
 from tumatorch.training.building import build_decoder, load_decoder
@@ -46,6 +47,7 @@ __all__ = [
     "Finding",
     "GainMap",
     "MultisourceDecoder",
+    "PayloadCode",
     "PosteriorMeanDenoiser",
     "ResourceError",
     "Scenario",

@@ -40,6 +40,8 @@ TABLE: list[tuple[str, float, Settings, str]] = [
     ("joint", -30, {}, ""),
     ("joint", 10, {}, ""),
     ("located", -30, {}, ""),
+    ("joint", -20, {}, ""),
+    ("payload", -20, {}, "8 / 3 times joint's"),
     ("neural", -30, TOKEN_FIT, ""),
     ("distributed_joint", -30, {}, ""),
     ("centralized", -30, {"tolerance": 0.01}, ""),
@@ -103,8 +105,9 @@ def report(options: Options) -> None:
     plain()
     print_head("decoder", "dB", "s a trial", "yardstick s", "ratio", "must / aim", *STAGES, "rest")
     for name, snr, settings, target in TABLE:
+        scenario = Scenario(snr_db=snr, payload_bits=100 if name == "payload" else None)
         run, size = trial_runner(
-            Setup(Scenario(snr_db=snr), DecoderConfig.named(name, **settings), device=device)
+            Setup(scenario, DecoderConfig.named(name, **settings), device=device)
         )
         run(0)
         # The two take turns, so that both meet the same load on the machine.

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import MULTISOURCE, relative_error, small, tv
+from support import MULTISOURCE, SHORT_MESSAGES, relative_error, small, tv
 
 from tumatorch import ConfigError, DataError, TumaWarning, build_decoder, simulate, transmit
 from tumatorch._names import ENSEMBLES
@@ -32,14 +32,14 @@ def decode(scenario, name="centralized", trials=2, **settings):
     return decoder(blocks.received, blocks.codebook)
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 def test_every_decoder_finds_a_clear_type(name):
     scenario = small(snr_db=10, antennas=8)
     decoder = quick(scenario, name, iterations=10, samples=300, fit_steps=100)
     assert tv(decoder, simulate(scenario, 6, uplink=decoder.uplink)).mean() < 0.08
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 def test_result_does_not_depend_on_batch_size(name):
     torch.testing.assert_close(
         decode(small(), name, 4).posterior[3],
@@ -111,7 +111,7 @@ def test_amp_da_suffers_from_phase_errors_and_more_so_truncated():
     assert 0.05 < mean_tv(math.pi / 3) < mean_tv(math.pi / 3, rounding="truncate") - 0.03
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 @pytest.mark.parametrize(
     "changes",
     [
@@ -205,7 +205,7 @@ def test_estimated_counts_find_random_traffic_from_a_wrong_guess(name, guess):
     assert (estimate.active_messages - (truth > 0).sum(-1)).abs().mean() < 0.3
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 @pytest.mark.usefixtures("one_em_step")
 def test_the_meta_device_meets_no_host_tensor_or_synchronisation(name):
     """With estimated counts. ``devices/test_host.py`` has the known ones."""
@@ -220,7 +220,7 @@ def test_the_meta_device_meets_no_host_tensor_or_synchronisation(name):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 @pytest.mark.parametrize("snr_db", [-20, 10])
 def test_cuda_agrees_with_the_cpu(name, snr_db, monkeypatch):
     monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)

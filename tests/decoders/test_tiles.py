@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from support import SHORT_MESSAGES
 
 import tumatorch as tt
 from tumatorch.decoders.config import PRESETS
@@ -76,7 +77,7 @@ def test_a_tiled_energy_has_the_gamma_law_that_its_likelihood_takes():
     torch.testing.assert_close(scores - scores[..., :1], exact - exact[..., :1], atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("name", [name for name in PRESETS if name != "amp_da"])
+@pytest.mark.parametrize("name", [name for name in SHORT_MESSAGES if name != "amp_da"])
 def test_every_multisource_decoder_gains_by_tiles_and_flags_their_absence(name):
     blocks = tt.simulate(SLOT, 6)
     keys = QUICK | {"progress": False} | ({"fit_steps": 60} if name == "neural" else {})

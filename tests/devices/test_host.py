@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import small
+from support import SHORT_MESSAGES, small
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -58,7 +58,7 @@ def built(scenario, name, device, **settings):
         pytest.param("estimated", "meta", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 @pytest.mark.usefixtures("one_em_step")
 @torch.no_grad()
 def test_nothing_waits_for_the_host_from_the_first_layer_to_the_posterior(name, counts, device):

@@ -3,10 +3,9 @@
 import pytest
 import torch
 from pretend_cuda import Misplaced
-from support import Shrinker, Slope, small
+from support import SHORT_MESSAGES, Shrinker, Slope, small
 
 import tumatorch as tt
-from tumatorch.decoders.config import PRESETS
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning"),
@@ -74,12 +73,12 @@ def test_the_pretend_device_watches_a_backward_pass_and_counts_waits(cuda):
         total.backward()
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 def test_every_preset_decodes_as_on_the_cpu(cuda, name):
     assert_decodes_as_the_cpu(small(), name)
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SHORT_MESSAGES)
 def test_every_preset_decodes_an_ofdm_slot(cuda, name):
     assert_decodes_as_the_cpu(small(**SLOT), name, tile=[12, 3])
 

@@ -32,6 +32,7 @@ from tumatorch.io.places import Places
 from tumatorch.io.references import names_file
 from tumatorch.runs.folders import flatten
 from tumatorch.system.captures import Capture
+from tumatorch.system.payloads import PayloadCode
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_checks import CODE_KEYS, SIZE_KEYS, FrameWarning
 from tumatorch.training.config import FACTORY_KEYS, FUNCTION_KEYS, OBJECT_KEYS, TrainerConfig
@@ -65,8 +66,11 @@ class Job:
     def capture(self) -> Iterator[Capture]:
         """The input, with its axes settled by the scenario's layout."""
         codebook = self._codebook.matrix if self._codebook else None
-        with Capture(self.input_path("FILE, a capture"), codebook, self._arrays) as capture:
-            layout = self._layout(self.scenario_values(capture))[1]
+        path, is_long = self.input_path("FILE, a capture"), self.config["scenario"]["payload_bits"]
+        with Capture(path, codebook, self._arrays, has_payloads=bool(is_long)) as capture:
+            values, layout = self._layout(self.scenario_values(capture))
+            if capture.has_payloads:
+                capture.adopt(PayloadCode(Scenario.from_dict(values)))
             columns = layout.site_count * layout.antennas if self._uplink == "fading" else 1
             capture.fit(columns, layout.zone_count, layout.antennas, layout.subcarriers)
             yield capture

@@ -28,6 +28,9 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if "missed_mean" in summary:
         errors = (f"{summary[f'{kind}_mean']:.2f} {kind}" for kind in MESSAGE_ERRORS)
         yield "messages a trial", ", ".join(errors)
+    if "eb_n0_db" in summary:
+        yield "Eb/N0", f"{summary['eb_n0_db']:.2f} dB"
+        yield "heard, not decoded", f"{summary['undecoded_mean']:.1f} users a trial"
     if "channel_nmse_db" in summary:
         stderr, count = summary["channel_nmse_stderr_db"], summary["channel_trials"]
         spread = "" if stderr is None else f" (standard error {stderr:.2f})"

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from tumatorch._precision import full_precision
 from tumatorch.decoders import inputs, parts
 from tumatorch.decoders.trained_codebook import TrainedCodebook
-from tumatorch.errors import warn
+from tumatorch.errors import ConfigError, warn
 from tumatorch.nn import Measurement, Prior, UnrolledAMP
 from tumatorch.nn.base import Module, Stage, has_hooks, is_built_in
 from tumatorch.nn.estimate import Estimate
@@ -26,7 +26,16 @@ from tumatorch.system.scenario import Scenario
 
 # True keeps the estimate after each layer, and a function gives what to keep of it.
 Trace = bool | Callable[[Estimate], Estimate]
-COUNT_KEYS = ("users", "active_messages", "max_multiplicity", "count_spread", "stay", "step")
+COUNT_KEYS = (
+    "users",
+    "active_messages",
+    "max_multiplicity",
+    "count_spread",
+    "stay",
+    "step",
+    "tag_bits",
+)
+_PAYLOAD_KEYS = ("payload_bits", "pilot_symbols", "code_length")
 _OPERATING_KEYS = ("snr_db", "blocklength", "codeword_energy", "adc_bits", *COUNT_KEYS)
 _stand_ins: ContextVar[dict[nn.Module, "Decoder"] | None] = ContextVar("stand_ins", default=None)
 
@@ -143,7 +152,9 @@ class Decoder(Module):
         """A copy for the SNR, blocklength and counts of ``world``. It shares this one's weights."""
         if world.traffic != self.scenario.traffic and not self.estimates_counts:
             warn("The decoder keeps its own counts under scenario.traffic. Build it for that.")
-        told = {key: getattr(world, key) for key in _OPERATING_KEYS}
+        if bool(world.payload_bits) != bool(self.scenario.payload_bits):
+            raise ConfigError("scenario.payload_bits and decoder=payload go together. Use both.")
+        told = {key: getattr(world, key) for key in (*_OPERATING_KEYS, *_PAYLOAD_KEYS)}
         changes = {key: new for key, new in told.items() if new != getattr(self.scenario, key)}
         # The noise is told as the world states it, since an SNR is relative to the gains.
         noise = "snr_db" if world.noise_power is None else "noise_power"

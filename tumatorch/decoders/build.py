@@ -17,6 +17,7 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.config import DecoderConfig
 from tumatorch.decoders.multisource import MultisourceDecoder
 from tumatorch.decoders.own import OwnDecoder
+from tumatorch.decoders.payload import PayloadDecoder
 from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.nn.multiplicity import Counts, default_max_multiplicity
 from tumatorch.system.known_channel import Fitting
@@ -37,12 +38,14 @@ def assemble(
     """A decoder on the CPU, with nothing fitted."""
     require_choice("dtype", dtype, (torch.float32, torch.float64))
     config = config.suited_to(scenario)
+    if scenario.payload_bits and config.family != "payload":
+        raise ConfigError("scenario.payload_bits needs decoder=payload, which takes any layers.")
     # Whatever the default device, samples come from the CPU's streams. Tensors made in inference
     # mode could never be trained.
     with torch.device("cpu"), torch.inference_mode(False):
         decoder: Decoder
         match config.family:
-            case "multisource":
+            case "multisource" | "payload":
                 decoder = _multisource(scenario, config, dtype, sample_positions)
             case "aggregation":
                 decoder = DigitalAggregation(scenario, config, dtype)
@@ -112,7 +115,8 @@ def _multisource(
     with _seeded(config):
         recurrent = config.recurrent and parts.make("recurrent", config.recurrent, facts)
     beside: dict[str, Any] = config.beside_parts() | {"recurrent": recurrent}
-    return MultisourceDecoder(scenario, prior, network, fusion, decision, **beside)
+    kind = PayloadDecoder if config.family == "payload" else MultisourceDecoder
+    return kind(scenario, prior, network, fusion, decision, **beside)
 
 
 @contextlib.contextmanager

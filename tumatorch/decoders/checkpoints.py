@@ -20,6 +20,7 @@ from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
 from tumatorch.decoders.config import MODULE_KEYS, STAGE_KEYS, DecoderConfig, is_library, stage_list
 from tumatorch.decoders.multisource import MultisourceDecoder
+from tumatorch.decoders.payload import PayloadDecoder
 from tumatorch.errors import CheckpointError, ConfigError, warn
 from tumatorch.io.files import replacing, require_file, require_version
 from tumatorch.nn import fingerprint
@@ -213,7 +214,8 @@ class Checkpoint:
                 built = blueprints.rebuild(
                     self.tree, scenario, self._sources(scenario, config, wholes), dtype
                 )
-                decoder = MultisourceDecoder(scenario, **built, **config.beside_parts())
+                kind = PayloadDecoder if config.family == "payload" else MultisourceDecoder
+                decoder = kind(scenario, **built, **config.beside_parts())
             decoder.origin = config.to_dict(), None
         else:
             keys = ("samples", "fine_samples", "use_margin", "seed")

@@ -66,7 +66,9 @@ class DecoderConfig:
     """The defaults are the paper's centralized decoder. The manual explains each field."""
 
     name: str = checked("centralized", require_choice, (*PRESETS, "own"))
-    family: str = checked("multisource", require_choice, ("multisource", "aggregation", "own"))
+    family: str = checked(
+        "multisource", require_choice, ("multisource", "aggregation", "own", "payload")
+    )
     iterations: int = checked(20, require_integer, 1, 10_000)
     samples: int = checked(500, require_integer, 1, 2**24)
     max_multiplicity: int | None = checked(None, require_integer, 1, MAX_USERS)
@@ -239,6 +241,7 @@ DECISIONS = ("map", "joint")
 _PLAIN_KEYS = {*_KEYS} - {*MODULE_KEYS, "trainable", "share_layers", "rounding"} | {"decision"}
 FAMILIES = {
     "multisource": Family("fading", {*_KEYS} - {"family", "rounding", "module"}),
+    "payload": Family("fading", {*_KEYS} - {"family", "rounding", "module", "recurrent"}),
     "aggregation": Family(
         "inverted", ("iterations", "max_multiplicity", "rounding", "counts", *STAGE_KEYS)
     ),

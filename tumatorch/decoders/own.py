@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from tumatorch._tensors import IMPOSSIBLE
 from tumatorch.decoders.base import Decoder, Trace, kept, warn_of_old_scenario
+from tumatorch.decoders.payload import PayloadEstimate
 from tumatorch.errors import ConfigError
 from tumatorch.nn import Measurement, Verdict, fingerprint
 from tumatorch.nn.estimate import Estimate
@@ -57,6 +58,10 @@ def decoded_by(
 
 def _completed(result: Any, received: Tensor, scenario: Scenario) -> Estimate:
     """What a user's module made of ``received``, as an ``Estimate``."""
+    if scenario.payload_bits:
+        if not isinstance(result, PayloadEstimate):
+            raise ConfigError("With scenario.payload_bits, return what decoder=payload returns.")
+        return result
     shape = (len(received), scenario.zone_count, scenario.messages)
     if isinstance(result, Tensor) and result.shape == shape and not result.is_complex():
         result = _certain(result, most_users(scenario), received.dtype.to_real())

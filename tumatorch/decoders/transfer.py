@@ -60,7 +60,12 @@ def _channel(scenario: Mapping[str, Any], use_map: bool | None) -> dict[str, Any
     if scenario["gain_map"] and use_map is not False:
         scales = {key: scenario[key] for key in ("gain_floor_db", "gain_scale_db")}
         return {"gain_map": scenario["gain_map"].rpartition("#")[2]} | scales | _fading(scenario)
-    keys = ["path_loss", "site_offsets_db", *_PATH_LOSS_KEYS.get(scenario["path_loss"], ()), "shadowing_db"]
+    keys = [
+        "path_loss",
+        "site_offsets_db",
+        *_PATH_LOSS_KEYS.get(scenario["path_loss"], ()),
+        "shadowing_db",
+    ]
     keys += ["shadowing_distance", "layout_seed"] if use_map and scenario["shadowing_db"] else []
     return {"gain_map": None} | {key: scenario[key] for key in keys} | _fading(scenario)
 

@@ -205,7 +205,11 @@ def evaluate(
     like = next(real, torch.empty(0, dtype=torch.float32))
     device, dtype = like.device, like.dtype.to_real()
     sizes = (scenario.zone_count, scenario.messages)
-    if blocks is not None and blocks.multiplicities.shape != (len(blocks), *sizes):
+    if (
+        blocks is not None
+        and not scenario.payload_bits
+        and blocks.multiplicities.shape != (len(blocks), *sizes)
+    ):
         raise DataError(
             f"The blocks' multiplicities have shape {tuple(blocks.multiplicities.shape)}. They "
             f"must be (trials, U, M) = {(len(blocks), *sizes)}."
@@ -273,7 +277,7 @@ def _check_given(blocks: Blocks, for_simulating: dict[str, Any]) -> None:
         raise ConfigError(f"blocks is a {type(blocks).__name__}. Give tt.Blocks.")
     for key in (key for key, value in for_simulating.items() if value is not None):
         raise ConfigError(f"{key} applies to simulated trials. Remove it, or blocks.")
-    if blocks.multiplicities is None:
+    if blocks.multiplicities is None and blocks.payloads is None:
         raise DataError("These blocks have no multiplicities to score. Call the decoder on them.")
 
 
@@ -283,9 +287,10 @@ def _marks(blocks: Blocks) -> list[Mark]:
             return [None] * len(blocks)
         return values.abs().flatten(1).sum(1).expand(len(blocks)).tolist()
 
-    users = [zlib.crc32(one.tobytes()) for one in blocks.multiplicities.long().cpu().numpy()]
+    truth = (blocks.multiplicities if blocks.payloads is None else blocks.payloads).long()
+    users = [zlib.crc32(one.tobytes()) for one in truth.cpu().numpy()]
     codebook = blocks.codebook
-    probed = codebook.columns(blocks.multiplicities.new_zeros(codebook.shape[0], 1).long()).real
+    probed = codebook.columns(truth.new_zeros(codebook.shape[0], 1)).real
     return list(map(Mark, users, sums(blocks.fading), sums(probed), sums(blocks.received)))
 
 

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from tumatorch.decoders.payload import PayloadEstimate
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.intervals import Mean, runs_of, standard_error
@@ -20,6 +22,7 @@ from tumatorch.nn.estimate import Estimate
 from tumatorch.runs.trial_table import MEASURES, TERMS, THRESHOLDS, Row, finding_names
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.metrics import message_errors, tv_of
+from tumatorch.system.payloads import tally
 
 # Summaries and estimate.npz have entries of these names, so no finding can.
 _TAKEN = {
@@ -33,7 +36,16 @@ _TAKEN = {
         "channels",
         "posterior",
     ),
-    *("multiplicities", "type", "type_low", "type_high", "located_positions", "located_messages"),
+    *(
+        "multiplicities",
+        "type",
+        "type_low",
+        "type_high",
+        "located_positions",
+        "payloads",
+        "counts",
+        "located_messages",
+    ),
 }
 
 # In metres, further than any two places on Earth.
@@ -41,7 +53,7 @@ _FAR = 1e9
 
 
 def score(
-    trials: Sequence[int], estimate: Estimate, truth: Tensor | None, ledger: Ledger
+    trials: Sequence[int], estimate: Estimate, blocks: Blocks, ledger: Ledger
 ) -> dict[str, Tensor]:
     """The columns of ``trials.csv``, but for the terms. Without truth, errors are left out."""
     for name in estimate.findings.keys() & (MEASURES | _TAKEN):
@@ -57,10 +69,29 @@ def score(
         "users": estimate.users.sum(-1).cpu().double().round(decimals=1),
         "active_messages": estimate.active_messages.sum(-1).cpu().double().round(decimals=1),
     }
-    if truth is not None:
-        columns["tv"] = tv_of(truth, estimate.multiplicities).round(decimals=11)
-        columns |= message_errors(truth, estimate.multiplicities)
+    if isinstance(estimate, PayloadEstimate):
+        columns["undecoded"] = estimate.undecoded.cpu().double().round(decimals=1)
+    if (pair := side_by_side(blocks, estimate)) is not None:
+        columns |= {"tv": tv_of(*pair).round(decimals=11), **message_errors(*pair)}
     return columns
+
+
+def side_by_side(blocks: Blocks, estimate: Estimate) -> tuple[Tensor, Tensor] | None:
+    """The true and the decided multiplicities. Payloads are listed only if either has them."""
+    if not isinstance(estimate, PayloadEstimate):
+        truth = blocks.multiplicities
+        return None if truth is None else (truth, estimate.multiplicities)
+    if blocks.payloads is None:
+        return None
+    tallies = (map(tally, one.payloads, one.counts) for one in (blocks, estimate))
+    tables = [
+        torch.tensor(
+            [(0, 0), *((sent.get(x, 0), found.get(x, 0)) for x in sent | found)], device="cpu"
+        )
+        for sent, found in zip(*tallies, strict=True)
+    ]
+    both = pad_sequence(tables, batch_first=True)[:, None]
+    return both[..., 0], both[..., 1]
 
 
 def as_rows(columns: Mapping[str, Any]) -> list[Row]:
@@ -84,6 +115,8 @@ def summarise(rows: Sequence[Row]) -> dict[str, Any]:
             summary["empty_trials"] = int(sum(column))
         elif key != "trial":
             summary[f"{key}_mean"] = float(np.mean(column))
+    if "undecoded" in rows[0]:
+        summary["undecoded_mean"] = float(np.mean([row["undecoded"] for row in rows]))
     return summary | flag_counts(rows) | channel_fields(rows) | position_fields(rows)
 
 
@@ -139,6 +172,8 @@ def stored_flag_counts(summary: Mapping[str, Any]) -> dict[str, int]:
 
 def detection_terms(estimate: Estimate, truth: Tensor) -> dict[str, Tensor]:
     """Each trial's errors, were a codeword found when its chance of activity passes a threshold."""
+    if isinstance(estimate, PayloadEstimate):  # A word passes its check or not, at no threshold.
+        return {}
     log_posterior, sent = estimate.log_posterior, truth.cpu().flatten(1) > 0
     # As odds, since float32 cannot tell a chance near 1 from 1.
     log_odds = (log_posterior[..., 1:].logsumexp(-1) - log_posterior[..., 0]).cpu().flatten(1)
@@ -156,8 +191,10 @@ def channel_terms(estimate: Estimate, blocks: Blocks, uplink: str) -> dict[str, 
     There are none if the decoder estimates no channels, as on an uplink that inverts them. A row
     that is not finite counts as an estimate of zero.
     """
+    if blocks.fading is None:
+        return {}
     shape = (*blocks.multiplicities.shape, blocks.received.shape[-1])
-    if uplink != "fading" or blocks.fading is None or estimate.channels.shape != shape:
+    if uplink != "fading" or estimate.channels.shape != shape:
         return {}
     truth = blocks.channels
     error, energy = (

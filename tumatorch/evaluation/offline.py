@@ -7,28 +7,35 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 import tumatorch
 from tumatorch._checks import require_choice, require_integer, require_known_keys
 from tumatorch.decoders.inputs import check_signal_shapes
+from tumatorch.decoders.payload import PayloadEstimate
 from tumatorch.devices import resolve_device
-from tumatorch.errors import ConfigError, warn
+from tumatorch.errors import ConfigError, DataError, warn
 from tumatorch.evaluation.findings import Ledger
 from tumatorch.evaluation.measures import as_rows, score, summarise
 from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import Setup
+from tumatorch.io.files import replacing
+from tumatorch.nn.estimate import Estimate
 from tumatorch.runs import folders
 from tumatorch.runs.spool import Spool
 from tumatorch.system import captures
 from tumatorch.system.blocks import Blocks
+from tumatorch.system.payloads import PayloadCode, tally
 from tumatorch.system.scenario import Scenario, stored_layout
 
 _INTERVAL_LEVEL = 0.9
 # A DC offset may show only in what several blocks share.
 _BLOCKS_TO_COMPARE = 8
-_STORED_FIELDS = ("type", "multiplicities", "posterior", "users", "active_messages", "flagged")
+_STORED_FIELDS = ("type", "multiplicities", "posterior", "users", "active_messages")
+_PAYLOADS_A_USER = 8
 _ARRAY_KEYS = (
     *("received", "codebook", "multiplicities", "sample_positions"),
     *("axes", "codebook_axes", "trials_axis", "reversed"),
@@ -76,10 +83,13 @@ def read_capture(
     if not isinstance(scenario, Scenario | None):
         raise ConfigError(f"scenario is a {type(scenario).__name__}. Give a tt.Scenario.")
     device, codebook = resolve_device(device), scenario.fixed_codebook if scenario else None
-    with captures.Capture(Path(path).expanduser(), codebook, keys) as capture:
+    is_long = bool(scenario and scenario.payload_bits)
+    with captures.Capture(Path(path).expanduser(), codebook, keys, has_payloads=is_long) as capture:
         if scenario is None and capture.scenario is None:
             raise ConfigError(f"{path} holds no scenario. Give yours after the path.")
         layout = scenario or stored_layout(capture.scenario or {})
+        if capture.has_payloads:
+            capture.adopt(PayloadCode(layout))
         columns = layout.site_count * layout.antennas if uplink == "fading" else 1
         capture.fit(columns, layout.zone_count, layout.antennas, layout.subcarriers)
         check_signal_shapes(layout, uplink, capture.shapes["received"], capture.shapes["codebook"])
@@ -100,13 +110,15 @@ def write_capture(setup: Setup, trials: int, folder: Path, save_truth: bool = Tr
     }
     if "names" in config:
         whole["names"] = json.dumps(config["names"])
-    if simulator.codebook is not None:
+    if simulator.codebook is not None and not setup.scenario.payload_bits:
         whole["codebook"] = simulator.codebook.matrix[0].cpu().numpy()
 
     def simulated(batch: list[int]) -> dict[str, Tensor]:
         blocks = simulator(batch, setup.seed)
         arrays = {"received": blocks.received}
-        if save_truth:
+        if save_truth and setup.scenario.payload_bits:
+            arrays |= {"payloads": blocks.payloads, "counts": blocks.counts}
+        elif save_truth:
             arrays["multiplicities"] = blocks.multiplicities
         if simulator.codebook is None:
             arrays["codebook"] = blocks.codebook.matrix
@@ -138,13 +150,8 @@ def decode_capture(
 
     def decoded(batch: list[int]) -> dict[str, Tensor]:
         blocks, estimate = in_order(batch)
-        scores = score(batch, estimate, blocks.multiplicities, ledger) | in_order.runs(batch)
-        names = (*_STORED_FIELDS, "channels") if extras.channels else _STORED_FIELDS
-        arrays = {name: getattr(estimate, name) for name in names} | estimate.flags
-        arrays["type_low"], arrays["type_high"] = estimate.credible_interval(_INTERVAL_LEVEL)
-        arrays["expected_tv"] = estimate.expected_tv()
-        if estimate.located:
-            arrays["located_positions"], arrays["located_messages"] = estimate.located
+        scores = score(batch, estimate, blocks, ledger) | in_order.runs(batch)
+        arrays = _arrays(estimate, setup.scenario, extras)
         return arrays | {f"_{name}": column.cpu().double() for name, column in scores.items()}
 
     with claim, torch.no_grad():
@@ -169,10 +176,46 @@ def decode_capture(
                 **decoder.statistics(),
             }
             spool.write_npz(folder / "estimate.npz", version)
+            if setup.scenario.payload_bits:
+                _write_payloads(folder)
             summary = setup.write_summary(folder, results, config)
             if extras.matlab:
                 spool.write_mat(folder / "estimate.mat", version)
     return summary
+
+
+def _arrays(estimate: Estimate, scenario: Scenario, extras: Extras) -> dict[str, Tensor]:
+    """What ``estimate.npz`` holds of a batch."""
+    arrays = estimate.flags | {"flagged": estimate.flagged, "expected_tv": estimate.expected_tv()}
+    if isinstance(estimate, PayloadEstimate):
+        room = _PAYLOADS_A_USER * sum(scenario.users_by_zone)  # All trials must have one shape.
+        if estimate.counts[:, room:].any():
+            raise DataError(f"A block has over {room} payloads. Raise scenario.users.")
+        spare = room - estimate.counts.shape[1]
+        arrays |= {
+            "payloads": pad(estimate.payloads, (0, 0, 0, spare)),
+            "undecoded": estimate.undecoded,
+        }
+        return arrays | {"counts": pad(estimate.counts, (0, spare))}
+    names = (*_STORED_FIELDS, "channels") if extras.channels else _STORED_FIELDS
+    arrays |= {name: getattr(estimate, name) for name in names}
+    arrays["type_low"], arrays["type_high"] = estimate.credible_interval(_INTERVAL_LEVEL)
+    if estimate.located:
+        arrays["located_positions"], arrays["located_messages"] = estimate.located
+    return arrays
+
+
+def _write_payloads(folder: Path) -> None:
+    """``payloads.csv``. The prefix keeps a spreadsheet from taking a payload for a number."""
+    with np.load(folder / "estimate.npz") as file:
+        tallies = map(tally, *(torch.from_numpy(file[name]) for name in ("payloads", "counts")))
+    lines = (
+        f"{trial},0x{x.hex()},{n}\n"
+        for trial, found in enumerate(tallies)
+        for x, n in found.items()
+    )
+    with replacing(folder / "payloads.csv") as scratch:
+        scratch.write_text("trial,payload,count\n" + "".join(lines), encoding="utf-8")
 
 
 def _earlier_decoding(folder: Path) -> tuple[dict[str, Any] | None, Extras]:

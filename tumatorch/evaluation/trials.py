@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch.nn.functional import pad
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
@@ -28,7 +29,7 @@ from tumatorch.nn.recurrent import Memory
 from tumatorch.runs import folders, gpu_models, trial_table
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.blocks import Blocks
-from tumatorch.system.metrics import tv_of
+from tumatorch.system.metrics import message_type, tv_of
 
 # Fewer trials with an error than this give too rough a standard error to stop on.
 _LEAST_TO_STOP = 20
@@ -174,7 +175,7 @@ def uplink_of(module: nn.Module) -> str:
 def run_batch(in_order: InOrder, trials: list[int], ledger: Ledger) -> tuple[list[Row], Blocks]:
     """Decode and score these ``trials``."""
     blocks, estimate = in_order(trials)
-    columns = measures.score(trials, estimate, blocks.multiplicities, ledger)
+    columns = measures.score(trials, estimate, blocks, ledger)
     columns |= measures.channel_terms(estimate, blocks, uplink_of(in_order.decoder))
     columns |= measures.detection_terms(estimate, blocks.multiplicities)
     columns |= measures.position_terms(estimate, blocks) | in_order.runs(trials)
@@ -203,13 +204,20 @@ def _trace(
     estimate = decoder(blocks.received, blocks.codebook, trace=kept, **told)
     layers = estimate.layers
     held = torch.arange(decoder.depth).clamp(max=len(layers) - 1)
-    tv = torch.cat([tv_of(blocks.multiplicities, layer.multiplicities) for layer in layers])
+    pairs = [pair for layer in layers if (pair := measures.side_by_side(blocks, layer))]
+    tv = torch.cat([tv_of(*pair) for pair in pairs])
+    # Trials have different numbers of payloads, and the file has one shape for all.
+    room = (
+        (0, 3 * blocks.counts.shape[1] - pairs[-1][0].shape[-1])
+        if blocks.counts is not None
+        else (0, 0)
+    )
+    types = (pad(message_type(k, blocks.positions.dtype)[0], room) for k in pairs[-1])
     values = {
         "tv": tv[held],
         "noise": layers[-1].noise[0].cpu()[held],
         "positions": blocks.positions[0],
-        "true_type": blocks.type[0],
-        "estimated_type": layers[-1].type[0],
+        **dict(zip(("true_type", "estimated_type"), types, strict=True)),
     }
     if layers[-1].channels.numel():
         terms = torch.cat([layer.channels for layer in layers])[held]

@@ -52,6 +52,7 @@ from tumatorch.nn.prior import Prior
 from tumatorch.nn.recurrent import RecurrentPrior
 from tumatorch.nn.sampled import SampledLikelihood
 from tumatorch.nn.vamp import VAMPLayer, VAMPState
+from tumatorch.nn.words import ChannelEstimator, SymbolDetector
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.converters import Converter
 
@@ -62,6 +63,7 @@ __all__ = [
     "Atoms",
     "AutogradDenoiser",
     "Bussgang",
+    "ChannelEstimator",
     "Codebook",
     "Converter",
     "ConverterOutput",
@@ -94,6 +96,7 @@ __all__ = [
     "RefinedLikelihood",
     "SampledLikelihood",
     "SiteScreening",
+    "SymbolDetector",
     "UnrolledAMP",
     "VAMPLayer",
     "VAMPState",

@@ -29,7 +29,14 @@ FITTED_FILE = "fitted.ckpt"
 OUTPUTS = {
     "evaluate": ("summary.json", "trials.csv", FITTED_FILE),
     "simulate": ("capture.npz", SPOOLS["simulate"]),
-    "decode": ("summary.json", "estimate.npz", "estimate.mat", SPOOLS["decode"], FITTED_FILE),
+    "decode": (
+        "summary.json",
+        "estimate.npz",
+        "estimate.mat",
+        "payloads.csv",
+        SPOOLS["decode"],
+        FITTED_FILE,
+    ),
     "predict": ("summary.json",),
     "train": ("best.ckpt", "last.ckpt", "metrics.csv"),
 }

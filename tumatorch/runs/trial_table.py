@@ -17,7 +17,16 @@ _DETECTIONS = [f"{kind}@{threshold:g}" for kind in ("missed", "false") for thres
 # The terms of the NMSE and the ROC. They are blank in an earlier release's rows, and the first
 # two also for a decoder that estimates no channels. Only a decoder that places its users has an
 # error of position, and only trials that depend on each other have a run.
-TERMS = ("channel_error", "channel_energy", "sent", "silent", *_DETECTIONS, "position_error", "run")
+TERMS = (
+    "channel_error",
+    "channel_energy",
+    "sent",
+    "silent",
+    *_DETECTIONS,
+    "position_error",
+    "run",
+    "undecoded",
+)
 MESSAGE_ERRORS = ("missed", "false", "miscounted")
 _BELIEFS = ("expected_tv", "users", "active_messages")
 _REQUIRED = ("trial", "tv", *MESSAGE_ERRORS, "empty", "diverged", "contradicted", *_BELIEFS)

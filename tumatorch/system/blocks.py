@@ -32,6 +32,8 @@ class Blocks(Record):
         positions: ``(trials, U, seats, 2)`` in metres; NaN where a zone has fewer users.
         messages: ``(trials, U, seats)``, the message of each user.
         fading: ``(trials, U, seats, F)``, the channel of each user; on an OFDM slot, its mean.
+        payloads: ``(trials, n, bits)``, with ``scenario.payload_bits``. They may repeat.
+        counts: ``(trials, n)``, the users of each of those.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -48,6 +50,8 @@ class Blocks(Record):
     positions: Tensor = None  # type: ignore[assignment]
     messages: Tensor = None  # type: ignore[assignment]
     fading: Tensor = None  # type: ignore[assignment]
+    payloads: Tensor = None  # type: ignore[assignment]
+    counts: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         for name in [name for name, held in vars(self).items() if isinstance(held, np.ndarray)]:
@@ -88,15 +92,15 @@ class Blocks(Record):
 def _collate(batch: Sequence[Blocks], **_: Any) -> Blocks:
     """Join blocks along their trials. Those with fewer seats gain empty ones."""
 
-    def joined(name: str, empty: float | None = None) -> Any:
+    def joined(name: str, empty: float | None = None, axis: int = 2) -> Any:
         parts = [getattr(blocks, name) for blocks in batch]
         if any(part is None for part in parts):
             return None
         if empty is None:
             return torch.cat(parts)
-        seats = max(part.shape[2] for part in parts)
-        padded = [pad(p.movedim(2, -1), (0, seats - p.shape[2]), value=empty) for p in parts]
-        return torch.cat(padded).movedim(-1, 2).contiguous()
+        seats = max(part.shape[axis] for part in parts)
+        padded = [pad(p.movedim(axis, -1), (0, seats - p.shape[axis]), value=empty) for p in parts]
+        return torch.cat(padded).movedim(-1, axis).contiguous()
 
     return Blocks(
         received=joined("received"),
@@ -105,6 +109,8 @@ def _collate(batch: Sequence[Blocks], **_: Any) -> Blocks:
         positions=joined("positions", math.nan),
         messages=joined("messages", 0),
         fading=joined("fading", 0),
+        payloads=joined("payloads", 0, axis=1),
+        counts=joined("counts", 0, axis=1),
     )
 
 

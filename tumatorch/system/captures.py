@@ -21,6 +21,7 @@ from tumatorch.io.matching import Wanted
 from tumatorch.io.named_axes import KEYS, Naming, System
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.payloads import PayloadCode
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.scenario_keys import NO_FAULTS
 
@@ -54,12 +55,14 @@ class Capture:
         codebook: Tensor | None = None,
         chosen: Mapping[str, Any] | None = None,
         system: System | None = None,
+        has_payloads: bool = False,
     ) -> None:
         """
         Args:
             codebook: ``(N, U * M)``; stands in for the file's own.
             chosen: The keys under ``arrays`` that the user set.
             system: The arguments of :meth:`fit`, if they are known already.
+            has_payloads: Its words are those of a :class:`PayloadCode`, so it needs no codebook.
         """
         self.path, self._codebook, self._chosen = Path(path), codebook, dict(chosen or {})
         self._file = open_arrays(self.path, "input")
@@ -70,6 +73,8 @@ class Capture:
             self.scenario = self._read_scenario()
             self.names: dict[str, list[str]] = self._read_json("names") or {}
             self._doubts = [] if codebook is None else self._file.keep_whole_blocks(len(codebook))
+            self.has_payloads = has_payloads or bool((self.scenario or {}).get("payload_bits"))
+            self._code: PayloadCode | None = None
             self._found = self._find()
             if system is not None:
                 self._name_axes(system)
@@ -90,6 +95,13 @@ class Capture:
     @property
     def has_truth(self) -> bool:
         return "multiplicities" in self._axes
+
+    def adopt(self, code: PayloadCode) -> None:
+        """Give one that ``has_payloads`` its code, before :meth:`fit`. Only its shape is read."""
+        self._code, self._codebook = (
+            code,
+            torch.zeros((), dtype=torch.cfloat).expand(code.shape[1:]),
+        )
 
     def real_signal_message(self) -> str | None:
         """What to say if the antennas' signal is real. AMP-DA's one column may well be."""
@@ -142,6 +154,11 @@ class Capture:
         """Some trials, with their multiplicities if the capture has them."""
         if not trials.start and (message := self.real_signal_message()):
             warn(message)
+        if self._code is not None:
+            received = self._trials("received", trials, dtype.to_complex())
+            return Blocks(received, self._code, **self._payloads(trials, self._code.bits)).to(
+                device
+            )
         truth: Any = self.truth(trials)
         truth = None if truth is None else truth.to(device)
         return Blocks(*self.signals(trials, dtype, device), truth)
@@ -171,6 +188,20 @@ class Capture:
                 "arrays.multiplicities=none."
             )
         return counts.long().view(len(counts), self._system.zones or 1, -1)
+
+    def _payloads(self, trials: slice, bits: int) -> dict[str, Tensor]:
+        """The true ``payloads`` and their ``counts``, if the capture has both."""
+        if not {"payloads", "counts"} <= self._names.keys():
+            return {}
+        payloads, counts = (self._file.read(self._names[name]) for name in ("payloads", "counts"))
+        fits = payloads.shape == (*counts.shape, bits) and counts.shape[:-1] == (self.trials,)
+        if not (fits and np.isin(payloads, (0, 1)).all() and (counts == abs(counts.round())).all()):
+            raise DataError(
+                f"{self.path} has payloads {payloads.shape} and counts {counts.shape}. Give "
+                f"({self.trials}, n, {bits}) bits of 0 and 1, and ({self.trials}, n) counts."
+            )
+        whole = (torch.from_numpy(x[trials].astype(np.int64)) for x in (payloads, counts))
+        return dict(zip(("payloads", "counts"), whole, strict=True))
 
     def sample_positions(self) -> Tensor | None:
         if "sample_positions" not in self._found:
@@ -224,6 +255,8 @@ class Capture:
             ) from error
 
     def _find(self) -> dict[str, Stored]:
+        if self.has_payloads:
+            return find_arrays(self._file, [_RECEIVED], self._chosen, lone=True)
         if self._codebook is None:
             if len(self._file.shapes) == 1 and "array" in self._file.shapes:
                 raise DataError(

@@ -43,6 +43,8 @@ def gains_to_sites(scenario: ScenarioKeys, positions: Tensor, sites: Tensor) -> 
     height = sites[:, 2]
     if callable(scenario.path_loss):
         gains = scenario.path_loss(ground, height)
+    elif scenario.path_loss == "none":
+        gains = torch.ones_like(ground)
     elif scenario.path_loss == "urban_micro":
         gains = urban_micro(ground, height, scenario.carrier_ghz)
     else:

@@ -167,6 +167,8 @@ class Scenario(Layout):
     @property
     def active_by_zone(self) -> tuple[int, ...]:
         """``M_a`` for each zone; under ``traffic``, ``stay`` or ``step``, its typical value."""
+        if self.tag_bits:  # Each user then has a word of its own.
+            return self.users_by_zone
         if self.has_persistence:
             unused = ((1 - 1 / self.messages) ** users for users in self.users_by_zone)
             return tuple(round(self.messages * (1 - share)) for share in unused)

@@ -18,6 +18,7 @@ from tumatorch.io.references import names_file
 from tumatorch.system import ofdm, topology
 from tumatorch.system.fading import CHANNELS
 from tumatorch.system.layout import Layout
+from tumatorch.system.payload_sizes import PayloadSizes
 from tumatorch.system.placement import central_cells, covered_cells
 from tumatorch.system.scenario_keys import MAX_ZONES, ScenarioKeys
 from tumatorch.system.survey import calibrated
@@ -76,7 +77,9 @@ def normalise_fields(scenario: Layout) -> None:
     if not callable(scenario.channel):
         require_choice("scenario.channel", scenario.channel, CHANNELS)
     if not callable(scenario.path_loss):
-        require_choice("scenario.path_loss", scenario.path_loss, ("power_law", "urban_micro"))
+        require_choice(
+            "scenario.path_loss", scenario.path_loss, ("power_law", "urban_micro", "none")
+        )
     if scenario.gain_map is not None:
         store("gain_map", gain_map := as_gain_map(scenario.gain_map))
         store("sites", gain_map.sites if scenario.sites is None else scenario.sites)
@@ -139,6 +142,8 @@ def check_layout(scenario: Layout, stated: Sequence[str]) -> None:
     if scenario.sites is not None and (fault := _frame_fault(scenario)):
         warnings.warn(fault, FrameWarning, stacklevel=2)
     ofdm.check_grid(scenario)
+    if scenario.payload_bits or scenario.pilot_symbols or scenario.code_length or scenario.tag_bits:
+        PayloadSizes.of(scenario)
     _check_receivers(scenario)
     for key in ("site_offsets_db", "gain_floor_db", "gain_scale_db"):
         object.__setattr__(scenario, key, _by_site(scenario, key))

@@ -75,6 +75,11 @@ class ScenarioKeys:
     dead_sites: int = checked(0, require_integer, 0, MAX_SITES)
     impairment: "Callable[[torch.Tensor, torch.Generator | None], torch.Tensor] | None" = None
 
+    payload_bits: int | None = checked(None, require_integer, 24, 256)
+    pilot_symbols: int | None = checked(None, require_integer, 1, 2**20)
+    code_length: int | None = checked(None, require_integer, 32, 1024)
+    tag_bits: int = checked(0, require_integer, 0, 32)
+
     users: int | Sequence[int] = 20
     active_messages: int | Sequence[int] = 13
     max_multiplicity: int | None = checked(3, require_integer, 1, MAX_USERS)

@@ -19,6 +19,7 @@ from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook, checked_operator, draw_codebooks
 from tumatorch.system.fading import Source, draw_fading, gaussian
 from tumatorch.system.impairments import Receivers
+from tumatorch.system.payloads import PayloadCode
 from tumatorch.system.persistence import Persistence
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.sizes import keys_to_lower
@@ -47,6 +48,10 @@ class Simulator:
         self.device = resolve_device(device)
         self.size = scenario.zone_count * scenario.messages
         codebook = scenario.fixed_codebook if codebook is None else codebook
+        if scenario.payload_bits:
+            codebook = PayloadCode(scenario) if codebook is None else codebook
+            if not isinstance(codebook, PayloadCode) or uplink != "fading":
+                raise ConfigError("scenario.payload_bits sends a tt.PayloadCode through fading.")
         self.codebook = None if codebook is None else self._adopt(codebook)
         self.sites = scenario.site_positions.to(self.device, dtype)
         self.receivers = Receivers(scenario, uplink, self.device, dtype)
@@ -71,8 +76,13 @@ class Simulator:
     def _persistence(self) -> Persistence:
         return Persistence(Traffic(self.scenario, self.device))
 
-    def send(self, users: Users, generators: Sequence[Source]) -> Blocks:
-        """The users through the uplink, each trial by its own generator."""
+    def send(
+        self, users: Users, generators: Sequence[Source], table: Tensor | None = None
+    ) -> Blocks:
+        """The users through the uplink, each trial by its own generator.
+
+        ``table`` ``(M, bits)`` gives each message's payload, in place of a random one.
+        """
         scenario, positions = self.scenario, users.positions.to(self.device, self.dtype)
         if self.codebook and self.codebook.shape[0] not in (1, len(generators)):
             raise DataError(
@@ -93,7 +103,16 @@ class Simulator:
         shape = (scenario.blocklength, columns)
         noise = torch.stack([gaussian(shape, self.sites, generator) for generator in generators])
         first_of_zone = torch.arange(0, self.size, scenario.messages, device=self.device)[:, None]
-        sent = codebook.columns((first_of_zone + users.messages).flatten(1))
+        long_messages: dict[str, Tensor] = {}
+        if isinstance(codebook, PayloadCode):
+            each = zip(users.messages, users.seats, generators, strict=True)
+            words, payloads = zip(
+                *(self._words(codebook, *one, table) for one in each), strict=True
+            )
+            sent, counts = torch.stack(words), users.present.flatten(1).long()
+            long_messages = {"payloads": torch.stack(payloads), "counts": counts}
+        else:
+            sent = codebook.columns((first_of_zone + users.messages).flatten(1))
         sent = sent.to(self.dtype.to_complex())  # An operator with no tensors has no precision.
         with full_precision(self.device):
             if channels is None:
@@ -113,7 +132,27 @@ class Simulator:
             positions=positions.where(users.present[..., None], math.nan),
             messages=users.messages,
             fading=channels,
+            **long_messages,
         )
+
+    def _words(
+        self,
+        code: PayloadCode,
+        messages: Tensor,
+        seats: int,
+        generator: Source,
+        table: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """One trial's words ``(N, U * seats)`` and payloads. A message has one in all zones."""
+        if table is None:
+            table = (
+                draw_each([generator], (self.scenario.messages, code.bits), self.device)[0] < 0.5
+            )
+        tags = draw_each([generator], (len(messages), seats, code.tag_bits), self.device)[0] < 0.5
+        tags = pad(tags, (0, 0, 0, messages.shape[1] - seats)).flatten(0, 1)
+        zones = torch.arange(len(messages), device=self.device).repeat_interleave(messages.shape[1])
+        payloads = table.to(self.device, torch.uint8)[messages.flatten()]
+        return code(payloads, zones, tags), payloads
 
     def _channels(self, users: Users, positions: Tensor, generators: Sequence[Source]) -> Tensor:
         """``(trials, U, seats, F)`` as the receiver sees them, zero for an empty seat."""
@@ -187,6 +226,7 @@ def signal_bytes(scenario: Scenario, dtype: torch.dtype, *, fresh_codebook: bool
     seats = 2 * scenario.zone_count * fullest
     dense = fresh_codebook and isinstance(scenario.codebook, str) and scenario.codebook != "dft"
     stored = size * scenario.blocklength if dense else 0
+    stored += scenario.messages * (scenario.payload_bits or 0)
     # A float64 codebook is drawn in float32 first.
     codebook = stored * (8 if dtype == torch.float32 else 24)
     signals = 4 * scenario.blocklength * columns + seats * (scenario.blocklength + 2 * columns)
@@ -213,7 +253,8 @@ def transmit(
     Args:
         scenario: The system. Its counts and traffic play no part.
         positions: ``(trials, n, 2)`` or ``(n, 2)``, in metres. A silent user's may be NaN.
-        messages: ``(trials, n)`` or ``(n,)``, from 0 to ``M - 1``, or -1 for silence.
+        messages: ``(trials, n)`` or ``(n,)``, from 0 to ``M - 1``, or -1 for silence. With
+            ``scenario.payload_bits``, each is a payload of so many bits, on one more axis.
         codebook: ``(N, U * M)``, or one for each trial, or else the scenario's. Gradients reach it.
         uplink: ``fading``, or ``inverted`` for AMP-DA: one antenna, each channel pre-equalised.
         generator: For the fading, codebooks and noise; by default torch's own.
@@ -239,10 +280,28 @@ def transmit(
     simulator = Simulator(
         scenario, codebook=codebook, uplink=uplink, device=like.device, dtype=dtype
     )
+    table = None
+    if scenario.payload_bits:
+        table, messages = _numbered(scenario, messages)
     trials = as_trials(positions, messages)
     need = len(trials) * signal_bytes(scenario, dtype, fresh_codebook=codebook is None)
     require_memory(need, like.device, keys_to_lower(scenario, trials=len(trials)))
-    return simulator.send(seated(scenario, trials, like.device), [generator] * len(trials))
+    return simulator.send(seated(scenario, trials, like.device), [generator] * len(trials), table)
+
+
+def _numbered(scenario: Scenario, payloads: Any) -> tuple[Tensor, Tensor]:
+    """The distinct ``payloads``, and the number of each user's among them."""
+    bits = as_tensor("messages", payloads, torch.device("cpu"), torch.float64).cpu()
+    if (
+        bits.ndim < 2
+        or bits.shape[-1] != scenario.payload_bits
+        or ((bits != 0) & (bits != 1)).any()
+    ):
+        raise DataError(f"messages must be payloads, (n, {scenario.payload_bits}) bits of 0 and 1.")
+    table, numbers = bits.flatten(0, -2).unique(dim=0, return_inverse=True)
+    if len(table) > scenario.messages:
+        raise DataError("There are more payloads than scenario.messages. Send a block at a time.")
+    return table, numbers.view(bits.shape[:-1])
 
 
 def simulate(

@@ -21,6 +21,7 @@ class Stream(enum.IntEnum):
     CENSUS = 11
     MOVES = 12
     HARDWARE = 13
+    PAYLOADS = 15
     FITTING = 20
     PILOTS = 21
 

@@ -91,6 +91,11 @@ def _report(training: loop.Training, folder: Path) -> str:
 
 
 def _check(decoder: Decoder, source: Origin, settings: TrainerConfig, has_truth: bool) -> None:
+    if decoder.scenario.payload_bits:
+        raise ConfigError(
+            "decoder=payload is not trained itself. Train without scenario.payload_bits, and give "
+            "it that checkpoint."
+        )
     learns = bool(_trainable(decoder)) or _learns_in_rounds(decoder, settings)
     if decoder.uplink != "fading" or not (learns or settings.learn_codebook):
         raise ConfigError(

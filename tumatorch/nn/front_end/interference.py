@@ -42,6 +42,8 @@ class InterferenceRemoval(Stage):
         tensor([True])
     """
 
+    reads_codewords = True
+
     def forward(self, measurement: Measurement) -> Measurement:
         """``measurement`` without the interferer's waveforms."""
         received, antennas = measurement.received.detach(), self.scenario.antennas

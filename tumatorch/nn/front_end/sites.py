@@ -42,6 +42,8 @@ class SiteScreening(Stage):
         'Access point 0, counted from 0, hear'
     """
 
+    reads_codewords = True
+
     def forward(self, measurement: Measurement) -> Measurement:
         """``measurement`` with its faults mended or set aside."""
         received, antennas = measurement.received, self.scenario.antennas

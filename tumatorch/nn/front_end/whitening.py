@@ -62,6 +62,8 @@ class Whitening(Stage):
         True
     """
 
+    reads_codewords = True
+
     def forward(self, measurement: Measurement) -> Measurement:
         """``measurement`` as an equivalent one that suits its layers."""
         received, codebook, assumed = (

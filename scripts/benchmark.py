@@ -20,10 +20,12 @@ from tumatorch.devices import resolve_device
 # Each may return what failed. `scaling` is first, as a child process inherits this one's peak.
 PARTS: dict[str, Callable[[Options], str | None]] = {
     "scaling": scaling.report,
+    "area": scaling.report_area,
     "parity": parity.report,
     "table": speed.report,
     "slots": speed.report_slots,
     "baseline": baseline.report,
+    "learning": baseline.report_learning,
     "startup": startup.report,
     "work": work.report,
     "compile": compiling.report,
@@ -31,12 +33,14 @@ PARTS: dict[str, Callable[[Options], str | None]] = {
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    usual = ",".join(name for name in PARTS if name != "compile")
+    usual = ",".join(name for name in PARTS if name not in ("area", "compile", "learning"))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
-    parser.add_argument("--parts", default=usual, help=f"{usual} by default; also compile")
+    parser.add_argument(
+        "--parts", default=usual, help=f"{usual} by default; also area, compile and learning"
+    )
     parser.add_argument("--repeats", type=int, default=5, help="turns to take the median of")
-    parser.add_argument("--baseline", default="0efe776", help="a git revision; release 0.2.0's")
+    parser.add_argument("--baseline", default="2bec588", help="a git revision; release 0.3.0's")
     chosen = parser.parse_args([re.sub(r"^(?=\w+=)", "--", word) for word in words])
     chosen.parts = chosen.parts.split(",")
     if unknown := set(chosen.parts) - PARTS.keys():

@@ -14,23 +14,30 @@ from tumatorch.errors import DataError
 IMPOSSIBLE = -1e4
 
 
+def real_parts(values: Tensor) -> Tensor:
+    """A view with one more axis, of a complex number's two parts or of a real one's only part."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
+
+
 def squared_norm(values: Tensor) -> Tensor:
-    """Sum of squared magnitudes over the last axis of a complex tensor."""
-    parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    """Sum of squared magnitudes over the last axis."""
+    parts = real_parts(values).flatten(-2)
     if parts.requires_grad:  # The norm has no second derivative at zero.
         return parts.square().sum(-1)
     return torch.linalg.vector_norm(parts, dim=-1).pow_(2)
 
 
 def column_powers(matrix: Tensor) -> Tensor:
-    """Mean squared magnitude down each column of a complex ``(..., rows, columns)`` tensor."""
-    powers = torch.view_as_real(matrix).flatten(-2).square().mean(-2)
-    return powers.unflatten(-1, (-1, 2)).sum(-1)
+    """Mean squared magnitude down each column of a ``(..., rows, columns)`` tensor."""
+    powers = real_parts(matrix).flatten(-2).square().mean(-2)
+    return powers.unflatten(-1, (matrix.shape[-1], -1)).sum(-1)
 
 
 def scale(values: Tensor, factor: Tensor) -> Tensor:
-    """Complex ``values`` times a real ``factor``, without promoting the factor to complex."""
-    return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * factor[..., None])
+    """``values`` times a real ``factor``, without promoting the factor to complex."""
+    if not values.is_complex():
+        return values * factor
+    return torch.view_as_complex(real_parts(values) * factor[..., None])
 
 
 def take_rows(table: Tensor, index: Tensor) -> Tensor:

@@ -17,8 +17,11 @@ from typing import Any
 from benchmarks.common import ROOT, Options, label, print_head, print_row
 from benchmarks.speed import TABLE
 
-# The release takes seconds over each small block, so more would make this part very long.
-_ROUND, _SAMPLE, _SAMPLE_TURNS = 1750, 16, 2
+_ROUND, _SAMPLE = 1750, 16
+# A task that takes so many seconds is timed only once.
+_LONG_TURN = 10
+# Each is a name, a target, and a task for the worker.
+Rows = list[tuple[str, str, list[Any]]]
 
 
 class UnavailableError(Exception):
@@ -59,35 +62,51 @@ def timed(process: subprocess.Popen[str], seed: int, task: list[Any]) -> float:
     return float(answer)
 
 
-def compare(options: Options, source: Path) -> None:
-    device = str(options.device)
-    rows: list[tuple[str, str, list[Any]]] = [
+def usual_rows(device: str) -> Rows:
+    rows: Rows = [
         (f"{label(name, settings)}, {snr} dB", "", ["trials", device, name, snr, settings])
         for name, snr, settings, _ in TABLE
+        if name != "payload"
     ]
     small = f"a sample of {_SAMPLE} of {_ROUND} blocks of N = 50, M = 128 with one codebook"
     rows += [
-        ("a full-size training step through 5 layers", "0.8 / 0.4", ["training_step", device, 5]),
-        ("4 blocks of N = 50 by ep, or else joint", "1 / 0.25", ["short_blocks", device, 4]),
+        ("a full-size training step through 5 layers", "0.8 / 0.5", ["training_step", device, 5]),
+        ("4 blocks of N = 50 by ep", "0.7 / 0.4", ["short_blocks", device, 4, "ep", 50]),
+        (
+            "a block of N = 256 by covariance",
+            "0.3 / 0.1",
+            ["short_blocks", device, 1, "covariance", 256],
+        ),
         (small, "", ["small_blocks", device, _SAMPLE]),
     ]
+    return rows
+
+
+def compare(options: Options, source: Path, rows: Rows) -> None:
     print_head("", "s", f"s at {options.baseline}", "ratio", "must / aim")
     with worker(ROOT) as ours, worker(source) as theirs:
         for name, target, task in rows:
-            most = _SAMPLE_TURNS if name == small else options.repeats
-            seeds = range(1 + min(options.repeats, most))
-            _warm_up, *turns = [[timed(one, n, task) for one in (ours, theirs)] for n in seeds]
+            turns = [[timed(one, 0, task) for one in (ours, theirs)]]
+            if max(turns[0]) < _LONG_TURN:  # Then the first turn was only to warm up.
+                seeds = range(1, 1 + options.repeats)
+                turns = [[timed(one, n, task) for one in (ours, theirs)] for n in seeds]
             new, old = map(statistics.median, zip(*turns, strict=True))
             theirs_shown = ("absent", "") if math.isnan(old) else (f"{old:.3g}", f"{new / old:.2f}")
             print_row(name, f"{new:.3g}", *theirs_shown, target)
     print("\nEach time includes the simulation.")
 
 
-def report(options: Options) -> None:
+def report_learning(options: Options) -> None:
+    report(
+        options, [("learning from 200 blocks", "0.7 / 0.4", ["learning", str(options.device), 200])]
+    )
+
+
+def report(options: Options, rows: Rows | None = None) -> None:
     try:
         with tempfile.TemporaryDirectory() as folder:
             export(options.baseline, Path(folder))
-            compare(options, Path(folder))
+            compare(options, Path(folder), rows or usual_rows(str(options.device)))
     except UnavailableError as error:
         print(
             f"The baseline {options.baseline} is unavailable ({error}), so its ratios are missing. "

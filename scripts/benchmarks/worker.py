@@ -64,10 +64,23 @@ def small_blocks(device: str, count: int) -> Turn:
     return turn
 
 
-def short_blocks(device: str, count: int) -> Turn:
-    """Blocks of N = 50, one at a time, by the decoder that this revision has for them."""
-    scenario = tt.Scenario(blocklength=50, messages=128, snr_db=10)
-    decoder = tt.build_decoder(scenario, "ep" if hasattr(tt.nn, "EPLayer") else "joint").to(device)
+def learning(device: str, count: int) -> Turn:
+    """The first fit of ``neural``, and its rounds on unlabelled blocks with one codebook."""
+    scenario = tt.Scenario.named("shadowed", snr_db=-10)
+    codebook = tt.simulate(scenario, device=device).codebook.matrix[0]
+    received = tt.simulate(scenario, count, codebook=codebook, device=device).received
+
+    def turn(seed: int) -> None:
+        decoder = tt.build_decoder(scenario, "neural", device=device, progress=False)
+        tt.learn_likelihood(decoder, received, codebook, progress=False)
+
+    return turn
+
+
+def short_blocks(device: str, count: int, name: str, blocklength: int) -> Turn:
+    """Blocks of 128 messages, one at a time."""
+    scenario = tt.Scenario(blocklength=blocklength, messages=128, snr_db=10)
+    decoder = tt.build_decoder(scenario, name).to(device)
 
     @torch.no_grad()
     def turn(seed: int) -> None:
@@ -82,7 +95,7 @@ def short_blocks(device: str, count: int) -> Turn:
 def prepared(task: str) -> Turn:
     name, *arguments = json.loads(task)
     tasks: dict[str, Callable[..., Turn]] = {
-        one.__name__: one for one in (trials, training_step, small_blocks, short_blocks)
+        one.__name__: one for one in (trials, training_step, small_blocks, short_blocks, learning)
     }
     return tasks[name](*arguments)
 

@@ -39,6 +39,7 @@ ADDED_KEYS: dict[str, Any] = {
     "decoder.tile": "auto",
     "decoder.front_end": None,
     "decoder.checks": None,
+    "decoder.reach": None,
     "decoder.cells": None,
     "decoder.sweeps": None,
     "decoder.map_error_db": 0.0,

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+from torch import Tensor
+
 _FIT_RECORD = ("noise_deviations", "steps", "learned_blocks")
 _IN_STATE_DICTS = {
     "access_points.network.layer.": "network.layers.0.",
@@ -34,6 +37,20 @@ def add_fit_record(likelihood: Any, state: dict[str, Any], prefix: str, *rest: A
     """A hook for a classifier that was saved alone, before it kept the record of its fit."""
     for name in _FIT_RECORD:
         state.setdefault(prefix + name, getattr(likelihood, name))
+
+
+def in_real_parts(stored: Any, place: Tensor) -> Any:
+    """LAMP's matrix, or an optimiser's record of it, was complex before format 4."""
+    was_complex = isinstance(stored, Tensor) and stored.is_complex() and not place.is_complex()
+    return (
+        torch.view_as_real(stored) if was_complex and place.shape == (*stored.shape, 2) else stored
+    )
+
+
+def split_complex_offset(layer: Any, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    """A hook for a LAMP layer."""
+    if (name := f"{prefix}offset") in state:
+        state[name] = in_real_parts(state[name], layer.offset)
 
 
 def _renamed(name: str, renames: Mapping[str, str], prefix: str) -> str:

@@ -29,7 +29,7 @@ _AFTER_PRIOR = ("network", "fusion", "decision", "recurrent")
 # These keys set the arguments of the same name, wherever a tree has one.
 ARGUMENT_KEYS = (
     *("iterations", "group_size", "tolerance", "onsager", "bits", "fit_steps"),
-    *("samples", "fine_samples", "use_margin", "seed", "tile", "map_error_db", "sweeps"),
+    *("samples", "fine_samples", "use_margin", "seed", "tile", "map_error_db", "sweeps", "reach"),
 )
 
 
@@ -71,7 +71,7 @@ def rebuild(
     tree: Mapping[str, Node], scenario: Scenario, settings: Mapping[str, Any], dtype: torch.dtype
 ) -> dict[str, Any]:
     """The parts, by name. ``settings`` has a user's modules by key, and any ``ARGUMENT_KEYS``."""
-    offered = parts.facts(scenario) | {"dtype": dtype}
+    offered = parts.facts(scenario) | {"dtype": dtype, "reach": settings.get("reach")}
 
     def built(name: str, value: Any, place: int = 0) -> Any:
         if name == "scenario":
@@ -96,7 +96,7 @@ def rebuild(
     prior = built("prior", tree["prior"])
     offered |= parts.facts(scenario, prior)
     network = built("network", tree["network"])
-    offered["group_size"] = network.group_size
+    offered |= parts.likelihood_facts(prior) | {"group_size": network.group_size}
     rest = {name: built(name, tree[name]) for name in _AFTER_PRIOR[1:] if name in tree}
     return {"prior": prior, "network": network} | rest
 

@@ -71,7 +71,7 @@ def _multisource(
 ) -> Decoder:
     known, estimated = scenario.as_known(config.use_map), config.counts == "estimated"
     largest = config.max_multiplicity or default_max_multiplicity(known, estimated)
-    memory.require_room_for_samples(known, config.samples, config.fine_samples or 0, largest, dtype)
+    memory.require_room_for_samples(known, config, largest, dtype)
     decision = _decision(known, config)
     sources = {name: kind for name, kind in _LEARNABLE.items() if name in config.trainable}
     sources |= {name: own for name in PARTS if (own := getattr(config, name)) is not None}
@@ -93,6 +93,7 @@ def _multisource(
         tile=config.tile,
         map_error_db=config.map_error_db,
         cells=(config.cells or "all") if config.has_sampler else None,
+        reach=config.reach,
         dtype=dtype,
         **{name: parts.make(name, kind, _facts(known)) for name, kind in sources.items()},
     )
@@ -111,7 +112,7 @@ def _multisource(
             "point and layer. On blocks this long that costs far more than decoder=joint, and "
             "gains nothing."
         )
-    fusion = _fusion(config, facts)
+    fusion = _fusion(config, facts | parts.likelihood_facts(prior))
     with _seeded(config):
         recurrent = config.recurrent and parts.make("recurrent", config.recurrent, facts)
     beside: dict[str, Any] = config.beside_parts() | {"recurrent": recurrent}

@@ -15,6 +15,7 @@ from tumatorch._names import LAYER_SCALARS, PARTS
 from tumatorch.compat import keys as old_keys
 from tumatorch.compat import trees as old_trees
 from tumatorch.compat import weights as old_weights
+from tumatorch.compat.weights import in_real_parts
 from tumatorch.decoders import blueprints, parts, transfer
 from tumatorch.decoders.base import Decoder
 from tumatorch.decoders.build import assemble
@@ -244,8 +245,8 @@ class Checkpoint:
                 f"{self} holds {name}, for which this decoder has no place. {mend}"
             )
         for name, place in state.items():
-            if name in stored and _form(stored[name]) == _form(place):
-                state[name] = stored[name]
+            if name in stored and _form(held := in_real_parts(stored[name], place)) == _form(place):
+                state[name] = held
             elif name in stored and ".scalars." in name:
                 raise CheckpointError(
                     f"{self} has layers trained for decoder.iterations={self.decoder['iterations']}"

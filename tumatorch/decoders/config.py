@@ -84,6 +84,7 @@ class DecoderConfig:
     initial_active_messages: int | None = checked(None, require_integer, 1, 100 * MAX_USERS)
 
     group_size: int | None = checked(None, require_integer, 1, MAX_SITES)
+    reach: int | None = checked(None, require_integer, 1, MAX_SITES)
     fronthaul: str = checked("likelihoods", require_choice, ("likelihoods", "energies"))
     bits: int | None = checked(None, require_integer, 1, 16)
     decision: ModuleSource = "map"

@@ -13,15 +13,18 @@ def load(decoder: Decoder) -> dict[str, float]:
     rows, groups = scenario.zone_count * scenario.messages, decoder.network.grouping(sites)[1]
     if groups == 1:  # The layers run at the centre, so the signal itself travels.
         return _load(sites, 2 * size * scenario.antennas * scenario.blocklength)
+    near = prior.samples.gains.shape[-1]
+    rows = math.ceil(rows * near / sites)  # On average, since a zone needs only those in reach.
     if isinstance(fusion, ProductFusion):
         numbers = rows * (prior.max_multiplicity + 1)
         return _load(groups, numbers * size, centre_operations=groups * numbers)
     if not isinstance(fusion, EnergyFusion):
         return {}
-    scored, likelihood = rows * prior.samples.samples, fusion.likelihood
+    scored = scenario.zone_count * scenario.messages * prior.samples.samples
+    likelihood = fusion.likelihood
     if prior.fine_samples is not None and isinstance(likelihood, RefinedLikelihood):
         scored += scenario.zone_count * likelihood.candidates * prior.fine_samples.samples
-    operations = scored * prior.max_multiplicity * sites
+    operations = scored * prior.max_multiplicity * near
     if isinstance(likelihood, NeuralLikelihood):
         operations = scenario.messages * sum(weight.numel() for weight in likelihood.parameters())
     each = math.ceil(rows * (fusion.quantiser.bits if fusion.quantiser else 8 * size) / 8) + size

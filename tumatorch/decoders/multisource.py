@@ -111,7 +111,7 @@ class MultisourceDecoder(Decoder):
 
         def decode(piece: Piece) -> Estimate:
             history = LayerHistory(
-                (lambda *now: kept(conclude(piece, *now), trace)) if trace else None
+                piece, (lambda *now: kept(conclude(piece, *now), trace)) if trace else None
             )
             state = self._run_network(piece, history)
             return conclude(piece, state, history).replace(layers=tuple(history.estimates))
@@ -161,7 +161,7 @@ class MultisourceDecoder(Decoder):
             warn(
                 "compile has no effect, since it is for the paper's layers on the static route. "
                 "That rules out float64, decoder.kernels=plain, decoder.onsager=none, quantised "
-                "groups, tiles, and any other layer or denoiser."
+                "groups, tiles, decoder.reach, and any other layer or denoiser."
             )
 
     def renew_atoms(self, *_: object) -> None:
@@ -176,6 +176,9 @@ class MultisourceDecoder(Decoder):
         # By each zone's median gain, since the few users next to an AP would rule a mean.
         scenario, typical = self.scenario, self.prior.samples.typical
         gains = sum(k * gain for k, gain in zip(scenario.users_by_zone, typical, strict=True))
+        gains *= (
+            self.prior.samples.gains.shape[-1] / scenario.site_count
+        )  # The rest is out of reach.
         return Assumptions(
             tiling=self.prior.tiling,
             signal_power=scenario.codeword_energy * gains / scenario.blocklength,

@@ -93,6 +93,12 @@ def facts(scenario: Scenario, prior: library.Prior | None = None) -> dict[str, A
     }
 
 
+def likelihood_facts(prior: library.Prior) -> dict[str, int]:
+    """Under a reach, a likelihood sees only each zone's own access points."""
+    sites = prior.samples.gains.shape[-1]
+    return {"sites": sites, "features": 2 * sites + 1}
+
+
 def library_part(name: str) -> Any:
     """A class of ``tt.nn``. No other code can be named by a preset or a checkpoint."""
     require_choice("The part", name, _LIBRARY)

@@ -153,6 +153,10 @@ class PayloadDecoder(MultisourceDecoder):
                 heard = finder(signal * math.sqrt(energy), code.pilots)
             # Later rounds see what cancelling has left, which is no receiver's fault.
             first.extend(() if first else heard.findings.values())
+            if reach := self.prior.in_reach:  # Every access point helps to decode a word.
+                heard = heard.replace(
+                    channels=reach.put(heard.channels), effective=reach.put(heard.effective)
+                )
             return heard.replace(noise=heard.noise / energy)
 
         parts = code, find, self.estimator, self.detector
@@ -184,6 +188,7 @@ class PayloadDecoder(MultisourceDecoder):
         )
         noise, silence = words.gains * fit.unknown[:count] / known, fit.noise[1]
         seen = Observation(by_zone(energies, scenario.antennas * silence), by_zone(noise, silence))
+        seen = seen.map(atoms.reach.take) if atoms.reach else seen
         is_word = by_zone(
             torch.ones_like(zones, dtype=torch.bool), zones.new_zeros((), dtype=torch.bool)
         )

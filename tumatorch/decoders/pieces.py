@@ -34,15 +34,17 @@ _ENERGY_STEP = 0.05
 class LayerHistory:
     """What is kept of each layer's state: its τ, and what ``trace`` makes of it, if anything."""
 
-    def __init__(self, trace: Callable[[AMPState, "LayerHistory"], Estimate] | None) -> None:
+    def __init__(
+        self, piece: "Piece", trace: Callable[[AMPState, "LayerHistory"], Estimate] | None
+    ) -> None:
         self.noises: list[Tensor] = []
         self.estimates: list[Estimate] = []
         self.last_residuals: deque[Tensor] = deque(maxlen=3)
-        self._trace = trace
+        self._piece, self._trace = piece, trace
 
     def add(self, state: AMPState) -> None:
         copies = 1 if self.noises else 3
-        self.noises.append(noise_by_site(state.noise))
+        self.noises.append(self._piece.site_noise(state))
         self.last_residuals.extend([state.residual.detach()] * copies)
         if self._trace:
             self.estimates.append(self._trace(state, self))
@@ -70,8 +72,21 @@ class Piece:
 
     @property
     def noise(self) -> Tensor:
-        """``(trials, B)``, the variance of the receiver's noise."""
-        return self.measurement.noise / self.amplitude[:, 0].square()
+        """``(trials, B)``, the variance of the receiver's noise, and of the zones out of reach."""
+        noise, reach = self.measurement.noise / self.amplitude[:, 0].square(), self.atoms.reach
+        if reach is None:
+            return noise
+        return noise + self.decoder.prior.users @ reach.far_gains / self.received.shape[1]
+
+    def site_noise(self, state: AMPState) -> Tensor:
+        """τ, ``(trials, B)``. An access point that serves no zone has its residual's power."""
+        if (reach := self.atoms.reach) is None:
+            return noise_by_site(state.noise)
+        logs = state.noise.unflatten(1, (len(reach.sites), -1)).log().mean(2).flatten(1)
+        served = reach.pooled(torch.ones_like(logs))
+        unserved = residual_variance(state.residual, self.decoder.scenario.antennas)
+        unserved = unserved * (self.atoms.tiling.shortening if self.atoms.tiling else 1)
+        return (reach.pooled(logs) / served.clamp(min=1)).exp().where(served > 0, unserved)
 
     def observation(self, state: AMPState) -> Observation:
         """What the layers left for the likelihood."""

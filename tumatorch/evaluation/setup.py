@@ -137,7 +137,7 @@ class Setup:
     @property
     def keys_to_lower(self) -> str:
         """Those most to blame if one trial does not fit in memory."""
-        sizes = ("samples", "fine_samples", "max_multiplicity")
+        sizes = ("samples", "fine_samples", "max_multiplicity", "reach")
         return keys_to_lower(self.scenario, **{key: getattr(self.decoder, key) for key in sizes})
 
     def plan_batch(self, *, decoding: bool = True, least: int = 1) -> Batcher:

@@ -6,17 +6,19 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
-from tumatorch.kernels.cpu import CpuRoute, is_incremental
+from tumatorch.kernels.cpu import CpuRoute, CpuTrainingRoute, is_incremental
 from tumatorch.kernels.outer_products import TabledCodebook
-from tumatorch.kernels.products import LONG_BLOCK, PlanarCodebook
+from tumatorch.kernels.products import LONG_BLOCK, FixedCodebook, PlanarCodebook
 from tumatorch.kernels.route import Route
 from tumatorch.kernels.static import StaticRoute, UncheckedRoute
 from tumatorch.kernels.tiled import SparseCodebook
+from tumatorch.kernels.zonal import CpuMatrix, ZonalRoute
 from tumatorch.nn import AMPLayer, Atoms, PosteriorMeanDenoiser, Prior, UnrolledAMP
 from tumatorch.nn.base import is_built_in, is_known
 from tumatorch.nn.layer import wants_whitening
 from tumatorch.nn.network import is_papers
 from tumatorch.system.codebooks import FourierCodebook, MatrixCodebook
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import Scenario
 
 Result = TypeVar("Result")
@@ -63,6 +65,17 @@ def plainly(compute: Callable[[Any, Atoms], Result], codebook: Any, atoms: Atoms
 
 
 def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> Route:
+    reach = atoms.reach if parts.network.works_by_zone(atoms.reach) else None
+    route = _by_modules(parts, signal, codebook, atoms, reach)
+    if reach:
+        route = ZonalRoute(route, reach)
+    route.keeps_diagonal = is_known(parts.network)
+    return route
+
+
+def _by_modules(
+    parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms, reach: Reach | None
+) -> Route:
     scenario, network, prior = parts.scenario, parts.network, parts.prior
     pooled = network.grouping(scenario.site_count)[0] > 1
     quantised = getattr(parts.fusion, "quantiser", None) is not None
@@ -77,21 +90,29 @@ def first_choice(parts: Parts, signal: Tensor, codebook: Any, atoms: Atoms) -> R
     learns = may_learn(codebook, *sources)
     on_cpu = parts.kernels == "fast" and signal.is_cpu and not learns
     if atoms.tiling:  # Its Onsager term is diagonal, so no covariance is left out.
-        sparse = on_cpu and is_papers(network) and isinstance(codebook, _DENSE)
+        sparse = on_cpu and is_papers(network) and not reach and isinstance(codebook, _DENSE)
         return UncheckedRoute(scenario, SparseCodebook if sparse else None)
     # Any other layer may do anything between its calls, so only the denoiser has a shortcut.
     if not is_papers(network):
         checked = any(wants_whitening(x) or x.denoiser.onsager == "full" for x in network.layers)
-        own = StaticRoute(scenario) if checked else UncheckedRoute(scenario)
+        own = StaticRoute(scenario, reach) if checked else UncheckedRoute(scenario)
         own.gives_slopes = True
         return own
-    route, incremental = StaticRoute(scenario), is_incremental(codebook, len(signal))
+    route, is_large = StaticRoute(scenario, reach), is_incremental(codebook, len(signal))
     if on_cpu:
-        route = CpuRoute(scenario, incremental=incremental, quantised=quantised)
-    elif isinstance(codebook, MatrixCodebook) and not learns and codebook.shape[1] >= LONG_BLOCK:
-        route.operator = PlanarCodebook.of
-    if not pooled and is_built_in(prior) and is_known(parts.fusion):
-        route.shorten(atoms, prior.samples.log_gain_span, merge=not prior.estimate_counts)
+        route = CpuRoute(scenario, reach, incremental=is_large and not reach, quantised=quantised)
+        route.operator = CpuMatrix if is_large and reach else None
+    elif isinstance(codebook, MatrixCodebook) and codebook.shape[1] >= LONG_BLOCK:
+        if parts.kernels == "fast" and signal.is_cpu:
+            route = CpuTrainingRoute(scenario, reach, incremental=False, quantised=quantised)
+            route.operator = None if reach or may_learn(codebook) else FixedCodebook
+        elif not (learns or reach):
+            route.operator = PlanarCodebook.of
+    is_alike = reach is atoms.reach  # Else the layers and the fusion see other access points.
+    if not pooled and is_built_in(prior) and is_known(parts.fusion) and is_alike:
+        route.shorten(
+            atoms, prior.samples.log_gain_span, merge=not (prior.estimate_counts or reach)
+        )
     return route
 
 

@@ -24,7 +24,7 @@ from tumatorch.system.codebooks import Codebook
 
 def can_compile(parts: Parts, atoms: Atoms) -> bool:
     route = first_choice(parts, atoms.gains, None, atoms)
-    return type(route) is StaticRoute and is_papers(parts.network)
+    return type(route) is StaticRoute and is_papers(parts.network) and atoms.reach is None
 
 
 class CompiledLayers:
@@ -48,6 +48,7 @@ class CompiledLayers:
         """What runs the layers of this call, if they are the paper's and need no gradients."""
         sources = (received, *atoms.tensors(), *parts.network.parameters())
         is_static = isinstance(atoms, RoutedAtoms) and type(atoms.route) is StaticRoute
+        is_static &= atoms.reach is None
         if not (is_static and is_papers(parts.network)) or may_learn(codebook, *sources):
             return None
         # A size that comes only once, as a run's last batch does, would not repay compiling.

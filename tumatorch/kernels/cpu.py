@@ -8,13 +8,14 @@ from torch import Tensor
 from tumatorch._tensors import column_powers, take_rows
 from tumatorch.kernels import screening
 from tumatorch.kernels.covariance import of_rows
-from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
+from tumatorch.kernels.denoiser import Moments, Rows, Table, Wanted, moments
 from tumatorch.kernels.incremental import IncrementalCodebook
 from tumatorch.kernels.reuse import FARTHEST, KeptMoments
 from tumatorch.kernels.static import StaticRoute, is_light
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import Scenario
 
 _LIGHT_ALLOWANCE = 1e-5
@@ -42,9 +43,11 @@ class CpuRoute(StaticRoute):
         kept: The last moments that were computed in full.
     """
 
-    def __init__(self, scenario: Scenario, *, incremental: bool, quantised: bool) -> None:
-        super().__init__(scenario)
-        self._light, self._incremental = is_light(scenario), incremental
+    def __init__(
+        self, scenario: Scenario, reach: Reach | None = None, *, incremental: bool, quantised: bool
+    ) -> None:
+        super().__init__(scenario, reach)
+        self._light, self._incremental = is_light(scenario, reach), incremental
         if self._light and not quantised:
             self.allowance = _LIGHT_ALLOWANCE
         self.kept: KeptMoments | None = None
@@ -68,7 +71,7 @@ class CpuRoute(StaticRoute):
         denoised = super().posterior_mean(atoms, rows, noise, onsager)
         self._last = rows, noise, atoms.log_prior, denoised
         if self._codebook:
-            self._codebook.jacobian = denoised.jacobian
+            self._codebook.jacobian = denoised.jacobian.flatten(1, -3)
         return denoised
 
     def moments(self, table: Table, rows: Rows, onsager: str) -> Moments:
@@ -82,11 +85,11 @@ class CpuRoute(StaticRoute):
         self.kept = KeptMoments(found, rows, self.scenario.blocklength, stale)
         return found
 
-    def of_slice(self, table: Table, rows: Rows, covariances: Covariances | None) -> Moments:
+    def of_slice(self, table: Table, rows: Rows, wanted: Wanted) -> Moments:
         scores = table.scores(rows)
-        index = screening.by_scores(scores, self.allowance) if covariances else None
+        index = screening.by_scores(scores, self.allowance) if table.sites > 1 else None
         scores = scores if index is None else take_rows(scores, index)
-        some = moments(table, rows.take(index), scores, covariances)
+        some = moments(table, rows.take(index), scores, wanted)
         return screening.among_silent_rows(some, index, rows.count)
 
     def covariances(
@@ -137,3 +140,10 @@ class CpuRoute(StaticRoute):
             powers = column_powers(change.flatten(-2).flatten(-3, -2))
             moves.append((powers.view(*noise.shape, -1).mean(-1) / noise).max().sqrt())
         return float(torch.stack(moves).max())
+
+
+class CpuTrainingRoute(CpuRoute):
+    """It reuses nothing from the layer before, since each layer needs its own gradient."""
+
+    posterior_mean = StaticRoute.posterior_mean
+    moments = StaticRoute.moments

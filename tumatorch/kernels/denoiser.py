@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torch.nn.functional import pad
 
 from tumatorch._tensors import scale, squared_norm, take_rows
 from tumatorch.kernels.covariance import within_access_points
-from tumatorch.nn.denoiser import Denoised, restrict
+from tumatorch.kernels.error_growth import error_sums
+from tumatorch.nn.denoiser import Denoised, as_blocks, weighted_powers
 
 # Below this many atoms, a CPU vectorises better along the rows.
 _FEW_ATOMS = 128
@@ -103,9 +105,9 @@ class Moments:
         gain: ``(..., U, m, B)``, the mean of ``1 - d``.
         doubt: ``(..., U, m, B)``, a row's term of the Jacobian's trace, ``Var(d) e / τ``.
         posterior: ``(..., U, m, K + 1)``.
-        spread: ``(..., F, F)``, the Jacobian's covariance terms, before dividing by τ.
-        products: ``(..., 3 B, 3 B)``, the sums over rows of the products of their gains, their
-            doubts, and the doubts whose covariances were left out.
+        spread: ``(..., F, F)``, the Jacobian's covariance terms, before dividing by τ. Unless it
+            is ``full``, they are those of the diagonal, ``(..., B, A)``.
+        products: The :func:`error_sums`, if the route checks its errors.
     """
 
     gain: Tensor
@@ -124,33 +126,50 @@ class Moments:
 
     def denoised(self, rows: Tensor, noise: Tensor, onsager: str, looks: int | None) -> Denoised:
         """It has slopes if it is told the ``looks`` behind each energy."""
-        by_site = self.spread.unflatten(-2, (noise.shape[-1], -1))
-        jacobian = (by_site / noise[..., None, None]).flatten(-3, -2)
-        _diagonal(jacobian, noise.shape[-1]).add_(self.gain.sum((-3, -2))[..., None])
+        gains = self.gain.sum((-3, -2))[..., None]
+        if onsager == "full":
+            by_site = self.spread.unflatten(-2, (noise.shape[-1], -1))
+            jacobian = (by_site / noise[..., None, None]).flatten(-3, -2)
+            _diagonal(jacobian, noise.shape[-1]).add_(gains)
+        else:
+            diagonal = torch.addcdiv(gains, self.spread, noise[..., None]).flatten(-2)
+            jacobian = as_blocks(diagonal.to(rows.dtype), onsager)
         mean = scale(rows, self.gain[..., None]).flatten(-2)
         slopes = self.gain.add(self.doubt, alpha=1 / looks) if looks else None
-        return Denoised(mean, restrict(jacobian, onsager), self.posterior, slopes)
+        return Denoised(mean, jacobian, self.posterior, slopes)
 
 
 # From a table, rows, their weights, means and doubts, to a spread and the doubts left out of it.
 Covariances = Callable[[Table, Rows, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-def moments(table: Table, rows: Rows, scores: Tensor, covariances: Covariances | None) -> Moments:
-    """With no ``covariances``, the Jacobian has only those within each access point."""
+class Wanted(NamedTuple):
+    """The kind of Jacobian, its ``covariances`` between access points if any, and ``errors``."""
+
+    onsager: str
+    covariances: Covariances | None
+    errors: bool
+
+
+def moments(table: Table, rows: Rows, scores: Tensor, wanted: Wanted) -> Moments:
+    """Of rows with these ``scores``, which may be overwritten."""
     weights = softmax_(scores)
     posterior, mean, second = table.means(weights)
     variance = torch.addcmul(second, mean, mean, value=-1)
     gain, doubt = 1 - mean, rows.ratios * variance
-    if covariances is None:
-        spread, omitted = within_access_points(rows.values, variance), torch.zeros_like(doubt)
+    omitted = None
+    if wanted.onsager != "full":
+        spread = weighted_powers(rows.values, variance)
+    elif wanted.covariances is None:
+        spread = within_access_points(rows.values, variance)
     else:
-        spread, omitted = covariances(table, rows, weights, mean, doubt)
+        spread, omitted = wanted.covariances(table, rows, weights, mean, doubt)
         # What is left out has random phases, except on the diagonal, where it adds up.
         total, share = omitted.sum((-3, -2))[..., None], 1 / rows.values.shape[-1]
         _diagonal(spread, table.sites).real.addcmul_(total, table.noise[..., None], value=share)
-    effects = torch.cat([gain.detach(), doubt.detach(), omitted.detach()], -1).flatten(-3, -2)
-    return Moments(gain, doubt, posterior, spread, effects.mT @ effects)
+    antennas = rows.values.shape[-1]
+    sums = error_sums(gain, doubt, omitted, antennas) if wanted.errors else gain.new_empty(0)
+    return Moments(gain, doubt, posterior, spread, sums)
 
 
 def softmax_(scores: Tensor) -> Tensor:

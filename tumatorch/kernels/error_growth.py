@@ -17,32 +17,51 @@ amplify the error in step with the rise, by a factor fitted with a margin on ran
 import torch
 from torch import Tensor
 
+from tumatorch.system.reach import Reach
+
 # With few channel uses, errors grow faster in some directions than on average.
 _MARGIN = 1.5
 _UNSTEADY_RISE, _GROWTH_BY_RISE = 0.02, 50.0
 
 
+def error_sums(gain: Tensor, doubt: Tensor, omitted: Tensor | None, antennas: int) -> Tensor:
+    """``(..., B, B + 2)``: the sums over rows ``(..., U, m, B)`` of the three terms above."""
+    gain, doubt = gain.detach().flatten(-3, -2), doubt.detach().flatten(-3, -2)
+    own = (gain * doubt.add(gain, alpha=antennas / 2)).sum(-2)[..., None]
+    if omitted is None:
+        left_out = torch.zeros_like(own)
+    else:
+        omitted = omitted.detach().flatten(-3, -2)
+        left_out = omitted.mT @ omitted.sum(-1, keepdim=True)
+    return torch.cat([doubt.mT @ doubt, own, left_out], -1)
+
+
 def final_errors(
-    noises: Tensor, products: Tensor, blocklength: int, antennas: int, allowance: float
+    noises: Tensor,
+    products: Tensor,
+    blocklength: int,
+    antennas: int,
+    allowance: float,
+    reach: Reach | None = None,
 ) -> list[float]:
     """Each trial's largest error in the last effective observation, in deviations of its noise.
 
     Args:
         noises: ``(layers, trials, ..., B)``.
-        products: ``(layers, trials, ..., 3 B, 3 B)``, as in :class:`kernels.denoiser.Moments`.
+        products: ``(layers, trials, ..., B, B + 2)``, each layer's :func:`error_sums`.
         blocklength: ``N``.
         antennas: ``A``.
         allowance: The error that rounding and the other shortcuts add in every layer.
+        reach: If given, the groups are zones, whose errors add up at each access point.
     """
-    blocks = products.unflatten(-1, (3, -1)).unflatten(-3, (3, -1)).movedim((-4, -2), (0, 1))
-    own = (antennas * blocks[0, 0] + 2 * blocks[0, 1]).diagonal(dim1=-2, dim2=-1)
-    growth = _MARGIN * (own.diag_embed() + 2 * blocks[1, 1])
-    omitted = blocks[2, 2].sum(-1) / blocklength
-    noises, growth, omitted = (x.cpu().double() for x in (noises, growth, omitted))
+    noises, products = noises.cpu().double(), products.cpu().double()
+    growth = 2 * _MARGIN * (products[..., -2].diag_embed() + products[..., :-2])
+    omitted = products[..., -1] / blocklength
     rises = noises.log().diff(dim=0, prepend=noises[:1].log()).clamp(min=0).amax(-1, keepdim=True)
     power = relative = torch.zeros_like(noises[0])
     for noise, rise, matrix, added in zip(noises, rises, growth, omitted, strict=True):
         inherited = torch.maximum(power / noise, relative * (rise > _UNSTEADY_RISE))
         relative = inherited * (1 + _GROWTH_BY_RISE * rise) + allowance**2
         power = noise * ((matrix @ relative[..., None])[..., 0] + added) / (blocklength * antennas)
+        power = reach.copies(reach.pooled(power.flatten(1))).view_as(power) if reach else power
     return relative.flatten(1).amax(1).sqrt().tolist()

@@ -105,7 +105,7 @@ class IncrementalCodebook(MatrixCodebook):
         self._gram, self._gram_rows = self._matched[:, :0], self._used.nonzero()[:, 0]
 
     def _product(self, signal: Tensor) -> Tensor:
-        return product(self.codewords, signal.conj_physical()).conj_physical_()
+        return product(self.codewords, signal, conjugate=True)
 
     def _unsettled_columns(self, residual: Tensor) -> Tensor | slice | None:
         moved = column_powers(residual - self._signal)
@@ -125,8 +125,10 @@ class IncrementalCodebook(MatrixCodebook):
         if len(new):
             self._gram = torch.cat([self._gram, self._product(self.codewords[new].mT)], 1)
             self._gram_rows = torch.cat([self._gram_rows, new])
-        by_group = self._correlation.unflatten(-1, (mixing.shape[1], -1)).transpose(0, 1)
-        correlation = product(by_group, mixing[0]).transpose(0, 1).flatten(-2).add_(self._matched)
+        if mixing.shape[1] == 1:
+            correlation = product(self._correlation, mixing[0, 0]).add_(self._matched)
+        else:
+            correlation = mix_antennas(self._correlation[None], mixing)[0].add_(self._matched)
         return correlation.sub_(product(self._gram, self._superposed[self._gram_rows]))
 
 

@@ -57,7 +57,7 @@ class KeptMoments:
         """Its staleness enters the error estimate as if more covariances had been left out."""
         old, index = self.moments, true_first(self._lively)
         posterior, mean, _ = table.means(softmax_(table.scores(rows.take(index))))
-        stale: Tensor = pad(self.drift**2 * self._slope, (2 * mean.shape[-1], 0)).diag_embed()
+        stale: Tensor = pad(self.drift**2 * self._slope[..., None], (mean.shape[-1] + 1, 0))
         return dataclasses.replace(
             old,
             gain=replaced(old.gain, index, 1 - mean),

@@ -18,7 +18,13 @@ from tumatorch.system.codebooks import Codebook
 
 
 class Route:
-    """Leaves nothing out, and only bounds the memory."""
+    """Leaves nothing out, and only bounds the memory.
+
+    Attributes:
+        keeps_diagonal: Whether the layers are the library's, which take a diagonal Jacobian as one.
+    """
+
+    keeps_diagonal = False
 
     def adopt(self, codebook: Codebook, atoms: Atoms) -> tuple[Codebook, Atoms]:
         """The codebook and the atoms to call the modules with."""
@@ -59,7 +65,7 @@ class Route:
 
     def rows_at_once(self, batch: torch.Size, atoms: int, device: torch.device) -> int:
         """For rows whose leading axes are ``batch``. An accelerator has room for each trial."""
-        room = 2**23 if device.type == "cpu" else 2**22 * math.prod(batch[:1])
+        room = 2**21 if device.type == "cpu" else 2**22 * math.prod(batch[:1])
         return max(1, room // (math.prod(batch) * atoms))
 
     def slices(
@@ -112,6 +118,10 @@ class RoutedAtoms(Atoms):
     """Atoms that take the denoiser and the likelihood to their route."""
 
     route: Route = field(kw_only=True, repr=False)
+
+    @property
+    def keeps_diagonal(self) -> bool:  # type: ignore[override]
+        return self.route.keeps_diagonal
 
     def grouped(self, size: int) -> Atoms:
         return self.route.shortened(super().grouped(size))

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from tumatorch.kernels import quadrature
 from tumatorch.kernels.covariance import of_pairs
-from tumatorch.kernels.denoiser import Covariances, Moments, Rows, Table, moments
+from tumatorch.kernels.denoiser import Moments, Rows, Table, Wanted, moments
 from tumatorch.kernels.error_growth import final_errors
 from tumatorch.kernels.route import Route
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.denoiser import Denoised
 from tumatorch.system.codebooks import Codebook
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import Scenario
 
 # The error of an effective observation, in standard deviations of its noise, up to which the
@@ -31,8 +32,9 @@ _ELEMENTS_A_TRIAL = 2**25
 Operator = Callable[[Tensor], Codebook]
 
 
-def is_light(scenario: Scenario) -> bool:
+def is_light(scenario: Scenario, reach: Reach | None = None) -> bool:
     load = sum(scenario.active_by_zone) / scenario.blocklength
+    load *= reach.sites.shape[1] / reach.site_count if reach else 1
     return load < _LIGHT_LOAD and scenario.blocklength >= _SHORTEST_LIGHT
 
 
@@ -42,15 +44,16 @@ class StaticRoute(Route):
     Attributes:
         allowance: What each layer may add to the error, in standard deviations of the noise.
         operator: Stands for the codebook, and is made from its matrix.
+        reach: That of layers which work zone by zone.
         gives_slopes: Whether some layer may read each row's slopes. The paper's does not.
     """
 
     operator: Operator | None = None
-    gives_slopes = False
+    gives_slopes, checks_errors = False, True
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.allowance = scenario, _ROUNDING
-        is_clear = is_light(scenario) and scenario.snr_db >= _CLEAR_DB
+    def __init__(self, scenario: Scenario, reach: Reach | None = None) -> None:
+        self.scenario, self.reach, self.allowance = scenario, reach, _ROUNDING
+        is_clear = is_light(scenario, reach) and scenario.snr_db >= _CLEAR_DB
         self._pairs = (_FEW_PAIRS_EACH if is_clear else _PAIRS_EACH) * max(scenario.active_by_zone)
         self.layers: list[tuple[Tensor, Tensor]] = []
         self._short: Atoms | None = None
@@ -80,9 +83,8 @@ class StaticRoute(Route):
         if len({noise.shape for noise, _ in self.layers}) > 1:  # A user's layer did something else.
             return [math.inf]
         noises, products = map(torch.stack, zip(*self.layers, strict=True))
-        return final_errors(
-            noises, products, self.scenario.blocklength, self.scenario.antennas, self.allowance
-        )
+        sizes = self.scenario.blocklength, self.scenario.antennas
+        return final_errors(noises, products, *sizes, self.allowance, self.reach)
 
     def shortened(self, grouped: Atoms) -> Atoms:
         if self._short is None or grouped.gains.shape[-1] > 1:
@@ -114,11 +116,12 @@ class StaticRoute(Route):
         *batch, _, sites, antennas = rows.values.shape
         width = max(table.entries.shape[-1], 2 * sites * antennas)
         covariances = self.covariances if sites > 1 and onsager == "full" else None
+        wanted = Wanted(onsager, covariances, self.checks_errors)
         slices = rows.split(self.rows_at_once(torch.Size(batch), width, table.noise.device))
-        return Moments.joined([self.of_slice(table, some, covariances) for some in slices])
+        return Moments.joined([self.of_slice(table, some, wanted) for some in slices])
 
-    def of_slice(self, table: Table, rows: Rows, covariances: Covariances | None) -> Moments:
-        return moments(table, rows, table.scores(rows), covariances)
+    def of_slice(self, table: Table, rows: Rows, wanted: Wanted) -> Moments:
+        return moments(table, rows, table.scores(rows), wanted)
 
     def covariances(
         self, table: Table, rows: Rows, weights: Tensor, mean: Tensor, doubt: Tensor
@@ -141,7 +144,7 @@ class StaticRoute(Route):
 class UncheckedRoute(StaticRoute):
     """For layers that read no covariances between APs, so nothing is left out."""
 
-    gives_slopes = True
+    gives_slopes, checks_errors = True, False
 
     def __init__(self, scenario: Scenario, operator: Operator | None = None) -> None:
         super().__init__(scenario)

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from tumatorch._records import Record
 from tumatorch.nn.multiplicity import tilted
+from tumatorch.system.reach import Reach
 from tumatorch.system.tiles import Tiling
 
 
@@ -43,6 +44,7 @@ class Atoms(Record):
         fine: The same prior with more atoms, for a :class:`RefinedLikelihood`.
         tiling: The tiles of an OFDM slot, which share the gains and have their own channels.
         cells: The map's, for a :class:`SampledLikelihood`.
+        reach: With ``decoder.reach``, each zone's ``R`` access points, which stand for the ``B``.
 
     Examples:
         >>> atoms = tt.nn.Prior(tt.Scenario(rows=1, cols=2), samples=10)()
@@ -58,6 +60,9 @@ class Atoms(Record):
     fine: "Atoms | None" = None
     tiling: Tiling | None = None
     cells: Cells | None = None
+    reach: Reach | None = None
+    # Whether a diagonal Jacobian may be left as blocks of size 1, as the library's layers allow.
+    keeps_diagonal = False
 
     @property
     def tiles(self) -> int:
@@ -88,25 +93,26 @@ class Atoms(Record):
         noise = noise[..., None, None, :]
         return noise / (noise + self.gains)
 
-    def scores(self, energies: Tensor, noise: Tensor, antennas: int) -> Tensor:
+    def scores(self, energies: Tensor, noise: Tensor, antennas: float) -> Tensor:
         r"""Each atom's log-weight and log-likelihood, up to a term that no atom changes.
 
         $$s_n = \log w_n + \sum_b \big(A \log d_{n,b} - d_{n,b}\, e_b / \tau_b\big)$$
 
         Args:
             energies: ``(..., U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`.
-            noise: :math:`\tau`, ``(..., B)``, or one for each row, shaped like ``energies``.
+            noise: :math:`\tau`, ``(..., B)``, or ``(..., U, 1 or M, B)`` for each zone or row.
             antennas: ``A``.
 
         Returns:
             ``(..., U, M, n)``.
         """
-        if noise.ndim == energies.ndim:
+        if is_by_row(noise, energies):
             alone = self.for_each_row().scores(energies[..., None, None, :], noise, antennas)
             return alone[..., 0, 0, :]
-        shares = self.shares(noise)
+        noise = noise if noise.ndim == energies.ndim else noise[..., None, None, :]
+        shares = noise / (noise + self.gains)
         constant = self.log_weights + antennas * shares.log().sum(-1)
-        return constant[..., None, :] - (energies / noise[..., None, None, :]) @ shares.mT
+        return constant[..., None, :] - (energies / noise) @ shares.mT
 
     def final_scores(
         self, energies: Tensor, noise: Tensor, antennas: int, *, exact: bool
@@ -117,7 +123,7 @@ class Atoms(Record):
         """
         if self.tiling:
             return self._tiled_scores(self.tiling, energies, noise, antennas)
-        if noise.ndim == energies.ndim and not exact:
+        if is_by_row(noise, energies) and not exact:
             return self._interpolated_scores(energies, noise, antennas)
         return self.scores(energies, noise, antennas)
 
@@ -169,6 +175,36 @@ class Atoms(Record):
         by_trial = self.log_prior.ndim > 3
         log_prior = self.log_prior[:, None] if by_trial else self.log_prior
         return self.replace(gains=gains.movedim(-2, 0), log_prior=log_prior, fine=None, cells=None)
+
+    def everywhere(self) -> "Atoms":
+        """With gains to all ``B`` access points, which are zero out of reach."""
+        if self.reach is None:
+            return self
+        return self.replace(gains=self.reach.put(self.gains), fine=None, cells=None, reach=None)
+
+    def zone_by_zone(self) -> "Atoms":
+        """Grouped atoms as one zone, in which each zone's access points are groups of their own."""
+        groups = len(self.gains)
+        return self.replace(
+            gains=zones_as_groups(self.gains, groups),
+            log_weights=zones_as_groups(self.log_weights[..., None], groups)[..., 0],
+            log_prior=zones_as_groups(self.log_prior, groups),
+        )
+
+    def copies(self, values: Tensor) -> Tensor:
+        """Values ``(..., B)`` of access points, under a reach once for each zone they serve."""
+        return self.reach.copies(values) if self.reach else values
+
+
+def is_by_row(noise: Tensor, energies: Tensor) -> bool:
+    """Whether the rows of a zone differ in their noise."""
+    return noise.ndim == energies.ndim and noise.shape[-2] > 1
+
+
+def zones_as_groups(values: Tensor, groups: int) -> Tensor:
+    """From ``(..., G, U, a, b)``, where ``G`` may be broadcast, to ``(..., U G, 1, a, b)``."""
+    each = values.expand(*values.shape[:-4], groups, -1, -1, -1)
+    return each.transpose(-4, -3).flatten(-4, -3).unsqueeze(-3)
 
 
 def with_silent_atom(gains: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:

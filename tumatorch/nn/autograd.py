@@ -129,8 +129,10 @@ def wirtinger_jacobian(
         return gradient.sum((-3, -2)), (batched[..., None, None, :] * gradient.conj()).sum(0)
 
     # Autograd gives d/dx + j d/dy of the real part for a unit, of the imaginary part for j.
-    cotangents = torch.cat([units, 1j * units]).split(_COTANGENTS_AT_ONCE)
-    sums, diagonals = zip(*map(pull_back, cotangents), strict=True)
+    cotangents = torch.cat([units, 1j * units]) if rows.is_complex() else units
+    sums, diagonals = zip(*map(pull_back, cotangents.split(_COTANGENTS_AT_ONCE)), strict=True)
+    if not rows.is_complex():
+        return torch.cat(sums).movedim(0, -1), torch.stack(diagonals).sum(0)
     real, imaginary = torch.cat(sums).conj_physical().movedim(0, -1).chunk(2, -1)
     return (real + 1j * imaginary) / 2, torch.stack(diagonals).sum(0) / 2
 
@@ -143,12 +145,12 @@ def probed_diagonal(mean: Tensor, rows: Tensor, seed: int, *, differentiable: bo
     """
     probes = _signs((_PROBES, *rows.shape[-4:][rows.ndim == 4 :]), rows, seed).to(rows.dtype)
     total = torch.zeros_like(rows)
-    for probe in torch.cat([probes, 1j * probes]):
+    for probe in (probes := torch.cat([probes, 1j * probes]) if rows.is_complex() else probes):
         (gradient,) = torch.autograd.grad(
             mean, rows, probe.expand_as(mean), retain_graph=True, create_graph=differentiable
         )
         total = total + probe * gradient.conj()
-    return total / (2 * _PROBES)
+    return total / len(probes)
 
 
 def mixes_rows(mean: Tensor, rows: Tensor) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from tumatorch._tensors import squared_norm
@@ -14,6 +15,11 @@ from tumatorch.nn.layer import AMPLayer, AMPState
 from tumatorch.nn.linear import leave_one_out, scale_sites
 from tumatorch.system.codebooks import Codebook
 
+# Of those tried for N from 32 to 128, these lowered the objective fastest.
+_STEP, _MOMENTUM = 2.0, 0.8
+# A power of zero could never grow again, so each keeps this share of its τ.
+_LEAST_SHARE = 1e-5
+
 
 class CovarianceLayer(AMPLayer):
     r"""The covariance estimate of Fengler, Haghighatshoar, Jung and Caire, which uses no prior.
@@ -21,10 +27,11 @@ class CovarianceLayer(AMPLayer):
     Each access point minimises :math:`\log\det\Sigma + \mathrm{tr}(\Sigma^{-1} Y Y^H) / A` over the
     powers ``v`` in :math:`\Sigma = \sigma^2 I + \sum_j v_j c_j c_j^H`. All rows step at once,
 
-    $$v' = v \cdot \frac{\lVert r \rVert^2 / A}{\tau + v},$$
+    $$\Delta \log v = 2 \log \frac{\lVert r \rVert^2 / A}{\tau + v} + 0.8\, \Delta_{last},$$
 
-    where ``r`` and :math:`\tau` leave the row out. At the optimum :math:`v = (\lVert r \rVert^2 / A
-    - \tau)_+`, so a likelihood of ``r`` counts the users from the powers.
+    where ``r`` and :math:`\tau` leave the row out. No row passes its own optimum, :math:`v =
+    (\lVert r \rVert^2 / A - \tau)_+`. Fengler's coordinate descent takes the rows there one at a
+    time, which a GPU cannot do in parallel. A likelihood of ``r`` then counts the users.
 
     The arguments are :class:`AMPLayer`'s. ``damping`` shortens the step, ``noise_scale`` scales
     :math:`\tau`, and ``onsager_scale`` scales ``v``.
@@ -52,6 +59,7 @@ class CovarianceLayer(AMPLayer):
             codebook.shape,
         )
         variances = (start.noise * blocklength / rows)[:, None].expand(-1, rows, -1)
+        variances = variances.clamp(min=self.noise_floor)
         return EPState(**vars(start), means=start.channels, variances=variances)
 
     def forward(
@@ -64,11 +72,13 @@ class CovarianceLayer(AMPLayer):
         )
         noise = self.scaled(noise, "noise_scale", index)
         seen = squared_norm(effective.unflatten(-1, (-1, self.antennas))) / self.antennas
-        ratio = (seen + self.noise_floor) / (noise + state.variances)
-        step = 1 / self.scaled(noise.new_ones(()), "damping", index)
-        variances = self.scaled(state.variances * ratio**step, "onsager_scale", index)
-        # A power of zero could never grow again.
-        variances = variances.clamp(min=self.noise_floor)
+        old, best = state.variances.log(), (seen - noise).maximum(_LEAST_SHARE * noise).log()
+        slope = ((seen + self.noise_floor) / (noise + state.variances)).log()
+        steps = _STEP * slope / self.scaled(noise.new_ones(()), "damping", index)
+        if state.steps is not None:  # A row that turns round starts from rest.
+            steps = steps + _MOMENTUM * state.steps * (state.steps * slope > 0)
+        new = torch.where(slope > 0, (old + steps).minimum(best), (old + steps).maximum(best))
+        variances = self.scaled(new.exp(), "onsager_scale", index)
         channels = scale_sites(effective, variances / (variances + noise))
         return state.replace(
             channels=channels,
@@ -76,4 +86,5 @@ class CovarianceLayer(AMPLayer):
             effective=effective,
             noise=noise,
             variances=variances,
+            steps=new - old,
         )

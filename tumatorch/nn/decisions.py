@@ -1,5 +1,6 @@
 """From likelihoods and a prior to a posterior, and from that to counts."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,9 @@ from tumatorch.nn.base import Module
 from tumatorch.nn.counts import condition_on_counts
 from tumatorch.nn.multiplicity import Counts
 from tumatorch.system.scenario import Scenario
+
+# The spectra of all zones together would grow with the square of their number.
+_ZONES_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +140,9 @@ def message_count_law(posterior: Tensor) -> Tensor:
     """``(..., M, U * K + 1)``: the law of a message's users over all zones, by convolution."""
     zones, _, levels = posterior.shape[-3:]
     size = zones * (levels - 1) + 1
-    spectra = torch.fft.rfft(posterior, n=size).unbind(-3)
-    product = spectra[0]
-    for spectrum in spectra[1:]:
-        product = product * spectrum
-    law: Tensor = torch.fft.irfft(product, n=size)
+    parts = (torch.fft.rfft(some, n=size) for some in posterior.split(_ZONES_AT_ONCE, -3))
+    spectra = (spectrum for part in parts for spectrum in part.unbind(-3))
+    law: Tensor = torch.fft.irfft(functools.reduce(torch.mul, spectra), n=size)
     return law.clamp(min=0)
 
 

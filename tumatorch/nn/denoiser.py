@@ -10,7 +10,7 @@ from torch import Tensor
 from tumatorch._checks import require_choice
 from tumatorch._names import ONSAGER_MODES
 from tumatorch._records import Record
-from tumatorch._tensors import scale, softmax, squared_norm
+from tumatorch._tensors import real_parts, scale, softmax, squared_norm
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Module
 from tumatorch.system.tiles import Tiling
@@ -50,6 +50,8 @@ class PosteriorMeanDenoiser(Module):
     \partial \eta_j / \partial r_i = \delta_{ij} (1 - \mathbb{E}_w d_j)
     + \bar r_i r_j \mathrm{Cov}_w(d_i, d_j) / \tau_i.$$
 
+    Real rows take the real Gaussian law for ``w``, and the same formulas then hold.
+
     Args:
         onsager: Return the ``full`` Jacobian, its ``diagonal``, or ``none`` of it. With
             ``probe`` it is the diagonal too, which this denoiser knows exactly. On tiles it is
@@ -69,14 +71,18 @@ class PosteriorMeanDenoiser(Module):
         self.onsager = onsager
 
     def forward(self, effective: Tensor, noise: Tensor, atoms: Atoms) -> Denoised:
-        r"""Denoise ``effective`` ``(..., U, M, F)``, complex.
+        r"""Denoise ``effective`` ``(..., U, M, F)``, complex or real.
 
         ``noise`` is ``(..., B)``, or ``(..., U, M, B)`` with a :math:`\tau` for each row.
         """
         rows = effective.resolve_conj().unflatten(-1, (noise.shape[-1], -1))
         if atoms.tiling:
-            return _of_tiles(atoms, atoms.tiling, rows, noise, self.onsager)
-        return _kernel(atoms)(atoms, rows, noise, self.onsager)
+            denoised = _of_tiles(atoms, atoms.tiling, rows, noise, self.onsager)
+        else:
+            denoised = _kernel(atoms)(atoms, rows, noise, self.onsager)
+        if atoms.keeps_diagonal or (self.onsager == "full" and not atoms.tiling):
+            return denoised
+        return denoised.replace(jacobian=denoised.jacobian[..., 0, 0].diag_embed())
 
 
 def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
@@ -84,7 +90,7 @@ def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager
 
     Only the energies decide the gain, so one row that has those of all tiles stands for them.
     """
-    if atoms.log_prior.ndim > 3:
+    if atoms.log_prior.ndim > atoms.gains.ndim:
         atoms = atoms.replace(log_prior=atoms.log_prior[:: tiling.count])
     tiles, tau = tiling.by_trial(rows), tiling.by_trial(noise).mean(1)
     energies = squared_norm(tiles).sum(1)[..., None] / rows.shape[-1]
@@ -94,20 +100,25 @@ def _of_tiles(atoms: Atoms, tiling: Tiling, rows: Tensor, noise: Tensor, onsager
     assert pooled.slopes is not None
     gain = (pooled.mean.real / standing.real.flatten(-2)).to(rows.dtype)
     diagonal = pooled.slopes.sum((-3, -2)).repeat_interleave(rows.shape[-1], -1).to(rows.dtype)
-    shared = pooled.replace(mean=None, jacobian=restrict(diagonal.diag_embed(), onsager))
+    shared = pooled.replace(mean=None, jacobian=as_blocks(diagonal, onsager))
     each = shared.map(lambda values: values.repeat_interleave(tiling.count, 0))
     return each.replace(mean=(tiles.flatten(-2) * gain[:, None]).flatten(0, 1))
 
 
 def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Denoised:
-    """The definition, for rows ``(..., U, M, B, A)``. Faster kernels register behind it."""
+    """The definition, for rows ``(..., U, M, B, A)``. Faster kernels register behind it.
+
+    A Jacobian that is not ``full`` is given :func:`as_blocks`.
+    """
     if noise.ndim == rows.ndim - 1:
         each = _definition(atoms.for_each_row(), rows[..., None, None, :, :], noise, onsager)
         by_row = each.replace(jacobian=None).map(lambda values: values[..., 0, 0, :])
-        return by_row.replace(jacobian=each.jacobian.sum((-4, -3)))
+        return by_row.replace(jacobian=each.jacobian.sum((noise.ndim - 3, noise.ndim - 2)))
     antennas, membership, shares = rows.shape[-1], atoms.membership, atoms.shares(noise)
     energies, looks = squared_norm(rows), antennas * atoms.tiles
-    weights = softmax(atoms.scores(energies, noise, looks) + atoms.log_prior @ membership.mT)
+    half = 1 if rows.is_complex() else 0.5  # A real entry is half of a complex one.
+    scores = atoms.scores(half * energies, noise, half * looks)
+    weights = softmax(scores + atoms.log_prior @ membership.mT)
     mean_share = weights @ shares
     gain, variance = 1 - mean_share, weights @ shares.square() - mean_share.square()
     slopes = gain + variance * energies / (looks * noise[..., None, None, :])
@@ -119,11 +130,15 @@ def _definition(atoms: Atoms, rows: Tensor, noise: Tensor, onsager: str) -> Deno
         left, right = rows[..., site, :], scale(rows, covariance[..., None]).flatten(-2)
         return left.flatten(-3, -2).mH @ right.flatten(-3, -2) / noise[..., own, None]
 
-    jacobian = gain.sum((-3, -2)).repeat_interleave(antennas, -1).diag_embed().to(rows.dtype)
-    if onsager != "none":
-        jacobian = jacobian + torch.cat([jacobian_strip(b) for b in range(noise.shape[-1])], -2)
+    diagonal = gain.sum((-3, -2)).repeat_interleave(antennas, -1).to(rows.dtype)
+    if onsager == "full":
+        strips = [jacobian_strip(site) for site in range(noise.shape[-1])]
+        jacobian = diagonal.diag_embed() + torch.cat(strips, -2)
+    else:
+        spread = weighted_powers(rows, variance) / noise[..., None]
+        jacobian = as_blocks(diagonal + spread.flatten(-2), onsager)
     mean = scale(rows, gain[..., None]).flatten(-2)
-    return Denoised(mean, restrict(jacobian, onsager), weights @ membership, slopes)
+    return Denoised(mean, jacobian, weights @ membership, slopes)
 
 
 posterior_mean = functools.singledispatch(_definition)
@@ -132,6 +147,17 @@ posterior_mean = functools.singledispatch(_definition)
 def _kernel(atoms: Atoms) -> Callable[..., Denoised]:
     """Plain atoms skip the dispatch, which the compiler of torch 2.6 cannot follow."""
     return _definition if type(atoms) is Atoms else posterior_mean
+
+
+def weighted_powers(rows: Tensor, weights: Tensor) -> Tensor:
+    """``(..., B, A)``: the powers of rows ``(..., U, M, B, A)``, summed with weights for each."""
+    sums = (real_parts(rows).flatten(-2).square() * weights[..., None]).sum((-4, -3))
+    return sums.unflatten(-1, (rows.shape[-1], -1)).sum(-1)
+
+
+def as_blocks(diagonal: Tensor, onsager: str) -> Tensor:
+    """A Jacobian's diagonal ``(..., F)`` as ``F`` blocks of size 1, which ``none`` sets to zero."""
+    return (torch.zeros_like(diagonal) if onsager == "none" else diagonal)[..., None, None]
 
 
 def restrict(jacobian: Tensor, onsager: str) -> Tensor:

@@ -28,6 +28,7 @@ class EPState(AMPState):
         means: ``m``, ``(trials, U * M, F)``.
         variances: ``v``, ``(trials, U * M, B)``.
         site_noise: ``(trials, B)``, the receiver's noise: as told, or else as measured.
+        steps: For a :class:`CovarianceLayer`, the last change in ``log v``.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=24, messages=32, snr_db=0)
@@ -39,6 +40,7 @@ class EPState(AMPState):
     means: Tensor = field(kw_only=True)
     variances: Tensor = field(kw_only=True)
     site_noise: Tensor | None = field(default=None, kw_only=True)
+    steps: Tensor | None = field(default=None, kw_only=True)
 
 
 class EPLayer(AMPLayer):
@@ -112,7 +114,7 @@ class EPLayer(AMPLayer):
             effective=effective,
             noise=noise,
             posterior=denoised.posterior,
-            site_noise=floor.expand_as(noise[:, 0]),
+            site_noise=floor.expand(precision.shape[:2]),
             means=scale_sites(channels - scale_sites(effective, slopes), 1 / rest),
             variances=self.scaled(noise * slopes / rest, "onsager_scale", index),
         )

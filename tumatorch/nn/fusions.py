@@ -40,11 +40,17 @@ class ProductFusion(Module):
     def message(self, observation: Observation, atoms: Atoms) -> Tensor:
         """What the groups send: ``(trials, G, U, M, K + 1)`` log-likelihoods."""
         seen, sites = observation.nominal(), observation.noise.shape[-1]
+        if (reach := atoms.reach) and 1 < (self.group_size or 1) < reach.site_count:
+            # Groups are made of the scenario's access points, whichever zones they serve.
+            noise = reach.put(seen.noise)
+            seen = Observation(reach.put(seen.energies), noise.where(noise > 0, 1))
+            atoms, sites = atoms.everywhere(), reach.site_count
         size = min(self.group_size or sites, sites)
         absent, groups = -sites % size, -(-sites // size)
         energies, noise = pad(seen.energies, (0, absent)), pad(seen.noise, (0, absent), value=1)
-        noise = split_groups(noise, groups) if seen.is_by_row else noise.unflatten(-1, (-1, size))
-        local = Observation(split_groups(energies, groups), noise)
+        has_rows = noise.ndim == energies.ndim
+        noise = split_groups(noise, groups) if has_rows else noise.unflatten(-1, (-1, size))
+        local = seen.replace(energies=split_groups(energies, groups), noise=noise)
         log_likelihoods: Tensor = self.likelihood(local, atoms.grouped(size))
         return log_likelihoods
 

@@ -10,7 +10,7 @@ from tumatorch.errors import ConfigError
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Module, Stage
 from tumatorch.nn.front_end.converters import FINE_BITS, ON_LEVEL
-from tumatorch.nn.layer import AMPLayer, AMPState
+from tumatorch.nn.layer import AMPLayer, AMPState, residual_variance
 from tumatorch.system.codebooks import Codebook
 from tumatorch.system.converters import Converter
 
@@ -112,7 +112,7 @@ class GAMPLayer(AMPLayer):
     def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> AMPState:
         """Nothing is predicted yet, and the signal's power is all in doubt."""
         start = super().initial_state(received, codebook, atoms)
-        variance = start.noise.repeat_interleave(self.antennas, -1)
+        variance = residual_variance(received, self.antennas).repeat_interleave(self.antennas, -1)
         return start.replace(residual=self.sense(received, torch.zeros_like(received), variance))
 
     def forward(
@@ -121,16 +121,17 @@ class GAMPLayer(AMPLayer):
         """Iteration ``index`` on ``received`` ``(trials, N, F)``."""
         noise = self.noise_level(state.residual, index)
         effective = self.correlate(state.residual, codebook, index) + state.channels
-        denoised = self.denoise(effective, noise, atoms, index)
-        correction = self.onsager(state.residual, denoised.jacobian, index)
-        slopes = denoised.jacobian.diagonal(dim1=-2, dim2=-1).real.reshape(*noise.shape, -1)
+        denoised = self.denoise(effective, atoms.copies(noise), atoms, index)
+        correction = self._correction(state.residual, denoised.jacobian, codebook, index)
+        slopes = denoised.jacobian.diagonal(dim1=-2, dim2=-1).real.flatten(1)
+        slopes = (atoms.reach.pooled(slopes) if atoms.reach else slopes).view(*noise.shape, -1)
         doubt = noise[..., None] * slopes.clamp(min=0) / received.shape[1]
         variance = (doubt + self.receiver_noise(state)[..., None]).flatten(1)
         new = state.replace(
             channels=denoised.mean,
             residual=self.sense(received, codebook.superpose(denoised.mean) - correction, variance),
             effective=effective,
-            noise=noise,
+            noise=atoms.copies(noise),
             posterior=denoised.posterior,
         )
         return self.damp(new, state, index)

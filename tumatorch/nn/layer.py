@@ -21,6 +21,7 @@ from tumatorch.nn.base import Module, library_class, replaces
 from tumatorch.nn.denoiser import Denoised, PosteriorMeanDenoiser
 from tumatorch.nn.measurement import Measurement
 from tumatorch.system.codebooks import Codebook
+from tumatorch.system.reach import ZonalCodebook
 from tumatorch.system.tiles import Tiling
 
 STEPS = ("forward", "initial_state", "noise_level", "correlate", "denoise", "onsager", "damp")
@@ -106,6 +107,8 @@ class AMPLayer(Module):
             this gets the codebook as it is.
         needs_fixed_codebook: Its weights are for one codebook, so training sends from just one.
         uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
+        works_by_zone: Under ``decoder.reach``, its cost grows only with the area. Other layers, and
+            all of your own, see every access point, with gains of zero out of reach.
         tile_tolerance: The default of ``decoder.tolerance`` on an OFDM slot, unless the layers
             have parameters. With so many looks at each row, AMP settles in about four layers.
 
@@ -121,6 +124,7 @@ class AMPLayer(Module):
     needs_gaussian_codebook = True
     needs_fixed_codebook = False
     uses_covariance = False
+    works_by_zone = True
     tile_tolerance: float | None = 0.2
     __call__: Callable[..., AMPState]
 
@@ -195,8 +199,8 @@ class AMPLayer(Module):
                 f"return (trials, access points) = {len(received), sites}, or (trials, U·M, B)."
             )
         effective = self.correlate(state.residual, codebook, index) + state.channels
-        denoised = self.denoise(effective, noise, atoms, index)
-        correction = self.onsager(state.residual, denoised.jacobian, index)
+        denoised = self.denoise(effective, noise := atoms.copies(noise), atoms, index)
+        correction = self._correction(state.residual, denoised.jacobian, codebook, index)
         new = state.replace(
             channels=denoised.mean,
             residual=received - codebook.superpose(denoised.mean) + correction,
@@ -208,8 +212,9 @@ class AMPLayer(Module):
 
     def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> AMPState:
         """The state before the first layer: ``X = 0`` and ``Z = Y``."""
-        nothing = received.new_zeros(len(received), codebook.shape[-1], received.shape[-1])
-        return AMPState(nothing, received, nothing, residual_variance(received, self.antennas))
+        noise = atoms.copies(residual_variance(received, self.antennas))
+        shape = (len(received), codebook.shape[-1], noise.shape[-1] * self.antennas)
+        return AMPState(nothing := received.new_zeros(shape), received, nothing, noise)
 
     def noise_level(self, residual: Tensor, index: int) -> Tensor:
         r""":math:`\tau` ``(trials, B)``, from the residual ``(trials, N, F)``."""
@@ -234,6 +239,7 @@ class AMPLayer(Module):
         slopes = denoised.slopes
         return denoised.replace(
             mean=denoised.mean.movedim(1, 3).reshape(effective.shape),
+            jacobian=denoised.jacobian.flatten(1, -3),
             slopes=None if slopes is None else slopes.movedim(1, 3).flatten(-2).flatten(1, 2),
         )
 
@@ -262,6 +268,17 @@ class AMPLayer(Module):
             self._stock_denoiser(), self.antennas, self.noise_floor
         )
         return layer
+
+    def _correction(
+        self, residual: Tensor, jacobian: Tensor, codebook: Codebook, index: int
+    ) -> Tensor:
+        """The Onsager term. Under a reach it is a sum over zones, each at its own antennas."""
+        if not isinstance(codebook, ZonalCodebook):
+            return self.onsager(residual, jacobian, index)
+        if jacobian.shape[-1] == 1:
+            return self.onsager(residual, codebook.reach.pooled(jacobian, 1), index)
+        scaled = self.scaled(jacobian, "onsager_scale", index) / residual.shape[1]
+        return codebook.mixed(residual, scaled)
 
     def _stock_denoiser(self) -> PosteriorMeanDenoiser:
         return PosteriorMeanDenoiser(getattr(self.denoiser, "onsager", "full"))
@@ -329,6 +346,8 @@ def residual_variance(residual: Tensor, antennas: int) -> Tensor:
 
 def mix_antennas(signal: Tensor, matrices: Tensor) -> Tensor:
     """``(trials, n, F)`` times a block-diagonal matrix, given as ``(trials, G, F/G, F/G)``."""
+    if matrices.shape[-1] == 1:
+        return signal * matrices.flatten(1)[:, None]
     by_group = signal.unflatten(-1, (matrices.shape[1], -1)).transpose(1, 2)
     return (by_group @ matrices).transpose(1, 2).flatten(-2)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from tumatorch._records import Record
 from tumatorch._tensors import squared_norm, take_rows
 from tumatorch.errors import ConfigError
-from tumatorch.nn.atoms import Atoms
+from tumatorch.nn.atoms import Atoms, is_by_row
 from tumatorch.nn.base import Module
 from tumatorch.nn.layer import AMPState, SlotState
 from tumatorch.nn.multiplicity import activity
@@ -23,7 +23,10 @@ class Observation(Record):
         energies: ``(trials, U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`. On an
             OFDM slot, it is the mean over the tiles.
         noise: :math:`\tau`, ``(trials, B)``, or ``(trials, U, M, B)`` with one for each row.
+            Under ``decoder.reach``, ``B`` counts a zone's own access points, and it is at least
+            ``(trials, U, 1, B)``.
         codeword_energies: ``(trials, U, M)``, relative to the nominal one, if they are unequal.
+        is_real: Whether the rows are real, as in compressed sensing.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -36,6 +39,7 @@ class Observation(Record):
     energies: Tensor
     noise: Tensor
     codeword_energies: Tensor | None = None
+    is_real: bool = False
 
     @classmethod
     def of(cls, state: AMPState, zones: int) -> "Observation":
@@ -44,24 +48,27 @@ class Observation(Record):
         energies = squared_norm(tiles.effective.unflatten(-1, (state.noise.shape[-1], -1)))
         energies = energies if tiles is state else energies.mean(1)
         noise = state.noise if state.noise.ndim == 2 else state.noise.unflatten(1, (zones, -1))
-        return cls(energies.unflatten(1, (zones, -1)), noise)
+        return cls(
+            energies.unflatten(1, (zones, -1)), noise, is_real=not tiles.effective.is_complex()
+        )
 
     @property
     def row_noise(self) -> Tensor:
         r""":math:`\tau`, with axes that broadcast against ``energies``."""
-        return self.noise if self.is_by_row else self.noise[..., None, None, :]
+        has_axes = self.noise.ndim == self.energies.ndim
+        return self.noise if has_axes else self.noise[..., None, None, :]
 
     @property
     def is_by_row(self) -> bool:
         """Whether each row has its own noise."""
-        return self.noise.ndim == self.energies.ndim
+        return is_by_row(self.noise, self.energies)
 
     def nominal(self) -> "Observation":
         """As of codewords of equal energy: a stronger one is a nominal one in less noise."""
         if self.codeword_energies is None:
             return self
         levels = self.codeword_energies[..., None]
-        return Observation(self.energies / levels, self.row_noise / levels)
+        return Observation(self.energies / levels, self.row_noise / levels, is_real=self.is_real)
 
     def rows(self, index: Tensor) -> "Observation":
         """Of the messages ``index`` ``(trials, U, m)`` alone."""
@@ -69,7 +76,7 @@ class Observation(Record):
         if relative is not None:
             relative = take_rows(relative[..., None], index)[..., 0]
         noise = take_rows(self.noise, index) if self.is_by_row else self.noise
-        return Observation(take_rows(self.energies, index), noise, relative)
+        return Observation(take_rows(self.energies, index), noise, relative, self.is_real)
 
 
 class AtomLikelihood(Module):
@@ -98,6 +105,8 @@ class AtomLikelihood(Module):
     def forward(self, observation: Observation, atoms: Atoms) -> Tensor:
         r""":math:`\log p(r \mid k)` ``(trials, U, M, K + 1)``, up to a term that no prior moves."""
         seen = observation.nominal()
+        if seen.is_real:  # A real entry is half of a complex one.
+            return log_likelihoods(atoms, seen.energies / 2, seen.noise, self.antennas / 2, True)
         return log_likelihoods(atoms, seen.energies, seen.noise, self.antennas, self._exact)
 
 

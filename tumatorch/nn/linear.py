@@ -6,6 +6,7 @@ from torch import Tensor
 from tumatorch._precision import widest
 from tumatorch._tensors import scale, squared_norm
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.reach import ZonalCodebook
 
 # A Gaussian exceeds its mean by so many deviations with a chance of 1e-7.
 _DEVIATIONS = 5.2
@@ -38,21 +39,21 @@ def linear_step(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     r""":func:`leave_one_out`, and then :math:`\Sigma^{-1} (Y - C m)` and :math:`\Sigma^{-1}`."""
     # A strong row's τ is a small difference of large terms, which float32 would lose.
-    wide, narrow, sites = widest(received.device), variances.dtype, variances.shape[-1]
+    wide, narrow = widest(received.device), variances.dtype
     variances = variances.to(wide)
     covariance = codebook.covariance(variances)
     # Noise further below the signal than half the digits would be lost in that difference too.
     resolved, diagonal = torch.finfo(wide).eps ** 0.5, covariance.diagonal(dim1=-2, dim2=-1)
     least = resolved * diagonal.detach().real.sum(-1, keepdim=True)
     diagonal += torch.maximum(least, noise_variance.to(wide)[..., None])
-    precision = torch.linalg.inv_ex(covariance).inverse
+    precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L)
     spread = 1 / codebook.quadratic(precision).clamp(min=torch.finfo(narrow).eps ** 4)
 
-    unexplained = (
-        (received - codebook.superpose(means)).to(precision.dtype).unflatten(-1, (sites, -1))
-    )
-    whitened = (precision @ unexplained.transpose(1, 2)).transpose(1, 2).flatten(-2)
-    matched = MatrixCodebook(codebook.matrix).to(wide).correlate(whitened).to(received.dtype)
+    unexplained = (received - codebook.superpose(means)).to(precision.dtype)
+    by_site = unexplained.unflatten(-1, (precision.shape[1], -1)).transpose(1, 2)
+    whitened = (precision @ by_site).transpose(1, 2).flatten(-2)
+    stored = codebook if isinstance(codebook, ZonalCodebook) else MatrixCodebook(codebook.matrix)
+    matched = stored.to(wide).correlate(whitened).to(received.dtype)
     noise = torch.maximum(spread - variances, resolved * spread)
     return means + scale_sites(matched, spread.to(narrow)), noise.to(narrow), whitened, precision
 
@@ -75,7 +76,7 @@ def measured_noise(
     antennas = whitened.shape[-1] // trace.shape[-1]
     energies = squared_norm(whitened.mT.contiguous()).unflatten(-1, (-1, antennas)).mean(-1)
     ratio = (energies / trace).detach()
-    deviation = (square_trace / antennas).sqrt() / (3 * trace)
+    deviation = (square_trace / antennas * (1 if whitened.is_complex() else 2)).sqrt() / (3 * trace)
     is_refuted = (used > told) | (ratio ** (1 / 3) > 1 + _DEVIATIONS * deviation)
     return torch.maximum(told, used * ratio.to(used.dtype)).where(is_refuted, told)
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from tumatorch.errors import ConfigError
-from tumatorch.nn.atoms import Atoms
+from tumatorch.errors import ConfigError, DataError
+from tumatorch.nn.atoms import Atoms, zones_as_groups
 from tumatorch.nn.base import Module, is_known, library_class
 from tumatorch.nn.layer import (
     AMPLayer,
@@ -20,7 +20,8 @@ from tumatorch.nn.layer import (
     running,
 )
 from tumatorch.nn.measurement import Assumptions, Measurement
-from tumatorch.system.codebooks import Codebook
+from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.reach import Reach, zonal_codebook
 from tumatorch.system.tiles import TiledCodebook, Tiling
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class UnrolledAMP(Module):
         """The state after the last layer.
 
         Args:
-            received: ``Y``, ``(trials, N, F)`` or ``(N, F)``, complex.
+            received: ``Y``, ``(trials, N, F)`` or ``(N, F)``. It is real only if ``C`` is.
             codebook: ``C``, ``(trials, N, U * M)`` or ``(N, U * M)``, or its operator.
             atoms: What a :class:`Prior` returns.
             noise: ``(trials, B)``, the variance of the receiver's noise, for layers that use it.
@@ -103,12 +104,27 @@ class UnrolledAMP(Module):
             call: Runs each layer, as ``call(layer, *its_arguments)``.
         """
         received = received[None] if received.ndim == 2 else received
-        sites, tiling = atoms.gains.shape[-1], atoms.tiling
+        tiling, reach, by_zone = atoms.tiling, atoms.reach, self.works_by_zone(atoms.reach)
+        sites = reach.site_count if reach else atoms.gains.shape[-1]
         size = self.grouping(sites)[0]
         given = Measurement(received, codebook, noise, assumed=Assumptions(tiling))  # type: ignore[arg-type]
-        given = self._inward(given, tiling, -sites % size)
-        atoms = atoms.replace(log_prior=_for_each_tile(atoms.log_prior, tiling)).grouped(size)
+        given = self._inward(_in_one_field(given), tiling, -sites % size)
+        atoms = atoms.replace(log_prior=_for_each_tile(atoms.log_prior, tiling))
+        if reach and by_zone:
+            atoms = atoms.grouped(min(size, reach.sites.shape[1])).zone_by_zone()
+            given = given.replace(
+                codebook=zonal_codebook(given.codebook, reach, len(given.received))
+            )
+        else:
+            atoms = atoms.everywhere().grouped(size)
         signals = given.received, given.codebook
+
+        def outward(state: AMPState) -> AMPState:
+            state = self._without_absent(state, sites) if not by_zone else state
+            if reach:
+                state = _by_zone(state, len(reach.sites)) if by_zone else _in_reach(state, reach)
+            state = state.replace(measurement=None)
+            return SlotState.of(state, tiling) if tiling else state
 
         state, settled = _on(given, self._initial_state, *signals, atoms), None
         for index in range(self.iterations):
@@ -123,17 +139,27 @@ class UnrolledAMP(Module):
             if self.tolerance is not None:
                 # A lone trial that has come this far has not settled.
                 new = new if settled is None or len(received) == 1 else _held(settled, state, new)
-                movement = self._movement(state, new).view(-1, atoms.tiles).amax(1)
+                movement = self._movement(state, new, atoms).view(-1, atoms.tiles).amax(1)
                 settled = (movement <= self.tolerance).repeat_interleave(atoms.tiles)
             state = new
             if watch:
-                watch(self._outward(state, sites, tiling))
+                watch(outward(state))
             if settled is not None and not settled.is_meta and bool(settled.all()):
                 break
             if refit and state.posterior is not None:
-                log_prior = refit(state.posterior[:: atoms.tiles])
+                posterior = state.posterior[:: atoms.tiles]
+                if atoms.reach:
+                    posterior = _zones_apart(posterior, len(atoms.reach.sites))
+                log_prior = refit(posterior)
+                log_prior = zones_as_groups(log_prior, posterior.shape[1]) if by_zone else log_prior
                 atoms = atoms.replace(log_prior=_for_each_tile(log_prior, tiling))
-        return self._outward(state, sites, tiling)
+        return outward(state)
+
+    def works_by_zone(self, reach: Reach | None) -> bool:
+        """Whether there is a reach, and the layers need look only at each zone's access points."""
+        if reach is None or self.grouping(reach.site_count)[1] not in (1, reach.site_count):
+            return False
+        return is_known(self) and all(layer.works_by_zone for layer in self.layers)
 
     def grouping(self, sites: int) -> tuple[int, int]:
         """The size and the number of the groups that ``sites`` access points form."""
@@ -160,8 +186,8 @@ class UnrolledAMP(Module):
             "Give one of them an initial_state whose class extends all of these."
         )
 
-    def _movement(self, old: AMPState, new: AMPState) -> Tensor:
-        change = residual_variance(new.residual - old.residual, self.antennas)
+    def _movement(self, old: AMPState, new: AMPState, atoms: Atoms) -> Tensor:
+        change = atoms.copies(residual_variance(new.residual - old.residual, self.antennas))
         return (change / noise_by_site(new.noise)).amax(-1).sqrt()
 
     def _inward(self, given: Measurement, tiling: Tiling | None, absent: int) -> Measurement:
@@ -179,17 +205,62 @@ class UnrolledAMP(Module):
             )
         return Measurement(received, codebook, noise, assumed=given.assumed)
 
-    def _outward(self, state: AMPState, sites: int, tiling: Tiling | None) -> AMPState:
-        """Of whole blocks, and without the access points that only filled the last group."""
+    def _without_absent(self, state: AMPState, sites: int) -> AMPState:
+        """Without the access points that only filled the last group."""
         columns = sites * self.antennas
-        state = state.replace(
+        return state.replace(
             channels=state.channels[..., :columns],
             residual=state.residual[..., :columns],
             effective=state.effective[..., :columns],
             noise=state.noise[..., :sites],
-            measurement=None,
         )
-        return SlotState.of(state, tiling) if tiling else state
+
+
+def _in_one_field(given: Measurement) -> Measurement:
+    """A real matrix serves a complex signal too, but not the other way round."""
+    received, codebook = given.received, given.codebook
+    if (
+        not isinstance(codebook, MatrixCodebook)
+        or codebook.entries.is_complex() == received.is_complex()
+    ):
+        return given
+    if not received.is_complex():
+        raise DataError(
+            "received is real and the codebook complex. Make both real, or both complex."
+        )
+    return given.replace(codebook=MatrixCodebook(codebook.entries.to(received.dtype)))
+
+
+def _by_zone(state: AMPState, zones: int) -> AMPState:
+    """The zones of a :class:`ZonalCodebook`, each below the one before, as rows usually are."""
+
+    def stacked(rows: Tensor) -> Tensor:
+        return rows.unflatten(-1, (zones, -1)).transpose(1, 2).flatten(1, 2)
+
+    return state.replace(
+        channels=stacked(state.channels),
+        effective=stacked(state.effective),
+        noise=stacked(state.noise if state.noise.ndim == 3 else state.noise[:, None]),
+        posterior=None if state.posterior is None else _zones_apart(state.posterior, zones),
+    )
+
+
+def _zones_apart(posterior: Tensor, zones: int) -> Tensor:
+    return posterior.squeeze(2).unflatten(1, (zones, -1)).transpose(1, 2)
+
+
+def _in_reach(state: AMPState, reach: Reach) -> AMPState:
+    """Each zone's rows and noise at its own access points alone."""
+
+    def taken(rows: Tensor) -> Tensor:
+        by_zone = (
+            rows.unflatten(1, (len(reach.sites), -1)) if rows.ndim == 3 else rows[:, None, None]
+        )
+        return reach.take(by_zone).flatten(1, 2)
+
+    return state.replace(
+        channels=taken(state.channels), effective=taken(state.effective), noise=taken(state.noise)
+    )
 
 
 def is_papers(network: UnrolledAMP) -> bool:

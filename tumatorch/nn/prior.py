@@ -25,6 +25,7 @@ from tumatorch.nn.multiplicity import (
 from tumatorch.nn.samples import CellTable, PositionSamples, draw_positions
 from tumatorch.system.known_channel import Fitting, fitting_rng, lone_users
 from tumatorch.system.map_error import map_error_of
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 
@@ -60,6 +61,7 @@ class Prior(Module):
         map_error_db: How far a user's gains stray from the map, or ``auto`` to find that from it.
         cells: Also give the map's cells for a :class:`SampledLikelihood`: ``all``, or at most so
             many a zone.
+        reach: Keep each zone to so many of its strongest access points.
         popularity: ``() -> (U, M)``, on each message's log-odds of being active.
         multiplicity: ``(K,) -> (U, K)``, on the multiplicities ``1..K``.
         density: ``(U, n, 2) -> (U, n)``, on points scaled so that each zone spans -1 to 1.
@@ -74,6 +76,8 @@ class Prior(Module):
     users: Tensor
     active_messages: Tensor
     user_gains: Tensor | None
+    near_sites: Tensor | None
+    far_gains: Tensor | None
     __call__: Callable[..., Atoms]
 
     def __init__(
@@ -93,6 +97,7 @@ class Prior(Module):
         tile: Any = "auto",
         map_error_db: float | str = 0.0,
         cells: int | str | None = None,
+        reach: int | None = None,
         popularity: nn.Module | None = None,
         multiplicity: nn.Module | None = None,
         density: nn.Module | None = None,
@@ -108,6 +113,11 @@ class Prior(Module):
         self.map_error = map_error_of(scenario, map_error_db)
         self.tile = checked_tile(tile)
         self.tiling = Tiling.of(scenario, self.tile)
+        if reach is not None:
+            require_integer("decoder.reach", reach, 1)
+        self.reach, near = reach, Reach.of(scenario, reach, self.margin)
+        self.register_buffer("near_sites", near and near.sites, persistent=False)
+        self.register_buffer("far_gains", near and near.far_gains, persistent=False)
         # These decide the samples, which are drawn once.
         self._sampling = {
             "samples": samples,
@@ -131,21 +141,21 @@ class Prior(Module):
             if fine_samples:
                 fine = draw_positions(scenario, fine_samples, *draw, sobol=True)
         self.max_multiplicity = positions.shape[2]
-        self.samples = PositionSamples(scenario, positions, dtype)
-        self.fine_samples = None if fine is None else PositionSamples(scenario, fine, dtype)
+        self.samples = PositionSamples(scenario, positions, dtype, near)
+        self.fine_samples = None if fine is None else PositionSamples(scenario, fine, dtype, near)
         rng = fitting_rng(seed, Fitting.ATOMS)
         for drawn in filter(None, (self.samples, self.fine_samples) if self.map_error else ()):
             drawn.adopt(self.map_error.scattered(drawn.gains, rng))
         self.cell_table = None
         if cells is not None:
             most = None if isinstance(cells, str) else cells
-            self.cell_table = CellTable(scenario, self.margin, most, self.map_error, dtype)
+            self.cell_table = CellTable(scenario, self.margin, most, self.map_error, dtype, near)
         given = counts or (scenario.users_by_zone, scenario.active_by_zone)
         for name, values in zip(("users", "active_messages"), given, strict=True):
             self.register_buffer(name, torch.as_tensor(values, dtype=dtype), persistent=False)
         table = None
         if user_table:
-            table = lone_users(scenario, self.margin, TABLE_USERS, rng)
+            table = lone_users(scenario, self.margin, TABLE_USERS, rng, near)
             table = self.map_error.scattered(table, rng)
         self.register_buffer("user_gains", table)
         self.to(dtype).renew_atoms()
@@ -167,11 +177,18 @@ class Prior(Module):
 
         def atoms(samples: PositionSamples) -> Atoms:
             gains, log_weights = samples(density(samples.points), steady=steady)
-            return Atoms(gains, log_weights, log_prior, tiling=self.tiling)
+            return Atoms(gains, log_weights, log_prior, tiling=self.tiling, reach=self.in_reach)
 
         fine, table = self.fine_samples, self.cell_table
         cells = table and table(density(table.unit_points))
         return atoms(self.samples).replace(fine=fine and atoms(fine), cells=cells)
+
+    @property
+    def in_reach(self) -> Reach | None:
+        """Each zone's access points, unless all serve it."""
+        if self.near_sites is None or self.far_gains is None:
+            return None
+        return Reach(self.near_sites, self.far_gains)
 
     def log_probabilities(self, counts: Counts) -> Tensor:
         """``(..., U, M or 1, K + 1)``, the log-prior of each multiplicity given the counts."""

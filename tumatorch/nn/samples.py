@@ -14,6 +14,7 @@ from tumatorch.nn.base import Module
 from tumatorch.system.cells import cell_count, cells_by_zone
 from tumatorch.system.map_error import MapError
 from tumatorch.system.placement import ground
+from tumatorch.system.reach import Reach, gains_at
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.streams import Stream, make_generator, sobol_points, stream_seed
 
@@ -61,6 +62,7 @@ class PositionSamples(Module):
         scenario: Gives the gains.
         positions: ``(U, S, K, 2)``, uniform in each zone.
         dtype: Of the buffers.
+        reach: The access points to keep.
 
     Attributes:
         strongest: The largest gain of any position.
@@ -74,11 +76,13 @@ class PositionSamples(Module):
     points: Tensor
     shuffle: Tensor
 
-    def __init__(self, scenario: Scenario, positions: Tensor, dtype: torch.dtype) -> None:
+    def __init__(
+        self, scenario: Scenario, positions: Tensor, dtype: torch.dtype, reach: Reach | None = None
+    ) -> None:
         super().__init__()
         self.samples, self.users = positions.shape[1:3]
         pool = positions.detach().to("cpu", torch.float64).flatten(1, 2)
-        gains = _gains_at(scenario, pool, dtype)
+        gains = gains_at(scenario, pool, dtype, reach)
         shuffle = torch.randperm(pool.shape[1], generator=make_generator(0, Stream.DECODER, 2))
         points = to_unit_square(scenario, pool).to(dtype)
         for name, buffer in (("gains", gains), ("points", points), ("shuffle", shuffle)):
@@ -112,7 +116,7 @@ class PositionSamples(Module):
         summed, log_weights = self._summed(gains, gains.new_zeros(gains.shape[:2]))
         self.register_buffer("summed_gains", summed, persistent=False)
         self.register_buffer("log_weights", log_weights, persistent=False)
-        low, high = gains.clamp(min=1e-30).aminmax(dim=1)
+        low, high = (bound.clamp(min=1e-30) for bound in (gains.amin(1), gains.amax(1)))
         self.strongest, self.typical = float(high.max()), gains.mean(-1).median(-1).values.tolist()
         self.log_gain_span = float((self.users * high / low).log().max())
 
@@ -142,6 +146,7 @@ class CellTable(Module):
         most: Cells a zone.
         error: The map's. Shadowing of which only the statistics are known adds to it.
         dtype: Of the buffers.
+        reach: The access points to keep.
     """
 
     points: Tensor
@@ -156,6 +161,7 @@ class CellTable(Module):
         most: int | None,
         error: MapError,
         dtype: torch.dtype,
+        reach: Reach | None = None,
     ) -> None:
         super().__init__()
         count = cell_count(scenario, margin, most)
@@ -163,14 +169,15 @@ class CellTable(Module):
         keys = f"decoder.cells, since a zone has {count} cells"
         if count > _MOST_CELLS:
             raise ResourceError(f"A map this fine would take too long to search. Lower {keys}.")
-        numbers = len(levels) * count * scenario.zone_count * (scenario.site_count + 5)
+        sites = reach.sites.shape[1] if reach else scenario.site_count
+        numbers = len(levels) * count * scenario.zone_count * (sites + 5)
         require_memory(3 * dtype.itemsize * numbers, CPU, keys)
         by_zone = [map(torch.from_numpy, own) for own in cells_by_zone(scenario, margin, most)]
         places, shares = zip(*by_zone, strict=True)
         index = torch.arange(max(map(len, places)))
         points = torch.stack([own[index % len(own)] for own in places])
         log_shares = pad_sequence(list(shares), batch_first=True).log().clamp(min=IMPOSSIBLE)
-        gains = _gains_at(scenario, points, dtype)
+        gains = gains_at(scenario, points, dtype, reach)
         if error:  # A survey cannot tell gains far below the noise apart, and gives many as zero.
             gains = gains.clamp(min=scenario.noise_variance / scenario.codeword_energy / 4)
         buffers = {
@@ -191,8 +198,3 @@ class CellTable(Module):
         if log_density is not None:
             log_weights = (log_weights + log_density).log_softmax(-1)
         return Cells(self.points, self.gains, log_weights, self.log_variance)
-
-
-def _gains_at(scenario: Scenario, points: Tensor, dtype: torch.dtype) -> Tensor:
-    parts = (scenario.power_controlled(scenario.gains(part)) for part in points.split(1024, 1))
-    return torch.cat([part.to(dtype) for part in parts], 1)

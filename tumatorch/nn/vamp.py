@@ -1,18 +1,18 @@
 """One iteration of vector AMP."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from tumatorch._precision import widest
+from tumatorch._checks import require_number
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.layer import AMPLayer, AMPState, mix_antennas, residual_variance
 from tumatorch.nn.linear import measured_noise, scale_sites
+from tumatorch.nn.spectrum import decomposed, gram
 from tumatorch.system.codebooks import Codebook
 
-# A layer keeps this share of the old mean. It was tuned on short blocks of `published`.
-_KEPT = 0.4
 # The least `v`, as a share of the residual's power.
 _LEAST_SHARE = 1e-6
 
@@ -54,8 +54,13 @@ class VAMPLayer(AMPLayer):
     where :math:`\bar J` is the rows' mean Jacobian. ``v`` is measured on :math:`Y - C m`, as in
     OAMP, since a few strong users take a block far from the prior's mean.
 
-    The arguments are :class:`AMPLayer`'s. ``damping`` moves the log-odds of the share of the old
-    mean that is kept, ``noise_scale`` scales :math:`\tau`, and ``onsager_scale`` the Jacobian.
+    Of the trainable scalars, ``damping`` moves the log-odds of the share below, ``noise_scale``
+    scales :math:`\tau`, and ``onsager_scale`` the Jacobian.
+
+    Args:
+        arguments: Those of :class:`AMPLayer`.
+        damping: The share of the old mean that a layer keeps. VAMP's paper has 0, which converges
+            fastest on long blocks. The default steadies short ones.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -66,16 +71,21 @@ class VAMPLayer(AMPLayer):
 
     needs_gaussian_codebook = False
     tile_tolerance = None
+    works_by_zone = False
+
+    def __init__(self, *arguments: Any, damping: float = 0.4, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        require_number("damping", damping, 0, 0.99)
+        self.damping = damping
 
     def initial_state(self, received: Tensor, codebook: Codebook, atoms: Atoms) -> VAMPState:
         """The mean starts at zero. The codebook's spectrum is found once, for all layers."""
         start = super().initial_state(received, codebook, atoms)
-        matrix = codebook.matrix.to(widest(received.device).to_complex())
-        gram = matrix @ matrix.mH
-        spectrum, basis = torch.linalg.eigh(gram.detach())
+        spectrum, basis = decomposed(matrix := codebook.matrix)
         spectrum, rank, coupling = spectrum.clamp(min=0), min(matrix.shape[1:]), None
-        if gram.requires_grad:  # Eigenvectors have no gradient where their eigenvalues repeat.
-            change = basis.mH @ (gram - gram.detach()) @ basis
+        if matrix.requires_grad and torch.is_grad_enabled():
+            # Eigenvectors have no gradient where their eigenvalues repeat.
+            change = basis.mH @ ((product := gram(matrix)) - product.detach()) @ basis
             own = change.diagonal(dim1=-2, dim2=-1)
             spectrum, rank = spectrum + own.real, matrix.shape[1]
             coupling = (change - own.diag_embed()).to(received.dtype)
@@ -141,9 +151,20 @@ class VAMPLayer(AMPLayer):
         """Keep a share of the old mean, and of the residual that goes with it."""
         assert isinstance(new, VAMPState)
         assert isinstance(old, VAMPState)
-        odds = self.scaled(new.noise.new_full((), _KEPT / (1 - _KEPT)), "damping", index)
+        odds = self.scaled(
+            new.noise.new_full((), self.damping / (1 - self.damping)), "damping", index
+        )
         kept = odds / (1 + odds) * (index > 0)  # The first layer's old mean is no estimate.
         return new.replace(
             means=new.means + kept * (old.means - new.means),
             residual=new.residual + kept * (old.residual - new.residual),
         )
+
+    def untrained(self) -> "VAMPLayer":
+        """The library's layer, with the paper's denoiser and this damping."""
+        return VAMPLayer(
+            self._stock_denoiser(), self.antennas, self.noise_floor, damping=self.damping
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"damping": self.damping}

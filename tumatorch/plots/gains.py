@@ -15,6 +15,7 @@ from tumatorch.plots import drawing
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.results import Names, Trace, draw_layout, draw_users, ground_grid
 from tumatorch.system.known_channel import lone_users
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import stored_layout
 from tumatorch.system.topology import zones_of
 
@@ -81,8 +82,14 @@ def plot_likelihood(checkpoint: Checkpoint, simulated: bool, album: Album) -> No
         world, rng = stored_layout(checkpoint.scenario, _KEYS_OF_GAINS), np.random.default_rng(0)
         uniform = simulated and not (world.spots or checkpoint.scenario["traffic"])
         wanted = {"told": checkpoint.decoder["use_map"]} | ({"true": True} if uniform else {})
+        told, margin = (
+            world.as_known(wanted["told"]),
+            world.margin * checkpoint.decoder["use_margin"],
+        )
+        reach = Reach.of(told, checkpoint.decoder["reach"], margin)
         for name, use_map in wanted.items():
             users = lone_users(world.as_known(use_map), world.margin, _USERS_PER_ZONE, rng)
+            users = reach.take(users) if reach else users
             levels.setdefault(name, _mean_level_db(users, noise))
     except TumaError as error:
         gaps.append(f"The learned gains are drawn alone. {error}")

@@ -105,7 +105,8 @@ class Codebook(Record, ABC):
 
     def covariance(self, powers: Tensor) -> Tensor:
         r""":math:`\sum_j v_j c_j c_j^H` ``(trials, B, N, N)``, of ``v`` ``(trials, U * M, B)``."""
-        matrix = self.matrix.to(powers.dtype.to_complex())
+        matrix = self.matrix
+        matrix = matrix.to(torch.promote_types(matrix.dtype, powers.dtype))
         return torch.stack([(matrix * v[:, None]) @ matrix.mH for v in powers.unbind(-1)], 1)
 
     def quadratic(self, matrices: Tensor) -> Tensor:

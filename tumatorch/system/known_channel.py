@@ -11,6 +11,7 @@ from torch import Tensor
 from tumatorch.system.fading import draw_fading
 from tumatorch.system.map_error import MapError
 from tumatorch.system.placement import ground
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import KnownScenario, Scenario
 from tumatorch.system.shadowing import ShadowField
 from tumatorch.system.simulator import Simulator
@@ -36,11 +37,12 @@ def described(known: Scenario) -> str:
     return gains if known.traffic is None else f"the traffic and {gains}"
 
 
-def lone_users(known: Scenario, margin: float, count: int, rng: Generator) -> Tensor:
-    """``(U, count, B)``, the gains of users who stand anywhere in their zones."""
-    return torch.stack(
-        [told_gains(known, some, rng) for some in uniform_positions(known, margin, count, rng)]
-    )
+def lone_users(
+    known: Scenario, margin: float, count: int, rng: Generator, reach: Reach | None = None
+) -> Tensor:
+    """``(U, count, B or R)``, the gains of users who stand anywhere in their zones."""
+    places = enumerate(uniform_positions(known, margin, count, rng))
+    return torch.stack([told_gains(known, some, rng, reach, zone) for zone, some in places])
 
 
 def fading_samples(known: Scenario, margin: float, rng: Generator, count: int = 0) -> Tensor | None:
@@ -85,12 +87,14 @@ def uniform_positions(known: Scenario, margin: float, count: int, rng: Generator
     return ground(known, margin).points(torch.from_numpy(rng.random((known.zone_count, count, 2))))
 
 
-def told_gains(known: Scenario, positions: Tensor, rng: Generator) -> Tensor:
+def told_gains(
+    known: Scenario, positions: Tensor, rng: Generator, reach: Reach | None, zone: int
+) -> Tensor:
     gains = torch.cat([known.gains(some).detach().float() for some in positions.split(4096)])
     if _knows_only_shadowing_statistics(known):
         shadows = torch.from_numpy(rng.standard_normal(gains.shape, np.float32))
         gains = gains * 10 ** (known.shadowing_db / 10 * shadows)
-    return known.power_controlled(gains)
+    return known.power_controlled(gains)[:, reach.sites[zone].cpu() if reach else slice(None)]
 
 
 def torch_generator(rng: Generator) -> torch.Generator:

@@ -4,7 +4,7 @@ from tumatorch.system.scenario import Scenario
 
 # The usual values of the sizes that a scenario does not hold.
 _OTHERS = {"samples": 500, "fine_samples": 8000, "max_multiplicity": 5, "trials": 100}
-_MOST_NAMED = 3
+_MOST_NAMED, _USUAL_REACH = 3, 40
 
 
 def keys_to_lower(scenario: Scenario, **others: int | None) -> str:
@@ -23,12 +23,16 @@ def keys_to_lower(scenario: Scenario, **others: int | None) -> str:
         ("scenario.users", max(scenario.users_by_zone), 20),
         ("scenario.subcarriers", scenario.subcarriers, 72),
     ]
+    reach = others.pop("reach", scenario.site_count)
     for key, size in others.items():
         sizes.append((key if key == "trials" else f"decoder.{key}", size, _OTHERS[key]))
     excess = {f"{key} ({size})": size / usual for key, size, usual in sizes if size}
     ranked = sorted(excess, key=lambda named: -excess[named])
     blamed = [named for named in ranked if excess[named] > 1] or ranked
-    return ", ".join(blamed[:_MOST_NAMED])
+    named = ", ".join(blamed[:_MOST_NAMED])
+    if reach is None and scenario.site_count > _USUAL_REACH:
+        return f"{named}; or keep each zone to its strongest sites by decoder.reach={_USUAL_REACH}"
+    return named if reach in (None, scenario.site_count) else f"{named}, decoder.reach ({reach})"
 
 
 def _source(key: str, scenario: Scenario) -> str:

@@ -141,43 +141,44 @@ class TiledCodebook(Codebook):
     Attributes:
         whole: The slot's codebook.
         tiling: How it is cut.
+        tiles: Their matrices, unless the slot's codebook is a user's operator.
     """
 
     def __init__(self, whole: Codebook, tiling: Tiling, trials: int) -> None:
-        self.whole, self.tiling, self._tiles = whole, tiling, None
+        self.whole, self.tiling, self.tiles = whole, tiling, None
         self.shape = (trials * tiling.count, tiling.rows.shape[1], whole.shape[2])
         if isinstance(whole, MatrixCodebook | FourierCodebook):
             # A route's kind of matrix serves the tiles too.
             kind = type(whole) if isinstance(whole, MatrixCodebook) else MatrixCodebook
-            self._tiles = kind(tiling.cut(whole.matrix).expand(trials, -1, -1, -1).flatten(0, 1))
+            self.tiles = kind(tiling.cut(whole.matrix).expand(trials, -1, -1, -1).flatten(0, 1))
 
     @property  # type: ignore[misc]
     def matrix(self) -> Tensor:
-        return self._tiles.matrix if self._tiles else super().matrix
+        return self.tiles.matrix if self.tiles else super().matrix
 
     def energies(self) -> Tensor:
-        return self._tiles.energies() if self._tiles else super().energies()
+        return self.tiles.energies() if self.tiles else super().energies()
 
     def correlate(self, signal: Tensor) -> Tensor:
-        if self._tiles:
-            return self._tiles.correlate(signal)
+        if self.tiles:
+            return self.tiles.correlate(signal)
         # Each tile gets columns of its own, which are zero on the other tiles' rows.
         apart = self.tiling.by_trial(signal).movedim(1, -1).diag_embed(dim1=1, dim2=3).flatten(3)
         matched = self.whole.correlate(self.tiling.joined(apart) * self.tiling.shortening)
         return matched.unflatten(-1, (self.tiling.count, -1)).transpose(1, 2).flatten(0, 1)
 
     def superpose(self, channels: Tensor) -> Tensor:
-        if self._tiles:
-            return self._tiles.superpose(channels)
+        if self.tiles:
+            return self.tiles.superpose(channels)
         sent = self.whole.superpose(self.tiling.by_trial(channels).transpose(1, 2).flatten(2))
         apart = self.tiling.cut(sent).unflatten(-1, (self.tiling.count, -1))
         return apart.diagonal(dim1=1, dim2=3).movedim(-1, 1).flatten(0, 1)
 
     def covariance(self, powers: Tensor) -> Tensor:
-        return self._tiles.covariance(powers) if self._tiles else super().covariance(powers)
+        return self.tiles.covariance(powers) if self.tiles else super().covariance(powers)
 
     def quadratic(self, matrices: Tensor) -> Tensor:
-        return self._tiles.quadratic(matrices) if self._tiles else super().quadratic(matrices)
+        return self.tiles.quadratic(matrices) if self.tiles else super().quadratic(matrices)
 
 
 def default_tile(scenario: Scenario, grid: tuple[int, int]) -> tuple[int, int]:

@@ -5,5 +5,6 @@ defaults:
 
 name: covariance
 layer: nn.CovarianceLayer
-iterations: 30
-tolerance: null
+# It stops once it has converged, which takes 20 to 40 steps.
+iterations: 100
+tolerance: 0.05

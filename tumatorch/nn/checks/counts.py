@@ -152,8 +152,9 @@ class SamplingCheck(RowCheck):
             table.log_weights[own],
             table.log_prior[..., own, :, :],
             tiling=atoms.tiling,
+            reach=atoms.reach and atoms.reach.map(lambda values: values[own]),
         )
-        seen = rows.seen.map(lambda x: rows.split(x)[1][:, own] if x.ndim == 4 else x)
+        seen = rows.seen.map(lambda x: x[:, own, -MADE_UP:] if x.ndim == 4 else x)
 
         def score(some: Observation) -> Tensor:
             if isinstance(fusion, ProductFusion):

@@ -21,6 +21,7 @@ from tumatorch.nn.measurement import Measurement
 from tumatorch.nn.multiplicity import activity
 from tumatorch.nn.prior import Prior
 from tumatorch.system.known_channel import Fitting, fading_samples, fitting_rng
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import Scenario
 
 MADE_UP = 48
@@ -55,19 +56,27 @@ class Rows:
         """The real rows' and the made-up ones'."""
         return values[:, :, :-MADE_UP], values[:, :, -MADE_UP:]
 
-    def shift(self, values: Tensor, weights: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor]:
+    def shift(
+        self, values: Tensor, weights: Tensor, ridge: float = 0.0, reach: Reach | None = None
+    ) -> tuple[Tensor, Tensor]:
         """How far the real rows' ``Σ values / Σ weights`` lies above the made-up ones'.
 
         Both are ``(trials, U, rows, n)``. The shifts and their deviations are ``(trials, n)``. A
-        ``ridge`` is added to the weights, so that little weight gives little shift.
+        ``ridge`` is added to the weights, so that little weight gives little shift. With a
+        ``reach``, the last axis is each zone's access points, and the results are ``(trials, B)``.
         """
+
+        def total(terms: Tensor) -> Tensor:
+            return reach.pooled(terms.sum(2).flatten(1)) if reach else terms.sum((1, 2))
+
         means, variances, totals = [], [], []
         values, weights = (x.where(self.audible[..., None], 0) for x in (values, weights))
         for own, weight in zip(self.split(values), self.split(weights), strict=True):
-            totals.append(weight.sum((1, 2)) + ridge)
-            means.append(own.sum((1, 2)) / totals[-1])
-            errors = own - means[-1][:, None, None] * weight
-            variances.append((errors.square().sum((1, 2)) + ridge) / totals[-1])
+            totals.append(total(weight) + ridge)
+            means.append(total(own) / totals[-1])
+            mean = means[-1][:, None, None]
+            errors = own - (reach.take(mean) if reach else mean) * weight
+            variances.append((total(errors.square()) + ridge) / totals[-1])
         variance = torch.maximum(*variances) * (1 / totals[0] + 1 / totals[1])
         return means[0] - means[1], variance.sqrt()
 
@@ -129,7 +138,7 @@ class RowCheck(Stage):
         if real.is_by_row:  # The made-up rows take the real ones' noise in turn.
             theirs = noise[..., steps[:MADE_UP] % index.shape[-1], :]
             noise = torch.cat([noise, theirs], -2)
-        fading = self.fading[draws].to(gains)
+        fading = self.fading[draws, : gains.shape[-1]].to(gains)
         fading = tiling.faded(fading, theirs / (theirs + gains), antennas) if tiling else fading
         energies = torch.cat([real.energies, (theirs + gains) * fading], -2)
         seen = Observation(energies, noise if real.is_by_row else real.noise)

@@ -52,7 +52,8 @@ class SiteCheck(RowCheck):
         """The finding."""
         if not (rows := self.rows(measurement, estimate)) or rows.ratios.is_meta:
             return nothing_found("faulty_site", estimate)
-        errors, deviations = rows.shift(rows.shares * rows.ratios.log(), rows.shares.square(), 1.0)
+        terms = rows.shares * rows.ratios.log(), rows.shares.square()
+        errors, deviations = rows.shift(*terms, 1.0, estimate.atoms and estimate.atoms.reach)
         # What all have in common, or any may have, is a fault of the scale or of the model.
         errors = errors - errors.nanmedian(-1, keepdim=True).values
         usual = errors.abs().nanmedian(-1, keepdim=True).values
@@ -135,6 +136,7 @@ class ScaleCheck(RowCheck):
         count = min(max(scenario.users_by_zone), atoms.samples)
         alone = atoms.gains[:, 1 : 1 + atoms.samples // count * count]
         each = alone.unflatten(1, (-1, count)).mean(2).median(1).values
+        each = atoms.reach.put(each[:, None])[:, 0] + atoms.reach.far_gains if atoms.reach else each
         users = sum(k * own for k, own in zip(scenario.users_by_zone, each, strict=True))
         signal = gain * scenario.codeword_energy * users / received.shape[1]
         # Shadowing leaves the typical link as it is, and lifts the mean as a log-normal law does.

@@ -11,7 +11,8 @@ from tumatorch.nn.checks.mismatch import nothing_found
 from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.findings import Finding
 from tumatorch.nn.measurement import Measurement
-from tumatorch.system.codebooks import MatrixCodebook
+from tumatorch.system.codebooks import Codebook, MatrixCodebook
+from tumatorch.system.reach import Reach, ZonalCodebook
 
 # Each costs two products, so only so many trials of a call are tried.
 _MOST_SUSPECTS = 4
@@ -39,9 +40,9 @@ class ConjugationCheck(Stage):
         "is, check that they belong together."
     )
 
-    def mirrored(self, given: Measurement) -> list[Tensor]:
-        """The matched filters' outputs under each mirror image."""
-        return [given.codebook.correlate(given.received.conj_physical())]
+    def mirrored(self, given: Measurement) -> list[tuple[Codebook, Tensor]]:
+        """The codebook and the signal under each mirror image."""
+        return [(given.codebook, given.received.conj_physical())]
 
     @torch.no_grad()
     def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
@@ -63,9 +64,10 @@ class ConjugationCheck(Stage):
         ):
             return nothing_found(self.name, estimate)
         antennas = min(self.scenario.antennas, some.received.shape[-1])  # AMP-DA's uplink has one.
+        reach = estimate.atoms and estimate.atoms.reach
         as_given, *mirrored = (
-            squared_norm(one.unflatten(-1, (-1, antennas))).amax(1)
-            for one in (some.codebook.correlate(some.received), *images)
+            _strongest_rows(*pair, antennas, reach)
+            for pair in ((some.codebook, some.received), *images)
         )
         wins = as_given.new_full((len(suspects), len(images)), math.nan)
         wins[trials] = (torch.stack(mirrored, -1) - as_given[..., None]).sign().mean(1)
@@ -86,8 +88,20 @@ class TransposeCheck(ConjugationCheck):
         "is no result. Transpose it back, so that each column is a codeword."
     )
 
-    def mirrored(self, given: Measurement) -> list[Tensor]:
+    def mirrored(self, given: Measurement) -> list[tuple[Codebook, Tensor]]:
         codebook = given.codebook
         if codebook.shape[1] != codebook.shape[2] or not isinstance(codebook, MatrixCodebook):
             return []
-        return [codebook.superpose(x) for x in (given.received.conj_physical(), given.received)]
+        transposed = MatrixCodebook(codebook.matrix.mT)
+        return [(transposed, x) for x in (given.received.conj_physical(), given.received)]
+
+
+def _strongest_rows(
+    codebook: Codebook, signal: Tensor, antennas: int, reach: Reach | None
+) -> Tensor:
+    """``(trials, B)``: the largest energy that the matched filter finds at each access point."""
+    codebook = ZonalCodebook(codebook, reach, len(signal)) if reach else codebook
+    peaks = squared_norm(codebook.correlate(signal).unflatten(-1, (-1, antennas))).amax(1)
+    if reach is None:
+        return peaks
+    return reach.put(peaks.view(len(signal), len(reach.sites), 1, -1)).amax((1, 2))

@@ -55,7 +55,11 @@ class VariationCheck(Stage):
         self, measurement: Measurement, residual: Tensor, seen: Observation
     ) -> tuple[Tensor, Tensor] | None:
         """The share ``(trials, 1)`` of the power that strays, and its standard deviation."""
-        energies, rows = seen.energies.flatten(1, 2).max(1)
+        by_zone, messages = seen.energies.max(2, keepdim=True)
+        if reach := getattr(measurement.assumed.prior, "in_reach", None):
+            by_zone, messages = reach.put(by_zone), reach.put(messages)
+        energies, zones = by_zone[:, :, 0].max(1)
+        rows = zones * seen.energies.shape[2] + messages[:, :, 0].gather(1, zones[:, None])[:, 0]
         codewords, tiling = measurement.codebook.columns(rows), measurement.assumed.tiling
         residual = residual / measurement.amplitude(self.scenario.codeword_energy)[:, None, None]
         if tiling:

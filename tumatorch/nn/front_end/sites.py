@@ -6,13 +6,14 @@ import torch
 from scipy.special import gammainccinv, gammaincinv
 from torch import Tensor
 
-from tumatorch._tensors import column_powers, probes, scale
+from tumatorch._tensors import column_powers, probes, scale, squared_norm
 from tumatorch.nn.base import Stage
 from tumatorch.nn.findings import Finding
 from tumatorch.nn.front_end import waveforms
 from tumatorch.nn.front_end.interference import CONSEQUENCES
 from tumatorch.nn.front_end.waveforms import FALSE_ALARM
 from tumatorch.nn.measurement import Measurement
+from tumatorch.system.reach import ZonalCodebook
 
 # A gain within 6 dB of the right one is a matter of calibration, and no fault.
 _HARMLESS = 0.25
@@ -110,6 +111,7 @@ class SiteScreening(Stage):
             snr = _HARMLESS * scenario.codeword_energy / scenario.noise_variance
             gains = snr * prior.samples.gains[:, :_POSITIONS]
             by_zone = (1 + gains * tilt / (1 + tilt)).pow(-antennas).mean(1).log()
+            by_zone = prior.in_reach.put(by_zone[:, None])[:, 0] if prior.in_reach else by_zone
             users = sum(k * one for k, one in zip(scenario.active_by_zone, by_zone, strict=True))
             bound = looks * (tilt * power.clamp(min=1) - math.log1p(tilt)) + users
             dead |= (
@@ -124,14 +126,25 @@ class SiteScreening(Stage):
         if scenario.subcarriers:  # No one channel carries a codeword through a slot.
             return (torch.zeros_like(received[:, 0, ::antennas], dtype=torch.bool),) * 2
         heard, energies = waveforms.by_site(received, antennas)
-        shares = waveforms.codeword_shares(heard, measurement.codebook)
+        shares, is_served = self._shares(heard, measurement)
         edge = waveforms.noise_edge(rows, antennas) / energies[..., -1]
         told, white = (
             waveforms.is_foreign(shares, 1 - edge * noise, rows, scenario)
             for noise in (scenario.noise_variance, energies[..., 0] / rows)
         )
+        told &= is_served
         told &= (told.sum(-1) < waveforms.is_sent(shares, rows).sum(-1))[:, None]
         return told, told & white & _is_whole(measurement)
+
+    def _shares(self, heard: Tensor, measurement: Measurement) -> tuple[Tensor, Tensor | bool]:
+        """Of each access point's waveform along the codewords that reach it, and whether any do."""
+        codebook, reach = measurement.codebook, getattr(measurement.assumed.prior, "in_reach", None)
+        if reach is None or not codebook.well_behaved:
+            return waveforms.codeword_shares(heard, codebook), True
+        matched = ZonalCodebook(codebook, reach, len(heard)).correlate(heard)
+        near = squared_norm(matched[..., None]).unflatten(-1, reach.sites.shape).transpose(1, 2)
+        shares = reach.put(near).flatten(1, 2).mT.contiguous()
+        return shares, shares.any(-1)
 
     @torch.no_grad()
     def _delays(self, measurement: Measurement, suspects: Tensor) -> Tensor:

@@ -38,14 +38,14 @@ class ClassifierFit:
     def __init__(self, decoder: Decoder) -> None:
         self.decoder, self.prior = cast(MultisourceDecoder, decoder), decoder.prior
         self.likelihood = cast(NeuralLikelihood, self.decoder.classifier)
-        self.known = self.prior.scenario
+        self.known, self.reach = self.prior.scenario, self.prior.in_reach
         self.swamped: Tensor | None = None
 
     @property
     def fit_steps(self) -> int:
         """``decoder.fit_steps``. By default it grows with the sites, which make the task harder."""
         steps = self.likelihood.fit_steps
-        return min(max(30 * self.known.site_count, 400), 1200) if steps is None else steps
+        return min(max(30 * self.likelihood.sites, 400), 1200) if steps is None else steps
 
     def fit(self, noise: Tensor | None = None, *, progress: bool = True) -> None:
         """Train the classifier, on this decoder's device, on what the scenario tells an operator.
@@ -76,20 +76,24 @@ class ClassifierFit:
         if self.known.traffic is None:
             return self.independent(self.told_table())
         largest = self.prior.max_multiplicity
-        groups = synthesis.grouped_users(self.known, largest, self._table_size, rng)
+        groups = synthesis.grouped_users(self.known, largest, self._table_size, rng, self.reach)
         groups.gains = self.prior.map_error.scattered(groups.gains, rng)
         return groups
 
     def told_table(self) -> Tensor:
         """``(U, S, B)``, the gains of single users by what the decoder is told."""
         rng = self.rng(Fitting.TABLE)
-        users = known_channel.lone_users(self.known, self.prior.margin, self._table_size, rng)
+        users = known_channel.lone_users(
+            self.known, self.prior.margin, self._table_size, rng, self.reach
+        )
         return self.prior.map_error.scattered(users, rng)
 
     def uplink(self) -> DecoupledUplink:
         """The channel from users to rows that it trains on."""
         rng = self.rng(Fitting.FADING)
         fading = known_channel.fading_samples(self.known, self.prior.margin, rng)
+        if self.reach and fading is not None:
+            fading = self.reach.take(fading.flatten(-2)).unflatten(-1, (-1, fading.shape[-1]))
         return DecoupledUplink(
             self.likelihood.noise.float(),
             self.likelihood.noise_deviations.float(),
@@ -130,7 +134,7 @@ class ClassifierFit:
     @property
     def _table_size(self) -> int:
         """Enough that no user is seen often, within some 64 MB."""
-        room = 2**24 // (self.known.zone_count * self.known.site_count)
+        room = 2**24 // (self.known.zone_count * self.likelihood.sites)
         return max(min(24 * self.fit_steps, room), TABLE_USERS)
 
     @torch.no_grad()
@@ -142,7 +146,9 @@ class ClassifierFit:
         simulator = known_channel.ImaginedUplink(scenario, self.prior.map_error, rng, anchor)
         blocks = simulator(range(min(max(2**21 // size, 3), 16)), self.prior.seed, Stream.PILOTS)
         with full_precision(anchor.device), left_to_the_run():  # These are not the user's blocks.
-            return noise_by_site(self.decoder.observe(blocks.received, blocks.codebook).noise)
+            noise = self.decoder.observe(blocks.received, blocks.codebook).noise
+        # Under a reach each zone has its own τ, and the classifier must know their range.
+        return noise_by_site(noise.flatten(0, 1) if self.reach else noise)
 
     def _centre_on(self, noise: Tensor) -> None:
         """Rounded to a tenth of a decibel, so that a kernel's last bits seldom move the fit."""

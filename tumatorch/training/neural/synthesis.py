@@ -17,6 +17,7 @@ from torch.nn.functional import embedding_bag
 from tumatorch.nn.multiplicity import Counts, poisson_law
 from tumatorch.nn.neural import NOISE_DEVIATIONS, REACH
 from tumatorch.system.known_channel import told_gains, torch_generator, uniform_positions
+from tumatorch.system.reach import Reach
 from tumatorch.system.scenario import Scenario
 from tumatorch.system.tiles import Tiling
 from tumatorch.system.traffic import OwnTraffic
@@ -89,7 +90,9 @@ def typical_law(known: Scenario, largest: int) -> NDArray[Any]:
     return poisson_law(Counts(*counts), largest)[0].exp().numpy()
 
 
-def grouped_users(known: Scenario, largest: int, groups: int, rng: Generator) -> GroupedUsers:
+def grouped_users(
+    known: Scenario, largest: int, groups: int, rng: Generator, reach: Reach | None = None
+) -> GroupedUsers:
     """About so many active codewords a zone, from trials of ``scenario.traffic``."""
     trials = min(groups * known.zone_count // sum(known.active_by_zone), groups // 4)
     traffic, keys, places = OwnTraffic(known, _CPU), [], []
@@ -110,7 +113,7 @@ def grouped_users(known: Scenario, largest: int, groups: int, rng: Generator) ->
         added = 1 + np.arange(max(least - len(seen), 2 * largest)) % largest
         strangers = anywhere[rng.integers(least, size=added.sum())]
         everyone = torch.cat([positions[zones == zone][order], strangers])
-        gains.append(told_gains(known, everyone, rng))
+        gains.append(told_gains(known, everyone, rng, reach, zone))
         sizes.append(np.concatenate([seen, added]))
     return GroupedUsers(torch.cat(gains), sizes, largest)
 

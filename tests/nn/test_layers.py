@@ -160,6 +160,7 @@ def test_each_decodes_alike_on_every_route_and_in_any_batch(name, world, setting
     assert mean_tv(decoder, blocks) < 0.25
 
 
+@pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")
 @pytest.mark.parametrize("name", NAMES)
 def test_each_learns_all_its_weights_and_keeps_them(name, tmp_path):
     scalars = ["damping", "noise_scale", "onsager_scale"]

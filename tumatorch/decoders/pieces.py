@@ -125,6 +125,7 @@ class Piece:
         noise = torch.stack(history.noises, 1) * self.amplitude.square()
         powers = [residual_variance(one, scenario.antennas) for one in history.last_residuals]
         measured = getattr(state, "site_noise", None)
+        measured = None if measured is None else measured[:, : scenario.site_count]
         return Estimate(
             verdict.multiplicities,
             verdict.log_posterior,

@@ -2,6 +2,7 @@
 
 from collections import deque
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,6 +46,6 @@ def _is_unchanged(matrix: Tensor, held: Tensor, version: int) -> bool:
     if (matrix.shape, matrix.dtype, matrix.device) != (held.shape, held.dtype, held.device):
         return False
     if matrix.is_cpu:
-        return torch.equal(matrix, held)
+        return np.array_equal(matrix.numpy(force=True), held.numpy(force=True))
     place = [(x.data_ptr(), x.stride(), x.is_conj()) for x in (matrix, held)]
     return place[0] == place[1] and matrix._version == version

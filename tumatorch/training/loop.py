@@ -26,11 +26,12 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from tumatorch._precision import full_precision
+from tumatorch.compat.weights import in_real_parts
 from tumatorch.decoders import checkpoints
 from tumatorch.decoders.base import Decoder
 from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
 from tumatorch.io.files import replacing, write_table
-from tumatorch.nn import LearnedCodebook
+from tumatorch.nn import LAMPLayer, LearnedCodebook
 from tumatorch.training.config import TrainerConfig
 
 CODEBOOK_FILE = "codebook.npy"
@@ -99,6 +100,16 @@ class Training(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.describe(self.decoder) | {"history": self.history}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        states = [
+            state
+            for one in checkpoint["optimizer_states"]
+            for state in one.get("state", {}).values()
+        ]
+        for layer in (module for module in self.decoder.modules() if isinstance(module, LAMPLayer)):
+            for state in states:
+                state.update({key: in_real_parts(x, layer.offset) for key, x in state.items()})
 
 
 class RunFiles(Checkpoint):

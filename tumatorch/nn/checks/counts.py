@@ -21,8 +21,6 @@ _TV_ALLOWANCE = 0.005
 _ENOUGH_BITS = 5
 # Rounding forgives this squared distance from a whole number, which is 0.2 of the 0.5 allowed.
 _OFF_WHOLE = 0.04
-# The fine atoms score so many trials at once, which bounds the memory.
-_TRIALS_AT_ONCE = 4
 
 
 def _expected_tv(log_posterior: Tensor, decided: Tensor) -> Tensor:
@@ -168,8 +166,9 @@ class SamplingCheck(RowCheck):
                 -1,
             )
 
-        starts = range(0, len(seen.noise), _TRIALS_AT_ONCE)
-        parts = (seen.map(lambda x, at=at: x[at : at + _TRIALS_AT_ONCE]) for at in starts)  # type: ignore[misc]
+        step = 1 if seen.noise.is_cpu else len(seen.noise)  # An accelerator has room for all.
+        starts = range(0, len(seen.noise), step)
+        parts = (seen.map(lambda x, at=at: x[at : at + step]) for at in starts)  # type: ignore[misc]
         return torch.cat(list(map(score, parts)))[:, 0]
 
 

@@ -196,6 +196,12 @@ STUDIES: dict[str, Callable[[Study], None]] = {
     "interferer": curves,
     "payload": partial(curves, experiments=("payload", "payload_baseline")),
     "tags": table,
+    "reach": table,
+    "textbook": partial(
+        python,
+        lines=["examples/textbook.py 400 {folder}/textbook.png"],
+        files={"textbook.png": "textbook.png"},
+    ),
     "unsourced": partial(
         python,
         lines=[

@@ -2,7 +2,7 @@
 # TV against the power of a tone that the decoder is not told of, with and without its removal.
 defaults:
   - override /decoder: joint
-trials: 16
+trials: 20
 trace_trials: 0
 scenario:
   rows: 2

@@ -3,7 +3,7 @@
 defaults:
   - override /decoder: payload
 
-trials: 16
+trials: 24
 trace_trials: 0
 decoder:
   fine_samples: 2000

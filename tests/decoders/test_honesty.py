@@ -71,3 +71,8 @@ def test_a_resumed_run_goes_on_from_its_evidence(cli):
     for trials in (20, 38, 40):
         cli("evaluate", *words, f"trials={trials}", "out=resumed")
     assert summary("whole")["findings"] == summary("resumed")["findings"] != []
+
+
+def test_a_wrong_first_guess_of_the_counts_is_not_blamed_on_the_scale():
+    decoder = tt.build_decoder(HONESTY["TOLD"], counts="estimated", initial_users=60, iterations=8)
+    assert causes(decoder, trials=12) == []

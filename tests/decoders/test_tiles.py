@@ -39,7 +39,7 @@ def test_the_default_tile_shrinks_with_the_spread_the_carrier_error_and_the_snr(
     def tile(**keys):
         return Tiling.of(tt.Scenario.named("nr_slot", **{"snr_db": 0} | keys), "auto").tile
 
-    assert tile(delay_spread_ns=500)[0] < tile()[0] < tile(snr_db=-30)[0]
+    assert tile(delay_spread_ns=450)[0] < tile()[0] < tile(snr_db=-30)[0]
     assert tile(carrier_error_hz=1500)[1] < tile()[1] == 14
 
 

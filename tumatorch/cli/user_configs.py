@@ -27,7 +27,9 @@ from tumatorch.training.config import OBJECT_KEYS, TrainerConfig
 
 _GROUPS = {"scenario": ScenarioKeys, "decoder": DecoderConfig, "trainer": TrainerConfig}
 # A scenario preset undoes what the other flat ones set. It says nothing of an OFDM grid.
-_FLAT_PRESETS = [preset for preset in SCENARIOS.values() if "subcarriers" not in preset]
+_FLAT_PRESETS = [
+    preset for preset in SCENARIOS.values() if not {"subcarriers", "payload_bits"} & {*preset}
+]
 _FLAT_DEFAULTS = {key: getattr(ScenarioKeys, key) for preset in _FLAT_PRESETS for key in preset}
 # By group and name, the keys that count as given when a user chooses a preset.
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {

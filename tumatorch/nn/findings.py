@@ -92,7 +92,7 @@ def with_findings(
     for finding in added:
         if not isinstance(finding, Finding):
             raise ConfigError(f"A check gave a {type(finding).__name__}. Return a tt.Finding.")
-        name, flagged = finding.name, torch.as_tensor(finding.flagged).to(like.device)
+        name, flagged = finding.name, torch.as_tensor(finding.flagged, device=like.device)
         if not (
             isinstance(name, str) and name.isascii() and name.isidentifier() and name[0] != "_"
         ):

@@ -109,7 +109,7 @@ class SamplingCheck(RowCheck):
             return nothing_found("undersampled", estimate)
         zone = self.scenario.users_by_zone.index(max(self.scenario.users_by_zone))
         size = min(max(self.scenario.active_by_zone[zone], 1), MADE_UP)
-        prior = atoms.log_prior[..., zone, :, :].logsumexp(-2, keepdim=True)
+        prior = rows.log_prior[..., zone, :, :].logsumexp(-2, keepdim=True)
         scores, truth = self._scores(fusion, rows, atoms, zone) + prior, rows.truth[:, zone]
         log_posterior, truth = (
             x[:, : MADE_UP - MADE_UP % size].unflatten(1, (-1, size))

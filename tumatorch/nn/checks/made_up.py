@@ -43,6 +43,7 @@ class Rows:
         ratios: Its energies over those that its best atom expects, ``(..., B)``.
         shares: The share of those that is signal, likewise.
         audible: Whether it stands clear of the noise.
+        log_prior: ``(..., U, M or 1, K + 1)``, whose mean over ``M`` gave the made-up ones' counts.
     """
 
     seen: Observation
@@ -51,6 +52,7 @@ class Rows:
     ratios: Tensor
     shares: Tensor
     audible: Tensor
+    log_prior: Tensor
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The real rows' and the made-up ones'."""
@@ -112,6 +114,8 @@ class RowCheck(Stage):
         if id(seen) not in shared:
             count = min(max(1, *self.scenario.active_by_zone), self.scenario.messages)
             index = activity(estimate.log_posterior).topk(count).indices
+            if getattr(measurement.assumed.prior, "estimate_counts", False):
+                atoms = atoms.replace(log_prior=estimate.log_posterior)  # The prior was a guess.
             made = self._compared(seen.rows(index).nominal(), index, atoms)
             if seen.is_by_row:  # Such a τ is true only once the layers have settled.
                 moves = estimate.noise[:, -2:].log().diff(dim=1).abs().flatten(1)
@@ -158,4 +162,5 @@ class RowCheck(Stage):
             ratios,
             1 - noise / powers,
             best - scores[..., 0] > _AUDIBLE,
+            atoms.log_prior,
         )

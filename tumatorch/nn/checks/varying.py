@@ -40,7 +40,15 @@ class VariationCheck(Stage):
             "The channel varies over frequency or time where this decoder takes it to be flat, so "
             f"the result is less accurate than it claims. {mend}"
         )
-        explains = ("diverged", "mismatched", "contradicted", "scale", "faulty_site", "noisy_site")
+        explains: tuple[str, ...] = (
+            "diverged",
+            "mismatched",
+            "contradicted",
+            "scale",
+            "faulty_site",
+            "noisy_site",
+        )
+        explains += ("interference",)  # A user whose channel turns sends no codeword's waveform.
         residual, seen = estimate.residual, estimate.observation
         statistic = (
             None if residual is None or seen is None else self._stray(measurement, residual, seen)

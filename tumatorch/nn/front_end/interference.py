@@ -17,7 +17,6 @@ _MOST_WAVEFORMS = 8
 CONSEQUENCES = (
     "mismatched",
     "contradicted",
-    "varying",
     "diverged",
     "unfitted",
     "unexplained",

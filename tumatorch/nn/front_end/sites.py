@@ -63,7 +63,9 @@ class SiteScreening(Stage):
             flagged = (dead | stray | (delays != 0) | weak.any(-1)).any(-1)
             measurement = _mended(measurement, self._gains(measurement, weak), delays, dead | stray)
             message = _message(dead, weak, delays, stray)
-        return measurement.with_findings(Finding("faulty_site", flagged, message, CONSEQUENCES))
+        return measurement.with_findings(
+            Finding("faulty_site", flagged, message, (*CONSEQUENCES, "varying"))
+        )
 
     def _weak(self, measurement: Measurement, powers: Tensor) -> Tensor:
         """``(trials, B, A)``, true for an antenna that has less noise than it must have.

@@ -193,8 +193,8 @@ def channel_terms(estimate: Estimate, blocks: Blocks, uplink: str) -> dict[str, 
     """
     if blocks.fading is None:
         return {}
-    if estimate.atoms and estimate.atoms.reach:  # Only the channels in reach are estimated.
-        blocks = blocks.replace(fading=estimate.atoms.reach.take(blocks.fading))
+    if estimate.reach:  # Only the channels in reach are estimated.
+        blocks = blocks.replace(fading=estimate.reach.take(blocks.fading))
     shape = (*blocks.multiplicities.shape, blocks.fading.shape[-1])
     if uplink != "fading" or estimate.channels.shape != shape:
         return {}

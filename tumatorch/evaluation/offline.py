@@ -199,8 +199,8 @@ def _arrays(estimate: Estimate, scenario: Scenario, extras: Extras) -> dict[str,
         return arrays | {"counts": pad(estimate.counts, (0, spare))}
     names = (*_STORED_FIELDS, "channels") if extras.channels else _STORED_FIELDS
     arrays |= {name: getattr(estimate, name) for name in names}
-    if extras.channels and estimate.atoms and estimate.atoms.reach:
-        arrays["channel_sites"] = estimate.atoms.reach.sites.expand(len(estimate.noise), -1, -1)
+    if extras.channels and estimate.reach:
+        arrays["channel_sites"] = estimate.reach.sites.expand(len(estimate.noise), -1, -1)
     arrays["type_low"], arrays["type_high"] = estimate.credible_interval(_INTERVAL_LEVEL)
     if estimate.located:
         arrays["located_positions"], arrays["located_messages"] = estimate.located

@@ -20,6 +20,7 @@ from tumatorch.nn.likelihoods import Observation
 from tumatorch.nn.multiplicity import Counts
 from tumatorch.nn.recurrent import Memory
 from tumatorch.system.metrics import message_type
+from tumatorch.system.reach import Reach
 
 # A posterior from finitely many atoms, or from multiplied likelihoods, miscounts with more
 # confidence than it should. Its total is off by about this share beyond its own deviation.
@@ -113,6 +114,11 @@ class Estimate(Record):
         held = with_findings(self.findings, findings, self.multiplicities)
         raised = {flag: held[flag].flagged | getattr(self, flag) for flag in FLAGS if flag in held}
         return self.replace(findings=held, **raised)
+
+    @property
+    def reach(self) -> Reach | None:
+        """With ``decoder.reach``, its ``sites`` ``(U, R)`` are the access points of ``channels``."""
+        return self.atoms.reach if self.atoms else None
 
     @property
     def type(self) -> Tensor:

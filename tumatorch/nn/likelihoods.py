@@ -106,7 +106,7 @@ class AtomLikelihood(Module):
         r""":math:`\log p(r \mid k)` ``(trials, U, M, K + 1)``, up to a term that no prior moves."""
         seen = observation.nominal()
         if seen.is_real:  # A real entry is half of a complex one.
-            return log_likelihoods(atoms, seen.energies / 2, seen.noise, self.antennas / 2, True)
+            return log_likelihoods(atoms, seen.energies / 2, seen.noise, self.antennas / 2, True)  # type: ignore[arg-type]
         return log_likelihoods(atoms, seen.energies, seen.noise, self.antennas, self._exact)
 
 

@@ -116,8 +116,8 @@ class Prior(Module):
         if reach is not None:
             require_integer("decoder.reach", reach, 1)
         self.reach, near = reach, Reach.of(scenario, reach, self.margin)
-        self.register_buffer("near_sites", near and near.sites, persistent=False)
-        self.register_buffer("far_gains", near and near.far_gains, persistent=False)
+        self.register_buffer("near_sites", near.sites if near else None, persistent=False)
+        self.register_buffer("far_gains", near.far_gains if near else None, persistent=False)
         # These decide the samples, which are drawn once.
         self._sampling = {
             "samples": samples,

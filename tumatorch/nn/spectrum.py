@@ -25,7 +25,7 @@ def decomposed(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix = matrix.detach()
     is_traced = matrix.is_meta or torch.compiler.is_compiling() or _is_wrapped(matrix)
     if is_traced or matrix.numel() > _MOST_ENTRIES or (matrix.is_inference() and not matrix.is_cpu):
-        return tuple(torch.linalg.eigh(gram(matrix)))  # type: ignore[return-value]
+        return tuple(torch.linalg.eigh(gram(matrix)))
     for held, version, result in list(_last):
         if _is_unchanged(matrix, held, version):
             return result

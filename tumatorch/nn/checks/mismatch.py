@@ -53,7 +53,7 @@ class SiteCheck(RowCheck):
         if not (rows := self.rows(measurement, estimate)) or rows.ratios.is_meta:
             return nothing_found("faulty_site", estimate)
         terms = rows.shares * rows.ratios.log(), rows.shares.square()
-        errors, deviations = rows.shift(*terms, 1.0, estimate.atoms and estimate.atoms.reach)
+        errors, deviations = rows.shift(*terms, 1.0, estimate.reach)
         # What all have in common, or any may have, is a fault of the scale or of the model.
         errors = errors - errors.nanmedian(-1, keepdim=True).values
         usual = errors.abs().nanmedian(-1, keepdim=True).values

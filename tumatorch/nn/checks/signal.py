@@ -64,9 +64,8 @@ class ConjugationCheck(Stage):
         ):
             return nothing_found(self.name, estimate)
         antennas = min(self.scenario.antennas, some.received.shape[-1])  # AMP-DA's uplink has one.
-        reach = estimate.atoms and estimate.atoms.reach
         as_given, *mirrored = (
-            _strongest_rows(*pair, antennas, reach)
+            _strongest_rows(*pair, antennas, estimate.reach)
             for pair in ((some.codebook, some.received), *images)
         )
         wins = as_given.new_full((len(suspects), len(images)), math.nan)

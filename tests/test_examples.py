@@ -86,7 +86,7 @@ def test_a_recipe_gains_on_the_public_api(path, tmp_path, monkeypatch):
 
 
 def test_the_manual_includes_every_recipe():
-    page = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     included = re.findall(r'^--8<-- "(.*)"$', page, re.MULTILINE)
     assert {ROOT / name for name in included} == set(ROOT.glob("examples/recipes/*.py"))
 

@@ -6,7 +6,7 @@ The names in ``__all__`` are the public API. Everything else may change between 
 import typing as _typing
 from importlib import import_module as _import
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # The names load torch, which takes seconds. `--help` and a mistyped key should not wait for it.
 if _typing.TYPE_CHECKING:

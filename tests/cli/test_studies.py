@@ -30,7 +30,7 @@ def test_a_study_composes_with_enough_trials_and_the_script_runs_it(name, monkey
 
 def test_the_manual_names_each_of_the_scripts_studies_and_no_other(monkeypatch):
     monkeypatch.chdir(ROOT)
-    pages = "".join(Path("docs", page).read_text("utf-8") for page in ("results.md", "studies.md"))
+    pages = Path("docs/results.md").read_text("utf-8")
     named = " ".join(re.findall(r"scripts/results\.py((?: \w+\b(?!/))+)", pages)).split()
     assert set(named) == set(runpy.run_path(str(SCRIPT))["STUDIES"])
 

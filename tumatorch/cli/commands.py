@@ -6,6 +6,7 @@ from typing import Any
 
 from tumatorch._checks import require_choice
 from tumatorch.cli import console
+from tumatorch.cli.converting import convert
 from tumatorch.cli.fitting import fit
 from tumatorch.cli.settings import Job
 from tumatorch.cli.summaries import print_summary
@@ -60,7 +61,7 @@ def train(job: Job) -> Score:
         config = setup.config() | {
             "trainer": {key: job.config["trainer"][key] for key in settings.defining()},
             "input": capture and capture.fingerprint(),
-            "simulated": capture is None or capture.scenario is not None,
+            "simulated": capture is None or capture.is_simulated,
         }
         claim = folders.claim(job.folder, "train", config)
         from tumatorch.training.fit import fit as fit_decoder
@@ -87,5 +88,6 @@ def _report(job: Job, summary: Mapping[str, Any]) -> Score | None:
 
 
 COMMANDS: dict[str, Callable[[Job], Score | None]] = {
-    command.__name__: command for command in (evaluate, simulate, decode, predict, plot, train, fit)
+    command.__name__: command
+    for command in (evaluate, simulate, decode, predict, plot, train, fit, convert)
 }

@@ -65,7 +65,7 @@ class Job:
     @contextlib.contextmanager
     def capture(self) -> Iterator[Capture]:
         """The input, with its axes settled by the scenario's layout."""
-        codebook = self._codebook.matrix if self._codebook else None
+        codebook = self.codebook.matrix if self.codebook else None
         path, is_long = self.input_path("FILE, a capture"), self.config["scenario"]["payload_bits"]
         with Capture(path, codebook, self._arrays, has_payloads=bool(is_long)) as capture:
             values, layout = self._layout(self.scenario_values(capture))
@@ -113,7 +113,8 @@ class Job:
         return _only_set(kept | {key: table.names for key, table in self.tables.items()})
 
     @cached_property
-    def _codebook(self) -> CodebookFile | None:
+    def codebook(self) -> CodebookFile | None:
+        """That of ``scenario.codebook``, if it names a file."""
         path = self._files.get("scenario.codebook")
         subcarriers = self.config["scenario"]["subcarriers"]
         return None if path is None else read_codebook_file(Path(path), self._arrays, subcarriers)
@@ -149,7 +150,7 @@ class Job:
             "files": self._files,
             "arrays": self._arrays,
             "names": self._names(capture),
-            "codebook": self._codebook and fingerprint(self._codebook.path),
+            "codebook": self.codebook and fingerprint(self.codebook.path),
             "checkpoint": checkpoint and fingerprint(checkpoint.path),
         }
         return Setup(
@@ -221,7 +222,7 @@ class Job:
                 layout = Scenario.from_dict(values | bare)
         except FrameWarning as fault:
             raise DataError(str(fault)) from None
-        codebook = self._codebook or values["codebook"]
+        codebook = self.codebook or values["codebook"]
         joined = {key: getattr(layout, key) for key in ("gain_map", *self.tables)}
         return values | joined | {"codebook": codebook}, layout
 

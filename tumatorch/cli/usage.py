@@ -42,6 +42,11 @@ COMMANDS = {
         "Fit a path loss, offsets and shadowing to a survey, and write scenario.yaml.",
         "tumatorch fit scenario.gain_map=survey.csv scenario.sites=sites.csv out=law",
     ),
+    "convert": (
+        "Show how a capture, a layout or a map is read, and write it in tumatorch's own format.",
+        "tumatorch convert input=measured.mat scenario.sites=sites.kml out=converted",
+        "tumatorch convert scenario.gain_map=map.tif out=converted",
+    ),
     "copy": ("Copy the studies, examples and notebooks to a folder.", "tumatorch copy out=tuma"),
 }
 

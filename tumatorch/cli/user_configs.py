@@ -37,7 +37,9 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "decoder": DECODERS,
     "trainer": {"default": {}},
 }
-_GROUPS_READ = {"simulate": ("scenario",), "fit": ("scenario",), "train": tuple(_GROUPS)}
+_GROUPS_READ = dict.fromkeys(("simulate", "fit", "convert"), ("scenario",)) | {
+    "train": tuple(_GROUPS)
+}
 _SUFFIXES = (".yaml", ".yml")
 _MODULE_ARGUMENT = re.compile(
     rf"^\+*((?:decoder\.(?:{'|'.join(MODULE_KEYS)})|trainer\.(?:{'|'.join(OBJECT_KEYS)}))\.)"

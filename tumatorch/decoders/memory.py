@@ -15,7 +15,7 @@ from tumatorch.system.sizes import keys_to_lower
 _ALLOCATOR_SLACK = 2**27
 # The kernels' own sizes, for one trial on an accelerator. A test holds the plan to their peak.
 _STATIC_SLICE, _PLAIN_SLICE, _PAIRS_EACH, _QUADRATURE_NODES = 2**25, 2**22, 32, 40
-_LARGEST_TABLE, _LONG_BLOCK = 2**27, 256
+_LARGEST_TABLE, _LONG_BLOCK, _ZONES_AT_ONCE = 2**27, 256, 16
 
 
 # Drawing the prior's samples takes this many times what one table of their gains does.
@@ -71,7 +71,7 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
     for module in (*decoder.fusion.modules(), decoder.decision):
         if isinstance(module, JointDecision):
             states = (module.most_active + 1) * (module.most_extra + 1)
-            deciding += rows * (9 * states + 12 * zones * (largest + 1))
+            deciding += rows * (9 * states + 12 * min(zones, _ZONES_AT_ONCE) * (largest + 1))
         elif isinstance(module, NeuralLikelihood):
             features, hidden_layers = 8 * sites, 300
             deciding += rows * (features + hidden_layers)
@@ -91,7 +91,7 @@ def trial_bytes(decoder: Decoder, device: torch.device, kernels: str) -> int:
         deciding += 2 * (tiles * columns * (8 * rows + 2 * mixed) + 2 * rows * scenario.blocklength)
     posteriors, atoms = 5 * groups * rows * (largest + 2), 1 + largest * prior.samples.samples
     if device.type == "cpu" and kernels != "static":
-        reals = 2 * columns * (12 * rows + 3 * length + 7 * scenario.blocklength + 8 * mixed)
+        reals = 2 * columns * (12 * rows + length + 9 * scenario.blocklength + 8 * mixed)
         reals += 6 * zones * atoms * (sites + groups * (largest + 2) // 2)
         reals += 4 * min(zones * fine * sites, _CPU_CHUNKS)
         return dtype.itemsize * (reals + posteriors + deciding)

@@ -23,7 +23,7 @@ from tumatorch.evaluation.measures import roc, summarise
 from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import batch_bytes
 from tumatorch.evaluation.target import Target, find_target, require_target
-from tumatorch.evaluation.trials import run_batch, uplink_of
+from tumatorch.evaluation.trials import require_room_for_rows, run_batch, uplink_of
 from tumatorch.runs.batches import Batcher
 from tumatorch.runs.trial_table import Row
 from tumatorch.system.blocks import Blocks
@@ -192,6 +192,7 @@ def evaluate(
         _check_given(blocks, {"seed": seed or None, "codebook": codebook, "target_tv": target_tv})
     count = len(blocks) if trials is None and blocks is not None else trials
     require_integer("trials", count, 1, math.inf if blocks is None else len(blocks))
+    require_room_for_rows(count or 0, "trials")
     if target_tv is not None:
         require_target(target_tv)
     if not isinstance(decoder, nn.Module):

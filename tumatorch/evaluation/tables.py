@@ -123,6 +123,7 @@ def collect(folder: Path) -> Results:
     for run in sorted(path.parent for path in folder.rglob(folders.RUN_FILE)):
         try:
             claims, rows = folders.read_claims(run), trial_table.read_trials(run)
+            summary = folders.read_record(run / "summary.json")
             search = folders.read_record(run / folders.TARGET_FILE)
             on_gpu = claims.get("evaluate", {}).get("device") == "cuda"
             gpus = gpu_models.of_trials(run, (int(row["trial"]) for row in rows)) if on_gpu else {}
@@ -136,9 +137,14 @@ def collect(folder: Path) -> Results:
                 commands = " and ".join(claims)
                 gaps.append(f"{run} holds a {commands} run, with no TV. It is left out.")
             continue
-        if not (run / "summary.json").exists() or not rows:
+        if not summary or not rows:
             gaps.append(
                 f"{run} is unfinished, with {len(rows)} trials and no summary. Repeat its command."
+            )
+        elif len(rows) < summary.get("trials", 0):
+            gaps.append(
+                f"{run / 'trials.csv'} is cut short: it has {len(rows)} of the {summary['trials']} "
+                "trials that were run, and only those are counted. Repeat its command."
             )
         if rows:
             point = Point.of(run, "evaluate", claims["evaluate"])

@@ -1,6 +1,7 @@
 """Simulates and decodes trials, writing each result as it comes."""
 
 import functools
+import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
@@ -14,7 +15,7 @@ from torch.nn.functional import pad
 
 from tumatorch._checks import require_integer, require_number
 from tumatorch.decoders.base import Decoder
-from tumatorch.devices import gpu_model
+from tumatorch.devices import CPU, gpu_model, require_memory
 from tumatorch.errors import ConfigError
 from tumatorch.evaluation import measures
 from tumatorch.evaluation.findings import Ledger
@@ -23,7 +24,7 @@ from tumatorch.evaluation.published import published_tv
 from tumatorch.evaluation.sequence import InOrder
 from tumatorch.evaluation.setup import Setup
 from tumatorch.evaluation.target import Target, find_target, require_target
-from tumatorch.io.files import replacing, write_table
+from tumatorch.io.files import read_whole, replacing, write_table
 from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.recurrent import Memory
 from tumatorch.runs import folders, gpu_models, trial_table
@@ -35,6 +36,7 @@ from tumatorch.system.metrics import message_type, tv_of
 _LEAST_TO_STOP = 20
 # A long run warns of its findings after this many trials too, so that it can be stopped in time.
 _EARLY_WARNING = 64
+_MOST_IN_ONE_GO, _BYTES_A_ROW = 10**6, 4096
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,9 @@ class Plan:
 
 def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
     """Run the trials that ``folder`` does not hold yet, and return the summary of all it holds."""
+    if plan.relative_error is None:
+        require_room_for_rows(plan.trials // plan.shards, "trials")
+    require_room_for_rows(plan.trace_trials, "trace_trials")
     batcher = setup.plan_batch()
     config = setup.config() | {"shard": plan.shard, "shards": plan.shards}
     claim = folders.claim(folder, "evaluate", config)
@@ -104,7 +109,9 @@ def run_trials(setup: Setup, plan: Plan, folder: Path) -> dict[str, Any]:
     with claim, torch.no_grad():
         rows, ledger = trial_table.read_trials(folder), Ledger(folder)
         done = {int(row["trial"]) for row in rows}
-        waiting = [one for one in own if one not in done]
+        # With `relative_error`, `trials` is only a limit, and may be far too many to list.
+        most = None if plan.relative_error is None else _MOST_IN_ONE_GO
+        waiting = list(itertools.islice((one for one in own if one not in done), most))
         waiting = [] if plan.is_precise(rows) else waiting
         traces = plan.trace_trials and plan.shard == 0 and _traced(folder) != plan.trace_trials
         if traces or waiting:
@@ -167,6 +174,11 @@ def run_target(setup: Setup, plan: Plan, folder: Path, summary: dict[str, Any]) 
     return target
 
 
+def require_room_for_rows(trials: int, key: str) -> None:
+    """Each trial's scores stay in memory until the run ends."""
+    require_memory(_BYTES_A_ROW * trials, CPU, f"{key} ({trials})")
+
+
 def uplink_of(module: nn.Module) -> str:
     """That of the first decoder in it."""
     return next((one.uplink for one in module.modules() if isinstance(one, Decoder)), "fading")
@@ -183,10 +195,8 @@ def run_batch(in_order: InOrder, trials: list[int], ledger: Ledger) -> tuple[lis
 
 
 def _traced(folder: Path) -> int:
-    if not (folder / "trace.npz").exists():
-        return 0
-    with np.load(folder / "trace.npz") as trace:
-        return len(trace["tv"])
+    """How many trials the folder's trace has. A damaged one has none, and is made again."""
+    return len((read_whole(folder / "trace.npz") or {}).get("tv", ()))
 
 
 def _trace(

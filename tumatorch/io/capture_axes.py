@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from tumatorch.errors import DataError, warn
+from tumatorch.errors import DataError
 from tumatorch.io.finding import Stored
 from tumatorch.io.named_axes import KEYS, Naming, System, axis_names, foldings, stacks
 
 # A naming of `received`, and then one of the codebook if the file has it.
 Reading = tuple[Naming, ...]
+
+
+class AmbiguousAxesError(DataError):
+    """The shapes alone allow more than one reading."""
 
 
 def name_signals(
@@ -41,9 +45,7 @@ def name_signals(
     if any(len(array.shape) < 2 or 0 in array.shape for array in arrays.values()):
         raise _shape_error(arrays, codebook, system)
     asked = any(KEYS[role] in chosen for role in arrays)
-    stacked = (
-        [] if asked else list(filter(agrees, dict.fromkeys(_stacked_readings(arrays, chosen))))
-    )
+    stacked = [] if asked else list(filter(agrees, dict.fromkeys(stacked_readings(arrays, chosen))))
     folded = list(itertools.product(*(foldings(*item, chosen, system) for item in arrays.items())))
     whole = list(filter(agrees, folded))
     if fitting := _fitting_scenario(stacked, system):
@@ -122,7 +124,7 @@ def _has_unit_rows(array: Stored) -> bool:
     return by_row < 1 / math.sqrt(array.shape[1]) and by_row < by_column / 2 - 1e-4
 
 
-def _stacked_readings(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterator[Reading]:
+def stacked_readings(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -> Iterator[Reading]:
     """The readings in which all arrays have their trials at one end and their axes in one order."""
     given = arrays["received"].file.may_be_reversed and chosen.get("reversed")
     end = chosen.get("trials_axis")
@@ -134,24 +136,23 @@ def _stacked_readings(arrays: Mapping[str, Stored], chosen: Mapping[str, Any]) -
 
 
 def _fitting_scenario(stacked: Sequence[Reading], system: System) -> list[Reading]:
-    """Those that fit the scenario. The manual's own layout outranks any other, with a warning."""
+    """Those that fit the scenario. The manual's own layout outranks any other."""
     filled = [one for one in stacked if one[0].shape[1] % (system.subcarriers or 1) == 0]
     fitting = [one for one in filled if not one[0].misfit(system)]
     # Baseband is complex, so a last axis of 2 is sooner its parts than two real trials.
     fitting = [one for one in fitting if "parts" in one[0].names] or fitting
     if len(fitting) > 1 and not any(naming.remarks() for naming in fitting[0]):
-        warn(f"{_ambiguity_message(*fitting[:2])} It is read as (trials, N, F).")
         return fitting[:1]
     return fitting
 
 
 def _unambiguous(options: Sequence[Reading]) -> Reading:
     if len(options) > 1:
-        raise DataError(_ambiguity_message(*options[:2]))
+        raise AmbiguousAxesError(ambiguity_message(*options[:2]))
     return options[0]
 
 
-def _ambiguity_message(one: Reading, other: Reading) -> str:
+def ambiguity_message(one: Reading, other: Reading) -> str:
     first, second = next((a, b) for a, b in zip(one, other, strict=True) if a != b)
     mend = f"Name them in their order, such as {first} or {second}."
     if first.reversed != second.reversed:

@@ -4,6 +4,7 @@ import json
 import re
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from tumatorch.errors import DataError
 from tumatorch.io.libraries import library, reporting_damage
 from tumatorch.io.matching import Choices
 from tumatorch.io.tables import Table, as_cell, choose_layer
+from tumatorch.io.text import decode
 
 _MARKS = {".shp": rb"\0\0\x27\n", ".gpkg": b"SQLite", ".fgb": b"fgb", ".kml": rb"(?s).*<(\w+:)?kml"}
 LAYER_SUFFIXES = (*_MARKS, ".kmz", ".zip")
@@ -58,11 +60,22 @@ def read_layer(choices: Choices, kind: str) -> Table:
                 kept = wanted | (dimensions < 0)
                 named = zip(about["fields"], values, strict=True)
                 columns = {name: cells[kept] for name, cells in named if name not in _KML_DISPLAY}
-                tables[layer] = _table(path, shapes[kept], columns, about["crs"])
+                table = _table(path, shapes[kept], columns, about["crs"])
+                tables[layer] = replace(table, is_above_sea=_has_altitudes(path))
     if not tables:
         shape = "points" if kind == "sites" else "polygons"
         raise DataError(f"{path} has no {shape}. Export the layer of the {kind}.")
     return choose_layer(tables, choices, kind)
+
+
+def _has_altitudes(path: Path) -> bool:
+    """Whether a KML file has absolute altitudes, which only some of GDAL's drivers report."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            texts = [archive.read(x) for x in archive.namelist() if x.lower().endswith(".kml")]
+    else:
+        texts = [path.read_bytes()] if path.suffix.lower() == ".kml" else []
+    return any(re.search(r"altitudeMode>\s*(absolute|relativeToSea)", decode(x)) for x in texts)
 
 
 def _require_layer_format(path: Path) -> None:

@@ -1,9 +1,11 @@
 """Writing files so that a kill or a full disk leaves the earlier version whole."""
 
-import csv
 import hashlib
 import json
+import numbers
 import os
+import re
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -62,6 +64,17 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
     return content
 
 
+def read_whole(path: Path) -> dict[str, Any] | None:
+    """The arrays of an ``.npz`` that we wrote, unless it is missing or damaged."""
+    import numpy as np  # The command line starts without it.
+
+    try:
+        with path.open("rb") as handle, np.load(handle) as file:
+            return dict(file) if "format_version" in file else None
+    except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile):
+        return None
+
+
 def require_version(
     path: Path, version: int, newest: int, error: type[DataError] = DataError
 ) -> None:
@@ -72,20 +85,22 @@ def require_version(
         )
 
 
-def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]], digits: int = 9) -> None:
     """A CSV in which no text can be taken for a spreadsheet formula."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_cell, columns))
-        writer.writerows([_as_cell(row.get(column)) for column in columns] for row in rows)
+        file.writelines(",".join(_as_cell(x, digits) for x in line) + "\n" for line in lines)
 
 
-def _as_cell(value: Any) -> Any:
+def _as_cell(value: Any, digits: int) -> str:
     if isinstance(value, float):
-        return f"{value:.9g}"
-    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if formula else value
+        return f"{value:.{digits}g}"
+    if value is None or isinstance(value, numbers.Number):
+        return "" if value is None else str(value)
+    # A spreadsheet that splits on semicolons or tabs starts a cell there, within quotes too.
+    text = re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[=+@-])""", r"\1'", str(value))
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
 
 def require_file(path: Path, key: str) -> None:

@@ -1,6 +1,7 @@
 """Gains on a grid: a GeoTIFF, or an array beside vectors of x and y, as netCDF has them."""
 
 import itertools
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,10 +13,16 @@ from numpy.typing import NDArray
 from tumatorch.devices import CPU, require_memory
 from tumatorch.errors import DataError
 from tumatorch.io.formats.base import ArrayFile
-from tumatorch.io.geography import DEGREES
-from tumatorch.io.headings import LATITUDE, LONGITUDE, OTHER_UNITS, X, Y
+from tumatorch.io.geography import DEGREES, metres_in_unit
+from tumatorch.io.headings import LATITUDE, LONGITUDE, METRES, X, Y
 from tumatorch.io.libraries import library, reporting_damage
 from tumatorch.io.matching import plain
+
+_METRES_IN = {
+    **dict.fromkeys(("km", "kilometre", "kilometer", "kilometres", "kilometers"), 1000.0),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    **dict.fromkeys(("us survey foot", "us_survey_foot", "us_survey_feet", "ftus"), 1200 / 3937),
+}
 
 
 @dataclass
@@ -59,10 +66,17 @@ def read_geotiff(path: Path) -> RawMap:
         bands = (bands.T * file.scales + file.offsets).T
         # An image starts in the north, and every other map in the south.
         columns, rows = np.meshgrid(np.arange(file.width), np.arange(file.height)[::-1])
-        centres = np.stack(file.xy(rows.ravel(), columns.ravel()), -1).reshape(*rows.shape, 2)
+        placing, crs = file.gcps if file.transform.is_identity else (file.transform, file.crs)
+        if file.transform.is_identity and len(placing) < 3:
+            raise DataError(
+                f"{path} has no transform and under three control points, so its pixels have no "
+                "place on the ground. Warp it to UTM, as gdalwarp does."
+            )
+        places = rasterio.transform.xy(placing, rows.ravel(), columns.ravel())
+        centres = np.stack(places, -1).reshape(*rows.shape, 2)
         names = list(file.descriptions) if all(file.descriptions) else None
         captions = [f"{a} {b}" for a, b in zip(file.descriptions, file.units, strict=True)]
-        system = file.crs.to_string() if file.crs else None
+        system = crs.to_string() if crs else None
     return RawMap(centres, bands[:, ::-1], captions, ["a band a site"], names, system)
 
 
@@ -82,6 +96,7 @@ def read_grid(file: ArrayFile, name: str, x: str, y: str) -> RawMap:
     """Array ``name`` over vectors ``x`` and ``y``, with what netCDF's attributes say of them."""
     about, dimensions, names = _netcdf(file, name, x, y)
     east, north, values = file.read(x).ravel(), file.read(y).ravel(), file.read(name)
+    east, north = east * about.get("x_factor", 1), north * about.get("y_factor", 1)
     absent = [*np.ravel(about.get("_FillValue", [])), *np.ravel(about.get("missing_value", []))]
     values = np.where(np.isin(values, absent), np.nan, values)
     values = values * about.get("scale_factor", 1) + about.get("add_offset", 0)
@@ -105,6 +120,35 @@ def read_grid(file: ArrayFile, name: str, x: str, y: str) -> RawMap:
     return RawMap(centres, values, [caption], [remark], names, system, has_blanks=bool(absent))
 
 
+def _frame(path: Path, mapping: dict[str, Any], units: list[str]) -> dict[str, Any]:
+    """The ``crs`` of a grid mapping, and the factors that take x and y to its unit."""
+    lengths = [1.0 if unit in METRES else _METRES_IN.get(unit) for unit in units]
+    spellings = ("crs_wkt", "spatial_ref", "crs", "epsg_code", "proj4text", "proj4")
+    system = next((str(mapping[key]) for key in spellings if key in mapping), None)
+    if system is None and "grid_mapping_name" in mapping:
+        pyproj = library("pyproj", f"Reading the grid mapping of {path}")
+        plain_values = {key: np.squeeze(value).tolist() for key, value in mapping.items()}
+        for key in plain_values.keys() & {"false_easting", "false_northing"}:
+            plain_values[key] *= lengths[0] or 1  # CF gives these in the unit of the axes.
+        with reporting_damage(
+            path, "has a grid mapping that is not understood", "Add its crs_wkt."
+        ):
+            system = pyproj.CRS.from_cf(plain_values).to_wkt()
+    if all(unit.startswith("deg") for unit in units):
+        return {"crs": system if system and not metres_in_unit(path, system) else DEGREES}
+    for unit in (unit for unit, length in zip(units, lengths, strict=True) if unit and not length):
+        # rioxarray spells a unit as its length, such as "0.3048 metre".
+        if not (system and re.fullmatch(r"[\d.]+ metre", unit)):
+            raise DataError(f"{path} gives its axes in {unit}. Convert them to metres.")
+    # Axes that state a length are no angles, whatever datum the file names.
+    own = metres_in_unit(path, system) if system and any(lengths) else 1.0
+    factors = (length / (own or 1) if length else 1 for length in lengths)
+    return {
+        "crs": system if own else None,
+        **dict(zip(("x_factor", "y_factor"), factors, strict=True)),
+    }
+
+
 def _netcdf(
     file: ArrayFile, name: str, x: str, y: str
 ) -> tuple[dict[str, Any], list[str], list[str] | None]:
@@ -120,12 +164,12 @@ def _netcdf(
         if name not in root or "DIMENSION_LIST" not in root[name].attrs:
             return {}, [], None
         about = attributes(root) | attributes(root[name])
-        if (mapping := about.get("grid_mapping", "spatial_ref")) in file.shapes:
-            projection = attributes(root[mapping])
-            about["crs"] = projection.get("crs_wkt") or projection.get("spatial_ref")
-        unit = attributes(root[x]).get("units")
-        if unit in OTHER_UNITS and not about.get("crs") and plain(x) not in LONGITUDE.aliases:
-            raise DataError(f"{file.path} gives {x} in {OTHER_UNITS[unit]}. Convert it to metres.")
+        mapping = re.split(r"[:\s]", about.get("grid_mapping", "spatial_ref").strip())[0]
+        units = [str(attributes(root[axis]).get("units", "")).strip().lower() for axis in (x, y)]
+        if plain(x) not in LONGITUDE.aliases:
+            about |= _frame(
+                file.path, attributes(root[mapping]) if mapping in root else about, units
+            )
         dimensions = [axis[0].name.lstrip("/") for axis in root[name].dims]
         # A dimension without labels is stored as floating-point zeros.
         labelled = [d for d in dimensions if d not in (x, y) and root[d].dtype.kind != "f"]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tumatorch.errors import DataError, warn
 from tumatorch.io.features import LAYER_SUFFIXES, parse_geojson, read_layer
 from tumatorch.io.files import require_file
-from tumatorch.io.geography import DEGREES, in_metres
+from tumatorch.io.geography import DEGREES, in_metres, warn_of_heights
 from tumatorch.io.headings import LATITUDE, LONGITUDE, X, Y, Z
 from tumatorch.io.layout_checks import check_sites, check_zones, look_like_degrees
 from tumatorch.io.matching import LEAVE_OUT, Choices, Wanted
@@ -54,6 +54,12 @@ def read_sites(path: str | os.PathLike[str], columns: Mapping[str, str] | None =
     table = _read_columns(path, "sites", _SITE_FORMS, columns)
     if "geometry" in table.sources:
         points, owners = _points(table, flat=columns.get("z") == LEAVE_OUT)
+        if table.is_above_sea and "z" not in table.sources and points[:, 2:].any():
+            points = points[:, :2]
+            warn(
+                f"{path} gives absolute altitudes, above the sea, which are left unused. Export "
+                "heights relative to the ground, or set columns.sites.z=none."
+            )
     else:
         points = table.numbers([name for name in "xyz" if name in table.sources])
         owners = list(range(len(points)))
@@ -138,7 +144,9 @@ def _in_ground_metres(
     if not system and len(stated) > 1:
         raise DataError(f"{table.path} mixes coordinate systems (SRID). Export it in one.")
     system = system or next(iter(stated), DEGREES if look_like_degrees(points) else None)
-    points, system, remarks = in_metres(table.path, points, system, with_heights=with_heights)
+    if with_heights:
+        warn_of_heights(table.path, system)
+    points, system, remarks = in_metres(table.path, points, system)
     return points, system, remarks or ["their geometry, taken as metres"]
 
 

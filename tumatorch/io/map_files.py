@@ -157,7 +157,9 @@ def _read_arrays(file: ArrayFile) -> RawMap:
     listed = any(plain(name.rpartition("/")[2]) in _POSITIONS.spellings for name in file.shapes)
     column_major = False
     if not listed and (vectors := find_vectors(file)):
-        found = find_arrays(file, (_GAINS, _SITES), None, lone=True)
+        # A grid's axis of sites is often called `site`, and is no misspelt array of their places.
+        has_places = any(len(shape) == 2 for shape in file.shapes.values())
+        found = find_arrays(file, (_GAINS, _SITES)[: 1 + has_places], None, lone=True)
         raw = read_grid(file, found["gains"].names[0], *vectors)
     else:
         found = find_arrays(file, (_GAINS, _POSITIONS, _SITES), None)

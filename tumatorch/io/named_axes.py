@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -77,16 +77,20 @@ class Naming:
         names = [name for name in self.names if name != "parts"]
         return names[0 if self.reversed else -1] == "trials"
 
+    @property
+    def order(self) -> list[int]:
+        """The stored axes, from the slowest to the fastest of what is read."""
+        return sorted(range(len(self.names)), key=lambda axis: _ORDER.index(self.names[axis]))
+
     def read(self, trials: slice = ALL) -> NDArray[Any]:
         """Some of the trials, as in :attr:`shape`."""
-        axes = sorted(range(len(self.names)), key=lambda axis: _ORDER.index(self.names[axis]))
-        slowest = next((axis for axis in axes if self.stored.shape[axis] > 1), 0)
+        slowest = next((axis for axis in self.order if self.stored.shape[axis] > 1), 0)
         # In a stream, each block takes several entries of the slowest axis.
         count, *block = self.shape
         some = range(count)[trials]
         step = self.stored.shape[slowest] * block[0] // (count * block[0] + self.spare)
         entries = slice(some.start * step, some.stop * step)
-        values = self.stored.read(entries, slowest).transpose(axes)
+        values = self.stored.read(entries, slowest).transpose(self.order)
         if "parts" in self.names:
             values = self.stored.joined(values[..., 0], values[..., 1])
         return values.reshape(-1, *block)
@@ -141,7 +145,7 @@ def stacks(role: str, array: Stored, *, reverse: bool, last: bool) -> list[Namin
 def foldings(role: str, array: Stored, chosen: Mapping[str, Any], system: System) -> list[Naming]:
     """The user's naming of ``array``, or else all with an axis for each thing that fit."""
     if (given := chosen.get(KEYS[role])) is None:
-        return [one for one in _guesses(role, array, chosen) if not one.misfit(system)]
+        return [one for one in every_naming(role, array, system) if _is_customary(one, chosen)]
     names = tuple(re.findall(r"\w+", str(given).lower()))
     named, known = [name for name in names if name != "_"], axis_names(role)
     where = f"{role} in {array.file.path}"
@@ -158,21 +162,27 @@ def foldings(role: str, array: Stored, chosen: Mapping[str, Any], system: System
     return [naming]
 
 
-def _guesses(role: str, array: Stored, chosen: Mapping[str, Any]) -> Iterator[Naming]:
-    """All namings but those of a transposed matrix, which may have been conjugated too."""
+def every_naming(role: str, array: Stored, system: System) -> list[Naming]:
+    """All that fit, with the axes in any order."""
     long = [axis for axis, size in enumerate(array.shape) if size != 1]
+    forms = itertools.product(((), ("trials",)), _ROW_FORMS, _COLUMN_FORMS[role], ((), ("parts",)))
+    names = (list(itertools.chain(*form)) for form in forms)
+    orders = (x for own in names if len(own) == len(long) for x in itertools.permutations(own))
+    by_axis = (dict(zip(long, order, strict=True)) for order in orders)
+    axes = range(len(array.shape))
+    named = (Naming(role, array, tuple(one.get(axis, "_") for axis in axes)) for one in by_axis)
+    return [one for one in named if not one.misfit(system)]
+
+
+def _is_customary(naming: Naming, chosen: Mapping[str, Any]) -> bool:
+    """Parts must come last, and a matrix must not be transposed, as it may be conjugated too."""
+    names = [name for name in naming.names if name not in ("_", "parts")]
+    if "parts" in naming.names[:-1]:
+        return False
+    is_matrix = "rows" in names and not {"aps", "zones"} & {*names}
+    if is_matrix and names != sorted(names, key=_ORDER.index):
+        return False
     # A codebook's trials are at an end, or they could always trade places with the symbols.
-    anywhere = range(len(long)) if role == "received" else (0, -1)
+    anywhere = range(len(names)) if naming.role == "received" else (0, -1)
     places = {"first": (0,), "last": (-1,)}.get(chosen.get("trials_axis", ""), anywhere)
-    endings = [(), ("parts",)] if array.shape[-1:] == (2,) else [()]
-    forms = itertools.product(((), ("trials",)), _ROW_FORMS, _COLUMN_FORMS[role], endings)
-    for trials, rows, columns, parts in forms:
-        plain = (*trials, *rows, *columns)
-        if len(plain) + len(parts) != len(long):
-            continue
-        is_matrix = len(rows) == 1 and len(columns) < 2
-        for order in [plain] if is_matrix else itertools.permutations(plain):
-            if not trials or any(order[place] == "trials" for place in places):
-                by_axis = dict(zip(long, (*order, *parts), strict=True))
-                names = tuple(by_axis.get(axis, "_") for axis in range(len(array.shape)))
-                yield Naming(role, array, names)
+    return "trials" not in names or any(names[place] == "trials" for place in places)

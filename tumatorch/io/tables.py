@@ -33,6 +33,7 @@ class Table:
     Attributes:
         system: The coordinate system that the file states.
         layer: Which sheet or layer of the file it is, if there was a choice.
+        is_above_sea: Whether the file says that some points' heights are altitudes.
         sources: The heading of each column that :meth:`select` found.
     """
 
@@ -43,6 +44,7 @@ class Table:
     row_word: str = "line"
     system: str | None = None
     layer: str | None = None
+    is_above_sea: bool = False
     sources: dict[str, Heading] = field(default_factory=dict)
 
     @cached_property

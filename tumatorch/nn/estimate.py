@@ -117,7 +117,7 @@ class Estimate(Record):
 
     @property
     def reach(self) -> Reach | None:
-        """With ``decoder.reach``, its ``sites`` ``(U, R)`` are the access points of ``channels``."""
+        """With ``decoder.reach``, its ``sites`` ``(U, R)`` say where ``channels`` are."""
         return self.atoms.reach if self.atoms else None
 
     @property

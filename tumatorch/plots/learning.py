@@ -32,8 +32,10 @@ _TRUTH_TRIALS = 400
 
 
 def plot_curves(path: Path, album: Album) -> None:
-    with path.open(newline="", encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
+    *lines, rest = path.read_text(encoding="utf-8", errors="replace").split("\n")
+    rows = list(csv.DictReader(lines))
+    if rest or not rows:
+        album.gaps.append(f"{path} is cut short. Repeat the training's command.")
 
     def by_epoch(column: str) -> dict[float, float]:
         return {float(row["epoch"]): float(row[column]) for row in rows if row.get(column)}

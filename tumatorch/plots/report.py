@@ -10,7 +10,7 @@ import numpy as np
 from tumatorch.decoders.checkpoints import Checkpoint
 from tumatorch.errors import DataError
 from tumatorch.evaluation import tables
-from tumatorch.io.files import require_version
+from tumatorch.io.files import read_whole, require_version
 from tumatorch.plots import learning
 from tumatorch.plots.drawing import Album
 from tumatorch.plots.gains import plot_ground, plot_likelihood
@@ -65,13 +65,10 @@ def plot_folder(source: Path, folder: Path) -> tuple[list[Path], list[str]]:
 
 
 def _read_trace(path: Path, album: Album) -> dict[str, Any] | None:
-    try:
-        with np.load(path) as file:
-            trace = dict(file)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+    if (trace := read_whole(path)) is None:
         album.gaps.append(
-            f"{path} is missing or damaged, so users, types and layers are not drawn. Remove it, "
-            "and repeat the run with trace_trials=1."
+            f"{path} is missing or damaged, so users, types and layers are not drawn. Repeat "
+            "the run with trace_trials=1."
         )
         return None
     require_version(path, int(trace["format_version"]), folders.FORMAT_VERSION)

@@ -22,7 +22,7 @@ ROC_FILE = "roc.csv"
 TARGET_FILE = "target.json"
 FINDINGS_FILE = "findings.json"
 MEMORY_FILE = ".memory.pt"
-SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool"}
+SPOOLS = {"simulate": ".simulate.spool", "decode": ".decode.spool", "convert": ".convert.spool"}
 # Holds a decoder that fitted itself.
 FITTED_FILE = "fitted.ckpt"
 # The first of a command's outputs is there once it has finished.
@@ -37,6 +37,7 @@ OUTPUTS = {
         SPOOLS["decode"],
         FITTED_FILE,
     ),
+    "convert": ("capture.npz", "codebook.npy", "sites.csv", "zones.csv", "map.npz", "survey.csv"),
     "predict": ("summary.json",),
     "train": ("best.ckpt", "last.ckpt", "metrics.csv"),
 }

@@ -19,6 +19,7 @@ from tumatorch.io.files import fingerprint, require_version
 from tumatorch.io.finding import Stored, find_arrays, note_arrays
 from tumatorch.io.matching import Wanted
 from tumatorch.io.named_axes import KEYS, Naming, System
+from tumatorch.io.proof import proven_reading
 from tumatorch.system.blocks import Blocks
 from tumatorch.system.codebooks import Codebook, MatrixCodebook
 from tumatorch.system.payloads import PayloadCode
@@ -96,6 +97,11 @@ class Capture:
     def has_truth(self) -> bool:
         return "multiplicities" in self._axes
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether ``simulate`` wrote it."""
+        return self.scenario is not None and "converted" not in self._names
+
     def adopt(self, code: PayloadCode) -> None:
         """Give one that ``has_payloads`` its code, before :meth:`fit`. Only its shape is read."""
         self._code, self._codebook = (
@@ -138,6 +144,13 @@ class Capture:
         elif self._codebook is None and reversal and not self._file.may_be_reversed:
             warn(f"arrays.reversed is ignored: {self.path} records the order of its axes.")
         note_arrays(self._found, remarks)
+
+    def readings(self) -> list[str]:
+        """What each array was taken from, and what each of its axes was taken for."""
+        return [
+            f"{role} is {one.stored.text}, as {' x '.join(one.names)}"
+            for role, one in self._axes.items()
+        ]
 
     def sizes(self, layout: Scenario) -> dict[str, int]:
         """``N`` and ``M`` as the arrays give them, for a scenario's zones."""
@@ -270,7 +283,11 @@ class Capture:
     def _name_axes(self, system: System) -> None:
         given = None if self._codebook is None else (1, *self._codebook.shape)
         signals = {name: self._found[name] for name in KEYS if name in self._found}
-        received, *others = name_signals(signals, self._chosen, given, system)
+        if self.has_payloads or self.scenario is not None:  # Our own files need no proof.
+            received, *others = name_signals(signals, self._chosen, given, system)
+        else:
+            matrix = None if self._codebook is None else self._codebook.numpy()
+            received, *others = proven_reading(signals, self._chosen, matrix, system)
         self._system, self._axes = system, {one.role: one for one in (received, *others)}
         self.shapes = {"received": received.shape, "codebook": given or others[0].shape}
         self.trials, zones = received.shape[0], system.zones or 1

@@ -29,7 +29,7 @@ from tumatorch._precision import full_precision
 from tumatorch.compat.weights import in_real_parts
 from tumatorch.decoders import checkpoints
 from tumatorch.decoders.base import Decoder
-from tumatorch.errors import ConfigError, ResourceError, TrainingError, warn
+from tumatorch.errors import ConfigError, DataError, ResourceError, TrainingError, warn
 from tumatorch.io.files import replacing, write_table
 from tumatorch.nn import LAMPLayer, LearnedCodebook
 from tumatorch.training.config import TrainerConfig
@@ -127,9 +127,7 @@ class RunFiles(Checkpoint):
                 if training.codebook is not None:
                     with replacing(self.folder / CODEBOOK_FILE) as path, path.open("wb") as file:
                         np.save(file, training.codebook().detach().cpu().numpy())
-            # The last row has every column, since only the first lacks a training loss.
-            rows = [dict.fromkeys(metrics[-1]) | row for row in metrics]
-            write_table(self.folder / "metrics.csv", rows)
+            _write_metrics(training, self.folder)
             for logger in trainer.loggers:
                 logger.log_metrics(metrics[-1], len(metrics) - 1)
         # This file comes last, so that an epoch which a kill cuts short is run again.
@@ -179,6 +177,29 @@ class _ProcessSetup(Callback):
     on_sanity_check_start = on_train_start
 
 
+def _mend_outputs(training: Training, folder: Path) -> None:
+    """Write again what ``last.ckpt`` can restore, and refuse a best epoch that is lost."""
+    _write_metrics(training, folder)
+    try:
+        checkpoints.Checkpoint.read(folder / "best.ckpt")
+        if training.codebook is not None:
+            np.load(folder / CODEBOOK_FILE)
+    except (DataError, OSError, ValueError, EOFError) as error:
+        if training.best_epoch() < len(training.history) - 1 or training.codebook is not None:
+            raise DataError(
+                f"The best.ckpt or the codebook in {folder} is damaged or missing, and last.ckpt "
+                "cannot replace it. Restore it, or set out= to a new folder to train again."
+            ) from error
+        checkpoints.save_decoder(training.decoder, folder / "best.ckpt")
+        warn(f"{folder / 'best.ckpt'} was damaged or missing, and is restored from last.ckpt.")
+
+
+def _write_metrics(training: Training, folder: Path) -> None:
+    # The last row has every column, since only the first lacks a training loss.
+    metrics = training.metrics()
+    write_table(folder / "metrics.csv", [dict.fromkeys(metrics[-1]) | row for row in metrics])
+
+
 def run_in_folder(training: Training, folder: Path) -> None:
     """Run the epochs that ``folder``'s ``last.ckpt`` does not hold yet."""
     last, resume_from = folder / "last.ckpt", None
@@ -186,6 +207,7 @@ def run_in_folder(training: Training, folder: Path) -> None:
         checkpoint = checkpoints.Checkpoint.read(last)
         checkpoint.restore(training.decoder)
         training.history = checkpoint.history
+        _mend_outputs(training, folder)
         if "loops" in torch.load(last, map_location="cpu", weights_only=True):
             resume_from = last  # It also holds the optimiser and the rest of Lightning's state.
     if training.is_finished():

@@ -63,9 +63,7 @@ class SiteScreening(Stage):
             flagged = (dead | stray | (delays != 0) | weak.any(-1)).any(-1)
             measurement = _mended(measurement, self._gains(measurement, weak), delays, dead | stray)
             message = _message(dead, weak, delays, stray)
-        return measurement.with_findings(
-            Finding("faulty_site", flagged, message, (*CONSEQUENCES, "varying"))
-        )
+        return measurement.with_findings(Finding("faulty_site", flagged, message, CONSEQUENCES))
 
     def _weak(self, measurement: Measurement, powers: Tensor) -> Tensor:
         """``(trials, B, A)``, true for an antenna that has less noise than it must have.

@@ -19,7 +19,6 @@ nav:
       - Run on a GPU: gpus.md
       - Train a decoder: training.md
       - Replace other parts: extending.md
-      - Recipes: recipes.md
       - Notebooks: []  # Filled from notebooks/ by scripts/manual/sources.py.
   - Applications:
       - Long messages: payloads.md
@@ -33,7 +32,6 @@ nav:
       - Converters: converters.md
       - Faulty receivers: receivers.md
       - Why decide jointly: joint.md
-      - Why learn: learning.md
       - The neural decoder: neural.md
   - Reference:
       - Commands and keys: commands.md
@@ -47,8 +45,13 @@ nav:
       - Limits: limits.md
   - Results:
       - Measurements: results.md
-      - Ablations and checks: studies.md
       - Differences from the paper: paper.md
+
+# These only send old links on to the pages that took them in.
+not_in_nav: |
+  /learning.md
+  /recipes.md
+  /studies.md
 
 validation:
   links:

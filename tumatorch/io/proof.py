@@ -98,7 +98,7 @@ def _warn_of_rivals(
     usual: Reading, fits: Mapping[Reading, Fit], best: list[Reading], stacks: list[Reading]
 ) -> None:
     """Of those that fit as well. A signal that tells nothing raises no doubt about rare layouts."""
-    tells = any(fit.is_explained for fit in fits.values())
+    tells = any(fit.is_explained or fit.mean > math.log(2) for fit in fits.values())
     is_plain = not any(naming.remarks() for naming in usual)
     for rival in (one for one in best if one != usual):
         # Trials and rows can always trade places, which only the codewords' energy would suggest.

@@ -5,7 +5,7 @@ from tumatorch.system.scenario_keys import PRESETS as SCENARIOS
 
 COMMANDS = {
     "evaluate": (
-        "Simulate and decode trials, and report the TV distance.",
+        "Simulate and decode blocks, and report the error as a total variation (TV).",
         "tumatorch evaluate",
         "tumatorch evaluate decoder=joint scenario.snr_db=-20 trials=200",
         "tumatorch evaluate relative_error=0.03",
@@ -35,7 +35,7 @@ COMMANDS = {
         "tumatorch evaluate scenario=hotspots scenario.snr_db=-35 checkpoint=trained/best.ckpt",
     ),
     "predict": (
-        "Predict tau and TV by state evolution, with no codebook.",
+        "Predict the error quickly by state evolution, without simulating a codebook.",
         "tumatorch predict scenario.messages=65536",
     ),
     "fit": (
@@ -55,7 +55,7 @@ Common keys:
   scenario=   {", ".join(SCENARIOS)}, or your own FILE.yaml
   scenario.   blocklength, messages, snr_db, users, active_messages, rows, cols, antennas, sites
   decoder=    {", ".join(DECODERS)}
-  decoder.    iterations, samples, max_multiplicity, onsager, counts
+  decoder.    iterations, samples, max_multiplicity, onsager, counts, reach
   experiment= a study in conf/experiment/ of the working folder
   top level   trials, seed, device, precision, out, input, checkpoint
 

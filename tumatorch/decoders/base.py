@@ -54,11 +54,11 @@ class Decoder(Module):
     """Estimates the type from a received signal and its codebook. See ``build_decoder``.
 
     Attributes:
-        scenario: What it was built for.
+        scenario: The scenario that this decoder was built for.
         front_end: An ``nn.Sequential`` from one :class:`nn.Measurement` to another.
         checks: An ``nn.ModuleList``. Each maps ``(measurement, estimate)`` to a :class:`Finding`.
-        uplink: The one that its blocks must come from.
-        origin: The keys that built it and the tree that they gave, to tell an edit when saving.
+        uplink: ``fading`` or ``inverted``, the kind of uplink that it decodes.
+        origin: Its keys and first module tree, by which saving notices a later edit.
 
     Examples:
         >>> scenario = tt.Scenario(rows=1, cols=1, blocklength=64, messages=32, snr_db=0)
@@ -115,17 +115,17 @@ class Decoder(Module):
 
     @property
     def depth(self) -> int:
-        """How many layers it runs."""
+        """The number of layers that this decoder runs."""
         return 1
 
     @property
     def estimates_counts(self) -> bool:
-        """Whether it works out each block's numbers of users, and is not told them."""
+        """Whether this decoder estimates each block's numbers of users."""
         return False
 
     @property
     def codebook(self) -> Tensor | None:
-        """``(N, U * M)``: the one codebook that its weights were trained on, if they hang on it."""
+        """The codebook ``(N, U * M)`` that this decoder was trained on, if its weights need it."""
         return self._trained_on.matrix
 
     @property
@@ -134,7 +134,7 @@ class Decoder(Module):
         return any(getattr(module, "needs_fixed_codebook", False) for module in self.modules())
 
     def remember_codebook(self, codebook: Tensor | Codebook | None) -> None:
-        """Say that it was trained on this one codebook, or with ``None`` on fresh ones."""
+        """Record the codebook that the weights were trained on, or ``None`` if any will do."""
         matrix = codebook.matrix[0] if isinstance(codebook, Codebook) else codebook
         self._trained_on.matrix = None if matrix is None else torch.as_tensor(matrix).detach().cpu()
 
@@ -143,13 +143,13 @@ class Decoder(Module):
         return {}
 
     def trial_bytes(self, device: torch.device) -> int:
-        """An estimate of what decoding adds for each trial of a batch, without gradients."""
+        """An estimate of the bytes that decoding needs for each trial, without gradients."""
         scenario = self.scenario
         rows = scenario.zone_count * scenario.messages + scenario.blocklength
         return self.anchor.element_size() * 24 * rows * scenario.site_count * scenario.antennas
 
     def with_scenario(self, world: Scenario) -> Self:
-        """A copy for the SNR, blocklength and counts of ``world``. It shares this one's weights."""
+        """A copy for the SNR, blocklength and counts of ``world``, with the same weights."""
         if world.traffic != self.scenario.traffic and not self.estimates_counts:
             warn("The decoder keeps its own counts under scenario.traffic. Build it for that.")
         if bool(world.payload_bits) != bool(self.scenario.payload_bits):
@@ -173,7 +173,7 @@ class Decoder(Module):
         return twin
 
     def told(self, scenario: Scenario) -> Self:
-        """A copy with this scenario, which the library's modules follow as they did ours."""
+        """A copy whose built-in modules take their sizes and noise from ``scenario``."""
         before, after, known = (
             parts.facts(self.scenario),
             parts.facts(scenario),
@@ -253,7 +253,7 @@ class Decoder(Module):
 
 
 def kept(estimate: Estimate, trace: Trace) -> Estimate:
-    """What ``trace`` keeps of a layer's estimate."""
+    """The part of a layer's estimate that ``trace`` asks to keep."""
     return trace(estimate) if callable(trace) else estimate
 
 
@@ -276,7 +276,7 @@ def warn_of_old_scenario(module: nn.Module, changes: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def retargeted(module: nn.Module, world: Scenario) -> Iterator[nn.Module]:
-    """``module``, or a copy in which each decoder is one for ``world``."""
+    """Yield ``module``, or a copy whose decoders are set up for the scenario ``world``."""
     twins: dict[nn.Module, Decoder] = {}
 
     def follow(part: nn.Module) -> nn.Module:

@@ -251,7 +251,7 @@ FAMILIES = {
 
 
 def is_library(stored: Any) -> bool:
-    """Whether a module key's value needs no code of a user's."""
+    """Whether the value of a module key names only built-in classes."""
     if isinstance(stored, list | tuple):
         return all(map(is_library, stored))
     is_class_name = isinstance(stored, str) and stored.startswith(BUILT_IN)
@@ -272,7 +272,7 @@ def stage_list(key: str, sources: Any) -> list[Any]:
 
 
 def require_knowable_counts(scenario: "Scenario", asked_for: str | None) -> None:
-    """Under a user's traffic the default gives way to ``estimated``, but a request must not."""
+    """Refuse an explicit ``counts=known`` under a user's traffic, whose counts vary."""
     if scenario.traffic is not None and asked_for == "known":
         raise ConfigError("scenario.traffic leaves the counts open. Remove decoder.counts=known.")
 

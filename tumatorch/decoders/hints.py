@@ -49,6 +49,6 @@ class Hints(Record):
         return self.map(lambda values: values[trials])
 
     def applied(self, atoms: Atoms) -> Atoms:
-        """The prior that follows from them."""
+        """The prior's atoms with this side information applied."""
         given = atoms if self.log_prior is None else atoms.replace(log_prior=self.log_prior)
         return given.tilted(self.log_odds)

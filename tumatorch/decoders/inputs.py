@@ -1,4 +1,4 @@
-"""A decoder's input as its modules take it, or an error that says what does not fit."""
+"""Checks a decoder's input, and converts it to the form that its modules take."""
 
 from typing import Any
 

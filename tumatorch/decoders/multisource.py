@@ -38,7 +38,7 @@ from tumatorch.system.tiles import Tiling
 class MultisourceDecoder(Decoder):
     """``front_end`` → ``network`` → ``fusion`` → ``decision`` → ``checks``, under a ``prior``.
 
-    The modules that it holds are the decoder. Replace any of them, and all the rest follows.
+    You may assign another module to any of these attributes. Saving and the kernels follow it.
 
     Args:
         scenario: The system whose blocks it takes.
@@ -132,7 +132,7 @@ class MultisourceDecoder(Decoder):
 
     @property
     def likelihood(self) -> nn.Module:
-        """The one inside the fusion."""
+        """The likelihood module, which the fusion holds."""
         return self.fusion.get_submodule("likelihood")
 
     @property
@@ -165,7 +165,7 @@ class MultisourceDecoder(Decoder):
             )
 
     def renew_atoms(self, *_: object) -> None:
-        """Follow the prior's table of users, which a fit or a load has changed."""
+        """Redraw the atoms after a fit or a load has changed the prior's table of users."""
         self.prior.renew_atoms()
         fusion, has_table = self.fusion, self.prior.user_gains is not None
         if has_table and isinstance(fusion, EnergyFusion) and fusion.quantiser:
@@ -212,7 +212,7 @@ class MultisourceDecoder(Decoder):
             layer.nominal_variance = self.scenario.noise_variance / self.scenario.codeword_energy
 
     def log_prior_for(self, log_likelihood: Tensor, atoms: Atoms, hints: Hints) -> Tensor:
-        """The prior over counts, before any memory: that of the atoms, or else a fitted one."""
+        """The log-prior over counts, which is fitted to the block if counts are estimated."""
         shape = (self.scenario.zone_count, self.scenario.messages, atoms.max_multiplicity + 1)
         if (found := tuple(getattr(log_likelihood, "shape", ())))[1:] != shape:
             raise ConfigError(
@@ -252,7 +252,7 @@ class MultisourceDecoder(Decoder):
         return estimate.replace(located=sampler.locate(seen, atoms, estimate.multiplicities))
 
     def observe(self, received: Tensor, codebook: Tensor | Codebook) -> Observation:
-        """Run the layers alone, and return what they leave for :meth:`conclude`."""
+        """Run only the layers, and return the observation that :meth:`conclude` decides from."""
 
         def run(piece: Piece) -> Observation:
             return piece.observation(self._run_network(piece))
@@ -262,7 +262,7 @@ class MultisourceDecoder(Decoder):
         return in_pieces(run, joined, self, measurement, self.prior(), Hints())
 
     def log_likelihood(self, observation: Observation, atoms: Atoms) -> Tensor:
-        """What the centre makes of an observation, ``(trials, U, M, K + 1)``."""
+        """The fusion's log-likelihoods ``(trials, U, M, K + 1)`` for an observation."""
 
         def fuse(_: None, atoms: Atoms) -> Tensor:
             return self.fusion(observation, atoms)

@@ -1,4 +1,4 @@
-"""Lets a user's whole decoder stand wherever one of the library's does."""
+"""Wraps a user's whole decoder, so that it can be used like a built-in one."""
 
 from typing import Any
 
@@ -98,7 +98,7 @@ def _certain(counts: Tensor, largest: int, dtype: torch.dtype) -> Verdict:
 
 
 def as_verdict(result: Any) -> Verdict:
-    """Of an ``Estimate``, a ``Verdict``, or log-posteriors known up to a constant."""
+    """Convert an ``Estimate``, or log-posteriors known up to a constant, to a ``Verdict``."""
     if isinstance(result, Verdict):
         return result
     if isinstance(result, Estimate):

@@ -25,7 +25,7 @@ _LIBRARY |= {kind.__name__: kind for kind in checks.DEFAULT}
 
 
 class Place(NamedTuple):
-    """A place in a decoder.
+    """What the module under one key of a decoder must look like.
 
     Attributes:
         called_with: The arguments of its part's ``forward``.
@@ -184,7 +184,7 @@ def _parameters(source: Any, order: Sequence[str]) -> list[Parameter]:
 
 
 def require_module(key: str, part: Any) -> None:
-    """Refuse what is no module, or not of the class that its place needs."""
+    """Raise an error unless the part is a module of the class that its key requires."""
     kind = _PLACES[key].kinds[0] if key in _SUBCLASSED else nn.Module
     if not isinstance(part, kind):
         raise ConfigError(f"decoder.{key} is a {type(part).__name__}. Subclass {kind.__name__}.")

@@ -52,7 +52,7 @@ class LayerHistory:
 
 @dataclass(frozen=True)
 class Piece:
-    """Some trials in the units of the layers, and the way back from those.
+    """Some trials, scaled to the layers' units, with methods that scale the results back.
 
     Attributes:
         measurement: These trials as the front end left them.
@@ -89,7 +89,7 @@ class Piece:
         return (reach.pooled(logs) / served.clamp(min=1)).exp().where(served > 0, unserved)
 
     def observation(self, state: AMPState) -> Observation:
-        """What the layers left for the likelihood."""
+        """The layers' output, in the form that the likelihood takes."""
         seen = Observation.of(state, self.decoder.scenario.zone_count)
         shape, codebook = seen.energies.shape[:-1], self.measurement.codebook
         # On a short block a codeword's energy varies much, and its row's noise with it. Left
@@ -155,7 +155,7 @@ def in_pieces(
     atoms: Atoms,
     hints: Hints,
 ) -> Result:
-    """``work`` on all the trials. A trial on which its route strays is done again, plainly."""
+    """Run ``work`` on all trials, and repeat plainly any that the shortcuts made inaccurate."""
     # A user's module sees the whole batch, on any device and route.
     known = is_known(decoder.network, decoder.fusion, decoder.decision)
 

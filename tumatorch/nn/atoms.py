@@ -43,7 +43,7 @@ class Atoms(Record):
         log_prior: ``(..., U, M or 1, K + 1)``, the log-probability of each multiplicity.
         fine: The same prior with more atoms, for a :class:`RefinedLikelihood`.
         tiling: The tiles of an OFDM slot, which share the gains and have their own channels.
-        cells: The map's, for a :class:`SampledLikelihood`.
+        cells: The cells of the map, for a :class:`SampledLikelihood`.
         reach: With ``decoder.reach``, each zone's ``R`` access points, which stand for the ``B``.
 
     Examples:
@@ -66,17 +66,17 @@ class Atoms(Record):
 
     @property
     def tiles(self) -> int:
-        """``L``."""
+        """``L``, the number of tiles, which is 1 on a flat block."""
         return self.tiling.count if self.tiling else 1
 
     @property
     def max_multiplicity(self) -> int:
-        """``K``."""
+        """``K``, the most users that an atom has."""
         return self.log_prior.shape[-1] - 1
 
     @property
     def samples(self) -> int:
-        """``S``."""
+        """``S``, the number of atoms for each multiplicity."""
         return (self.gains.shape[-2] - 1) // self.max_multiplicity
 
     @property
@@ -117,7 +117,7 @@ class Atoms(Record):
     def final_scores(
         self, energies: Tensor, noise: Tensor, antennas: int, *, exact: bool
     ) -> Tensor:
-        """:meth:`scores` of what the layers left, whose energies are means over any tiles.
+        """The :meth:`scores` of the last layer's output, averaged over any tiles.
 
         Unless ``exact``, noise by row is interpolated, as in :class:`InterpolatedLikelihood`.
         """

@@ -1,4 +1,4 @@
-"""What the library's modules share: safe casts, and a way to tell them from a user's."""
+"""The base classes of the built-in modules, and tests of whether a module is built in."""
 
 import inspect
 from collections.abc import Callable
@@ -34,7 +34,7 @@ class Module(nn.Module):
 
 
 class Stage(Module):
-    """One of the library's front ends or checks, which knows what an operator would."""
+    """A built-in front end or check. It is given only what an operator would know."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
@@ -55,7 +55,7 @@ def replaces(module: object, name: str) -> bool:
 
 
 def is_built_in(module: object) -> bool:
-    """Whether it is of a library class, with no method replaced. Its parts may be a user's.
+    """Whether a module has a built-in class and replaces no method, whatever its children are.
 
     A subclass that replaces no method computes what its base does, and so counts as that.
     """
@@ -73,6 +73,6 @@ def has_hooks(module: nn.Module) -> bool:
 
 
 def is_known(*trees: nn.Module) -> bool:
-    """Whether the library can tell what they compute: all parts are built in, and have no hook."""
+    """Whether these modules and all their children are built in, and have no hooks."""
     modules = (module for tree in trees for module in tree.modules())
     return all(is_built_in(m) and not has_hooks(m) for m in modules)

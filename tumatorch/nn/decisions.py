@@ -106,7 +106,7 @@ class JointDecision(Module):
 
     @classmethod
     def of(cls, scenario: Scenario) -> "JointDecision":
-        """The one for the counts that every block of ``scenario`` has."""
+        """The decision that enforces the counts of ``scenario``."""
         return cls(
             scenario.users_by_zone, None if scenario.has_persistence else scenario.active_by_zone
         )

@@ -44,11 +44,11 @@ class Estimate(Record):
         contradicted: ``(trials,)``. If true, the signal does not fit the counts that were given.
         mismatched: ``(trials,)``. If true, the signal does not fit the decoder's channel model.
         layers: With ``trace=True``, the estimate after each layer.
-        observation: What the layers left for the likelihood.
+        observation: The layers' output, as the likelihood saw it.
         told_users: The number of users in each block, if the decoder was told it.
         varying: ``(trials,)``: those ``mismatched`` because their channel varies within a tile.
         findings: What the front end and the checks reported, by name.
-        residual: ``(trials, N, F)``, what the layers left of the front end's signal.
+        residual: ``(trials, N, F)``, the part of the signal that the layers did not explain.
         residual_powers: ``(trials, 3, B)``, its power after each of the last three layers.
         log_evidence: That of the decision's :class:`Verdict`.
         atoms: The prior.
@@ -110,7 +110,7 @@ class Estimate(Record):
         return torch.stack(list(self.flags.values())).any(0)
 
     def with_findings(self, *findings: Finding) -> Self:
-        """A copy that also holds these."""
+        """A copy that also holds these findings."""
         held = with_findings(self.findings, findings, self.multiplicities)
         raised = {flag: held[flag].flagged | getattr(self, flag) for flag in FLAGS if flag in held}
         return self.replace(findings=held, **raised)
@@ -168,7 +168,7 @@ class Estimate(Record):
         return (low / most).clamp(max=1), (high / fewest).clamp(max=1)
 
     def without_rows(self) -> "Estimate":
-        """Without the channels and their observations, which are most of its size."""
+        """A much smaller copy, without the channels and their observations."""
         nothing = self.channels.new_empty(*self.channels.shape[:-1], 0)
         return self.replace(channels=nothing, effective=nothing, observation=None, residual=None)
 

@@ -72,7 +72,7 @@ class Finding(Record):
         return cls(name, (evidence > bound).any(-1), message, explains, _BY_CHANCE, evidence)
 
     def is_borne_out(self) -> Tensor:
-        """Whether its blocks, taken together, show the fault."""
+        """Whether the evidence of all the blocks together shows the fault."""
         often = self.flagged.sum() > self.tolerated * len(self.flagged)
         if self.evidence is None:
             return often
@@ -87,7 +87,7 @@ def _enough(evidence: Tensor) -> float:
 def with_findings(
     earlier: Mapping[str, Finding], added: Iterable[Finding], like: Tensor
 ) -> dict[str, Finding]:
-    """Both by name, for the trials of ``like``. Two findings of one name become one."""
+    """Add findings to a dict of them by name. Two findings of one name are merged."""
     findings = dict(earlier)
     for finding in added:
         if not isinstance(finding, Finding):
@@ -114,7 +114,7 @@ def with_findings(
 
 
 def worth_a_warning(findings: Collection[Finding]) -> list[tuple[Finding, float]]:
-    """Those that chance and the other findings do not account for, each with its share."""
+    """The findings that neither chance nor another finding explains, and how often each came."""
     if not findings:
         return []
     # One wait for the device serves them all.
@@ -138,7 +138,7 @@ def warn_of(findings: Collection[Finding]) -> None:
 
 @contextlib.contextmanager
 def left_to_the_run() -> Iterator[list[Finding]]:
-    """Calls in this thread list their findings, since their run judges all its blocks together."""
+    """Collect this thread's findings and warn of none, so that a run can judge them together."""
     token = _left_to_the_run.set(heard := list[Finding]())
     try:
         yield heard

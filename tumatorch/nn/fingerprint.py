@@ -1,4 +1,4 @@
-"""Keeps a ``state_dict`` out of a module that it would fit only in its shapes."""
+"""Refuses a ``state_dict`` that has the right shapes but was made for another layout."""
 
 import functools
 import zlib

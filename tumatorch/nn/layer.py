@@ -74,7 +74,7 @@ class SlotState(AMPState):
 
     @classmethod
     def of(cls, state: AMPState, tiling: Tiling) -> "SlotState":
-        """From a layer's state, in which each tile is a trial."""
+        """Build it from a layer's state, in which each tile is a trial."""
         held = {name: x for name, x in vars(state).items() if isinstance(x, Tensor)}
         own = {name: x for name, x in held.items() if x.shape[:1] == state.noise.shape[:1]}
         tiles = state.replace(**{name: tiling.by_trial(x) for name, x in own.items()})
@@ -110,7 +110,7 @@ class AMPLayer(Module):
         works_by_zone: Under ``decoder.reach``, its cost grows only with the area. Other layers, and
             all of your own, see every access point, with gains of zero out of reach.
         tile_tolerance: The default of ``decoder.tolerance`` on an OFDM slot, unless the layers
-            have parameters. With so many looks at each row, AMP settles in about four layers.
+            have parameters. Tiles give many looks at each row, so AMP converges in about four.
 
     Examples:
         >>> class Wary(tt.nn.AMPLayer):
@@ -176,7 +176,7 @@ class AMPLayer(Module):
 
     @property
     def tiling(self) -> Tiling | None:
-        """On an OFDM slot, how the blocks that it is working on were cut."""
+        """The tiles of the OFDM slot that this layer is decoding, or ``None``."""
         measurement = _running_measurement()
         return measurement.assumed.tiling if measurement else None
 
@@ -299,7 +299,7 @@ class AMPLayer(Module):
 
 
 def wants_whitening(layer: AMPLayer) -> bool:
-    """Its ``needs_gaussian_codebook``. A matched filter of its own is for the codebook as it is."""
+    """Whether to whiten for a layer. By default, not for one with its own ``correlate``."""
     is_default = not replaces(layer, "needs_gaussian_codebook")
     return layer.needs_gaussian_codebook and not (is_default and replaces(layer, "correlate"))
 
@@ -353,5 +353,5 @@ def mix_antennas(signal: Tensor, matrices: Tensor) -> Tensor:
 
 
 def noise_by_site(noise: Tensor) -> Tensor:
-    """``(trials, B)``. Of a variance for each row, it is the geometric mean over the rows."""
+    """One variance for each access point, ``(trials, B)``: the geometric mean over any rows."""
     return noise if noise.ndim == 2 else noise.log().mean(tuple(range(1, noise.ndim - 1))).exp()

@@ -17,7 +17,7 @@ from tumatorch.nn.multiplicity import activity
 
 @dataclass(frozen=True, eq=False)
 class Observation(Record):
-    r"""All that the effective observations say under independent Rayleigh fading.
+    r"""The rows' energies and noise, which are sufficient statistics under Rayleigh fading.
 
     Attributes:
         energies: ``(trials, U, M, B)``, each row's :math:`e_b = \sum_a |r_{b,a}|^2`. On an
@@ -43,7 +43,7 @@ class Observation(Record):
 
     @classmethod
     def of(cls, state: AMPState, zones: int) -> "Observation":
-        """What the layers left in ``state``."""
+        """The observation that a network's last ``state`` gives."""
         tiles = state.tiles if isinstance(state, SlotState) else state
         energies = squared_norm(tiles.effective.unflatten(-1, (state.noise.shape[-1], -1)))
         energies = energies if tiles is state else energies.mean(1)
@@ -64,14 +64,14 @@ class Observation(Record):
         return is_by_row(self.noise, self.energies)
 
     def nominal(self) -> "Observation":
-        """As of codewords of equal energy: a stronger one is a nominal one in less noise."""
+        """The equivalent observation for codewords of equal energy, with the noise scaled."""
         if self.codeword_energies is None:
             return self
         levels = self.codeword_energies[..., None]
         return Observation(self.energies / levels, self.row_noise / levels, is_real=self.is_real)
 
     def rows(self, index: Tensor) -> "Observation":
-        """Of the messages ``index`` ``(trials, U, m)`` alone."""
+        """The observation of only the messages ``index`` ``(trials, U, m)``."""
         relative = self.codeword_energies
         if relative is not None:
             relative = take_rows(relative[..., None], index)[..., 0]

@@ -1,4 +1,4 @@
-"""What the signal says of each row, if all the other rows are Gaussian."""
+"""The linear step of EP: an estimate of each row, taking all other rows as Gaussian."""
 
 import torch
 from torch import Tensor
@@ -61,7 +61,7 @@ def linear_step(
 def measured_noise(
     used: Tensor, told: Tensor, whitened: Tensor, trace: Tensor, square_trace: Tensor
 ) -> Tensor:
-    r"""One step toward each AP's likeliest noise ``(trials, B)``, where the told one is refuted.
+    r"""Update each AP's noise variance ``(trials, B)``, if the signal refutes the scenario's.
 
     With :math:`W = \Sigma^{-1}`, the ratio :math:`\lVert W Z \rVert^2 / (A \mathrm{tr} W)` is 1
     at the likeliest noise. Under the model it has about a gamma law, whose cube root is Gaussian.

@@ -1,4 +1,4 @@
-"""What the receiver has: the input of a front end, of the layers and of the checks."""
+"""The received blocks, as the front end, the layers and the checks take them."""
 
 import math
 from collections.abc import Sequence
@@ -25,8 +25,8 @@ class Assumptions:
         stops_early: Whether the layers stop once they have settled.
         classifier: The likelihood, if it is a neural one.
         at_the_door: The measurement before the front end.
-        prior: The decoder's.
-        fusion: Likewise.
+        prior: The decoder's prior.
+        fusion: The decoder's fusion.
         shared: What one check of this call has worked out for the others.
     """
 
@@ -78,16 +78,16 @@ class Measurement(Record):
             object.__setattr__(self, "codebook", MatrixCodebook(self.codebook))
 
     def with_findings(self, *findings: Finding) -> Self:
-        """A copy that also reports these."""
+        """A copy that also holds these findings."""
         return self.replace(findings=with_findings(self.findings, findings, self.received))
 
     def amplitude(self, codeword_energy: float) -> Tensor:
-        """``(trials or 1,)``, that of a mean codeword, which is the layers' unit."""
+        """The amplitude ``(trials or 1,)`` of a mean codeword, which is the layers' unit."""
         relative = self.received.real.new_ones(1, 1) if self.energies is None else self.energies
         return relative.mean(-1).sqrt() * math.sqrt(codeword_energy)
 
     def select(self, trials: slice | list[int]) -> Self:
-        """Some trials, which have one rank, without the findings."""
+        """A copy with only these trials, which must have equal ranks, and no findings."""
         received, energies = self.received, self.energies
         is_all = trials == slice(0, len(received))
         codebook = self.codebook if is_all else self.codebook.select(trials)

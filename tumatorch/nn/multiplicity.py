@@ -33,7 +33,7 @@ class Counts:
         return cls((totals * multiplicity).sum(-1), totals[..., 1:].sum(-1))
 
     def regularised(self, messages: int) -> "Counts":
-        """Drawn toward the mean over zones and off the extremes, from which EM cannot return."""
+        """The counts, shrunk toward the mean over zones so that EM cannot stick at an extreme."""
         active = self.active_messages.clamp(min=1e-3)
         load = self.users.sum(-1, keepdim=True) / active.sum(-1, keepdim=True)
         load = (self.users + _POOLING * load) / (active + _POOLING)

@@ -38,7 +38,7 @@ else:
 
 
 class UnrolledAMP(Module):
-    """Runs the layers, from their ``initial_state``.
+    """The unrolled network: it runs the layers in turn, starting from their ``initial_state``.
 
     Args:
         layers: One layer for all iterations, or a list with one for each.

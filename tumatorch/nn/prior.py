@@ -35,7 +35,7 @@ TABLE_USERS = 1024
 
 
 class Prior(Module):
-    r"""What a decoder believes about one codeword before it sees the signal.
+    r"""The prior distribution of one codeword's channel, as a mixture over sampled users.
 
     $$p(x) = p(0)\, \delta(x) + \sum_{k=1}^{K} p(k) \sum_{s=1}^{S} w_{k,s}\,
     \mathcal{CN}\big(x; 0, \textstyle\sum_{j \le k} g(\rho_{s,j})\big)$$

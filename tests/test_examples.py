@@ -26,7 +26,8 @@ def shrunk(words):
     words = [word for word in words if not word.startswith("hydra")]
     sized = any(re.match(r"input=|scenario=\S+\.yaml", word) for word in words)
     extra = [key for key in (QUICK[-2:] if sized else QUICK) if "snr" not in key]
-    extra += [*BRIEF, "trials=2"] + ([] if "predict" in words else ["decoder.fit_steps=4"])
+    extra += [*BRIEF, "trials=3" if "simulate" in words else "trials=2"]
+    extra += [] if "predict" in words else ["decoder.fit_steps=4"]
     if any(re.match(r"decoder=\S+\.yaml|decoder\._target_", word) for word in words):
         extra = [key for key in extra if not key.startswith("decoder.")]  # It has its own keys.
     if "scenario=nr_slot" in words:  # The small block must fill its grid.

@@ -126,3 +126,17 @@ def test_batches_shards_and_kills_leave_the_result_as_it_is(cli, monkeypatch):
         cli(*decode, fails=True)
     assert "4 trials were already" in cli(*decode)
     assert arrays("cut/estimate.npz")["expected_tv"] == pytest.approx(beliefs("whole"), abs=2e-4)
+
+
+def test_a_step_may_hold_only_the_first_block_of_a_run(cli):
+    cli("simulate", *WORDS, "trials=8", "out=field")
+    keys = [f"decoder.{key}={value}" for key, value in FAST.items()]
+    keys += ["trainer.batch_size=1", "trainer.max_epochs=1"]
+    cli("train", "decoder=recurrent", "input=field/capture.npz", *keys, "out=trained")
+    assert len({row["val_loss"] for row in table("trained/metrics.csv")}) == 2
+
+
+def test_too_few_blocks_to_learn_a_change_from_are_refused():
+    decoder, field = tt.build_decoder(WORLD, "recurrent", **FAST), tt.simulate(WORLD, 2)
+    with pytest.raises(tt.ConfigError, match="two blocks in a row"):
+        tt.learn_prior(decoder, field.received, field.codebook, progress=False)

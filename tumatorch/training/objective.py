@@ -1,4 +1,4 @@
-"""A decoder's loss and TV on a batch, by through the layers or past them."""
+"""A decoder's loss and TV on a batch, through the layers or past them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -90,8 +90,18 @@ class Recurrence(Objective):
     decoder: MultisourceDecoder
     _cache: dict[Batch, tuple[Tensor, ...]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if len(self.source.training.trials) < 2:
+            raise ConfigError(
+                "A recurrent prior learns from two blocks in a row, and one more is held out. "
+                "Give it at least three."
+            )
+
     def loss(self, batch: Batch) -> Tensor:
-        return self._judged(batch, 0)[0]
+        # Nothing is remembered at a run's first block, so alone it has a gradient of zero.
+        assert self.decoder.recurrent is not None
+        weights = sum(parameter.sum() for parameter in self.decoder.recurrent.parameters())
+        return self._judged(batch, 0)[0] + 0 * weights
 
     def validate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor]:
         value, scores, log_prior, truth = self._judged(batch, -len(batch.trials))

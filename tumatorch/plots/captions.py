@@ -10,6 +10,8 @@ _AXES = {
     "scenario.messages": "messages a zone, M",
     "scenario.blocklength": "blocklength, N",
     "scenario.phase_max": "largest phase error (rad)",
+    "scenario.adc_bits": "bits of a converter",
+    "scenario.interferer_db": "interferer's power (dB)",
 }
 _PHRASES = {
     "decoder": "{}",
@@ -19,7 +21,7 @@ _PHRASES = {
     "scenario.blocklength": "N = {}",
     "precision": "float{}",
 }
-_DECODERS = {"amp_da": "AMP-DA", "ep": "EP", "lamp": "LAMP", "vamp": "VAMP"}
+_DECODERS = {"amp_da": "AMP-DA", "ep": "EP", "gamp": "GAMP", "lamp": "LAMP", "vamp": "VAMP"}
 _COMMANDS = {"evaluate": "simulated", "predict": "predicted", "decode": "decoded"}
 
 

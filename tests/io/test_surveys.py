@@ -119,6 +119,24 @@ def test_a_site_that_is_spelt_in_two_ways_is_refused(tmp_path):
         tt.Scenario(rows=1, cols=1, sites=tt.read_sites(tmp_path / "sites.csv"), gain_map=gain_map)
 
 
+def two_spellings(first, second):
+    rows = f"0,30,{first},-60\n0,30,South,-80\n0,-30,{second},-80\n0,-30,South,-60"
+    return f"x,y,site,gain\n{rows}"
+
+
+@pytest.mark.parametrize("other", ["CAF\u00c9", "Cafe\u0301", "\uff23af\u00e9"])
+def test_one_name_in_two_encodings_is_one_site(tmp_path, other):
+    gain_map = read(tmp_path, two_spellings("Caf\u00e9", other))
+    np.testing.assert_allclose(gain_map.gains, [[1e-8, 1e-6], [1e-6, 1e-8]])
+
+
+def test_a_stray_full_stop_does_not_make_another_site(tmp_path):
+    with pytest.raises(tt.DataError, match=r"'North\.' and 'North'"):
+        read(tmp_path, two_spellings("North.", "North"))
+    rows = "0,30,A+,-60\n0,30,A-,-80\n0,-30,A+,-80\n0,-30,A-,-60"
+    assert read(tmp_path, f"x,y,site,gain\n{rows}").names == ["A+", "A-"]
+
+
 def test_the_fit_finds_a_known_law_with_half_the_readings_under_the_floor():
     law = {"path_loss_exponent": 3.2, "cutoff_distance": 10, "shadowing_db": 6}
     offsets = np.linspace(-30, -20, 21)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -206,14 +207,15 @@ def _read_table(path: Path) -> RawMap:
 def _pivoted(table: Table, measure: Heading, timed: bool) -> RawMap:
     """A table with a row for each cell and site. A pair with no row is a blank."""
     labels, numbers = table.column("site"), table.numbers("xy", [measure])
-    names = list({label.casefold(): label for label in labels}.values())
+    keys = {label: unicodedata.normalize("NFKC", label).casefold() for label in labels}
+    names = list({key: label for label, key in keys.items()}.values())
     if all(name.isdecimal() for name in names):
         names.sort(key=int)
-    columns = {name.casefold(): column for column, name in enumerate(names)}
+    columns = {keys[name]: column for column, name in enumerate(names)}
     cells, rows = np.unique(numbers[:, [1, 0]], axis=0, return_inverse=True)
     if timed:  # A log keeps its order, and its repeats are averaged later.
         cells, rows = numbers[:, [1, 0]], np.arange(len(numbers))
-    owners = np.array([columns[label.casefold()] for label in labels])
+    owners = np.array([columns[keys[label]] for label in labels])
     pairs = rows.ravel() * len(names) + owners
     if len(again := np.flatnonzero(np.bincount(pairs)[pairs] > 1)):
         raise DataError(
@@ -222,5 +224,6 @@ def _pivoted(table: Table, measure: Heading, timed: bool) -> RawMap:
         )
     values = np.full((len(cells), len(names)), np.nan)
     values.flat[pairs] = numbers[:, 2]
+    surveys.refuse_split_sites(table, names, values)
     remark = f"{measure} from a row for each cell and site"
     return RawMap(cells[:, ::-1], values, [measure.text], [remark], names)

@@ -59,6 +59,18 @@ def without_lost_fixes(table: Table) -> Table:
     return replace(table, rows=[table.rows[row] for row in np.flatnonzero(~lost)])
 
 
+def refuse_split_sites(table: Table, names: list[str], values: NDArray[Any]) -> None:
+    """Names that differ only in punctuation or accents, and share no row, may be one site's."""
+    first_columns: dict[tuple[str, ...], int] = {}
+    for column, name in enumerate(names):
+        first = first_columns.setdefault(Heading.parse(name).words, column)
+        if first != column and np.isnan(values[:, first] + values[:, column]).all():
+            raise DataError(
+                f"{table.path} has the sites {names[first]!r} and {name!r}, which seem to be one. "
+                "Spell them alike, or give them clearly different names."
+            )
+
+
 def is_walk(positions: NDArray[Any]) -> bool:
     """Whether each row lies near the last, and yet they are not evenly spaced like a grid."""
     from scipy.spatial import KDTree

@@ -50,7 +50,9 @@ class Route:
         seen = Observation(energies, noise)
         by_row = exact and not atoms.tiling
         width = messages + 4 * sites * (seen.row_noise.shape[-2] if by_row else 1)
-        step = self.rows_at_once(torch.Size(batch), width, energies.device)
+        # On a CPU, small slices stay in the cache, whatever route the layers took.
+        route = Route() if energies.is_cpu else self
+        step = route.rows_at_once(torch.Size(batch), width, energies.device)
         columns = [-(energies / seen.row_noise).sum(-1)]
         for first in range(1, atoms.gains.shape[-2], atoms.samples):
             sums = []

@@ -1,5 +1,5 @@
 # @package _global_
-# The covariance baseline on the blocks of short_blocks. At N = 256 a trial takes most of a minute.
+# The covariance baseline on the blocks of short_blocks. At N = 256 a trial takes many seconds.
 defaults:
   - short_blocks
   - _self_

@@ -150,3 +150,17 @@ def test_its_prior_trains_behind_a_fitted_classifier(cli):
     words = ["decoder.trainable=[popularity]", "trainer.max_epochs=1", "out=run"]
     assert "Trained the prior" in cli("train", *SHADOWED, *BRIEF, *FEW, *words)
     assert weights("run/last.ckpt")["fusion.likelihood.steps"] == 8
+
+
+def test_a_learned_channel_draws_a_warning_only_once_it_has_changed():
+    world = tt.Scenario.named("shadowed", rows=1, cols=1, blocklength=96, messages=32, snr_db=10)
+    keys = {"samples": 200, "fit_steps": 60, "iterations": 6, "progress": False}
+    decoder = tt.build_decoder(world, "neural", **keys)
+    learn(decoder, tt.simulate(world, 190, seed=1))
+
+    def findings(scenario):
+        summary = tt.evaluate(decoder, blocks=tt.simulate(scenario, 40, seed=2)).summary
+        return [finding["name"] for finding in summary["findings"]]
+
+    assert findings(world) == []
+    assert findings(world.replace(layout_seed=7)) == ["mismatched"]

@@ -30,6 +30,8 @@ _PROBES = 32
 _MOST_FROM_ONE = 3.0
 # The layers' noise is only nearly Gaussian, which moves the mean rank by up to this much.
 _RANK_ERROR = 0.04
+# Users that were learned from blocks are smoothed, so the real ones rank about this much further.
+_SMOOTHING_ERROR = 0.12
 
 
 def nothing_found(name: str, estimate: Estimate) -> Finding:
@@ -172,6 +174,8 @@ class MismatchCheck(RowCheck):
         deviation = (counts.reciprocal().sum(0) / 12).sqrt()
         # The made-up users are only so many, in every block.
         harmless = _RANK_ERROR + 2 / math.sqrt(12 * atoms.samples * self.scenario.zone_count)
+        if (classifier := measurement.assumed.classifier) is not None:
+            harmless = harmless + _SMOOTHING_ERROR * (classifier.learned_blocks > 0)
         finding = Finding.of_statistic(
             "mismatched",
             rank[:, None] - 0.5,

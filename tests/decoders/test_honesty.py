@@ -7,6 +7,7 @@ import torch
 from support import ROOT, SMALL_KEYS, small, summary
 
 import tumatorch as tt
+from tumatorch.nn.checks import CountCheck
 
 pytestmark = pytest.mark.filterwarnings("ignore::tumatorch.TumaWarning")
 HONESTY = runpy.run_path(str(ROOT / "scripts" / "honesty.py"))
@@ -76,3 +77,27 @@ def test_a_resumed_run_goes_on_from_its_evidence(cli):
 def test_a_wrong_first_guess_of_the_counts_is_not_blamed_on_the_scale():
     decoder = tt.build_decoder(HONESTY["TOLD"], counts="estimated", initial_users=60, iterations=8)
     assert causes(decoder, trials=12) == []
+
+
+def test_the_overfitted_powers_of_covariance_are_not_blamed_on_the_channel():
+    scenario = tt.Scenario(rows=1, cols=2, blocklength=40, messages=128, snr_db=10)
+    assert causes(tt.build_decoder(scenario, "covariance", fine_samples=1000), trials=12) == []
+
+
+def test_a_bias_of_under_half_a_user_is_not_blamed_on_the_counts():
+    scenario = tt.Scenario(rows=1, cols=1, blocklength=128, messages=32, snr_db=10)
+    decoder, blocks = tt.build_decoder(scenario, "joint"), tt.simulate(scenario, 1)
+    estimate = decoder(blocks.received, blocks.codebook)
+    check = CountCheck(scenario)
+
+    def evidence(lost):
+        """That of a long run, if one row with two users has this chance of one, taken alone."""
+        sure = 30 * torch.eye(4)[estimate.multiplicities]
+        zone, message = (estimate.multiplicities[0] == 2).nonzero()[0]
+        alone = sure.clone()
+        alone[0, zone, message] = torch.tensor([0, lost, 1 - lost, 0]).clamp(min=1e-9).log()
+        scores = alone - estimate.atoms.log_prior
+        biased = estimate.replace(log_likelihood=scores, log_posterior=sure.log_softmax(-1))
+        return check(None, biased).evidence.max()
+
+    assert evidence(0.3) < 0 < evidence(1.0)

@@ -46,6 +46,7 @@ class CovarianceLayer(AMPLayer):
     needs_gaussian_codebook = False
     tile_tolerance = None
     uses_covariance = True
+    overfits = True
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)

@@ -107,6 +107,8 @@ class AMPLayer(Module):
             this gets the codebook as it is.
         needs_fixed_codebook: Its weights are for one codebook, so training sends from just one.
         uses_covariance: It calls ``codebook.covariance``, which a decoder then speeds up.
+        overfits: With more codewords than symbols, its τ is not the variance of a row's error,
+            so the checks that rely on that are skipped.
         works_by_zone: Under ``decoder.reach``, its cost grows only with the area. Other layers, and
             all of your own, see every access point, with gains of zero out of reach.
         tile_tolerance: The default of ``decoder.tolerance`` on an OFDM slot, unless the layers
@@ -124,6 +126,7 @@ class AMPLayer(Module):
     needs_gaussian_codebook = True
     needs_fixed_codebook = False
     uses_covariance = False
+    overfits = False
     works_by_zone = True
     tile_tolerance: float | None = 0.2
     __call__: Callable[..., AMPState]

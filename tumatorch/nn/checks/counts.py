@@ -55,6 +55,10 @@ class CountCheck(Stage):
         # A posterior is a little too sure, so its variance is not all that there is.
         variances = variances + (harmless + 1) / scenario.zone_count
 
+        # Counts are whole, so a bias of under half a user a zone comes from the likelihood.
+        by_zone = (harmless / scenario.zone_count**0.5).clamp(min=0.5)
+        in_total = harmless[:, :1].clamp(min=0.5 * scenario.zone_count)
+
         def with_total(zones: Tensor, total: Tensor) -> Tensor:
             return torch.cat([zones, total], 1).flatten(1).repeat(1, 2)
 
@@ -63,7 +67,7 @@ class CountCheck(Stage):
             "contradicted",
             torch.cat([errors, -errors], -1),
             with_total(variances, variances.sum(1, keepdim=True)).sqrt(),
-            with_total(harmless / scenario.zone_count**0.5, harmless[:, :1]),
+            with_total(by_zone, in_total),
             message,
         )
         finding = unless(finding, _is_excused(estimate))

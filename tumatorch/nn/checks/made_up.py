@@ -110,6 +110,9 @@ class RowCheck(Stage):
         seen, atoms, shared = estimate.observation, estimate.atoms, measurement.assumed.shared
         if seen is None or atoms is None or atoms.samples < _LEAST_SAMPLES:
             return None
+        _, blocklength, size = measurement.codebook.shape
+        if size > blocklength and any(layer.overfits for layer in measurement.assumed.layers):
+            return None
         shared = {} if shared is None else shared
         if id(seen) not in shared:
             count = min(max(1, *self.scenario.active_by_zone), self.scenario.messages)

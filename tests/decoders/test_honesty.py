@@ -89,6 +89,7 @@ def test_a_bias_of_under_half_a_user_is_not_blamed_on_the_counts():
     decoder, blocks = tt.build_decoder(scenario, "joint"), tt.simulate(scenario, 1)
     estimate = decoder(blocks.received, blocks.codebook)
     check = CountCheck(scenario)
+    measurement = tt.nn.Measurement(blocks.received, blocks.codebook, estimate.noise[:, -1])
 
     def evidence(lost):
         """That of a long run, if one row with two users has this chance of one, taken alone."""
@@ -98,6 +99,18 @@ def test_a_bias_of_under_half_a_user_is_not_blamed_on_the_counts():
         alone[0, zone, message] = torch.tensor([0, lost, 1 - lost, 0]).clamp(min=1e-9).log()
         scores = alone - estimate.atoms.log_prior
         biased = estimate.replace(log_likelihood=scores, log_posterior=sure.log_softmax(-1))
-        return check(None, biased).evidence.max()
+        return check(measurement, biased).evidence.max()
 
     assert evidence(0.3) < 0 < evidence(1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scenario", "name"),
+    [
+        (tt.Scenario.named("nr_slot", snr_db=0), "joint"),
+        (tt.Scenario(snr_db=0, adc_bits=1), "gamp"),
+    ],
+)
+def test_a_long_run_at_full_size_that_is_told_the_truth_does_not_warn(scenario, name):
+    assert causes(tt.build_decoder(scenario, name), trials=60, seed=1) == []

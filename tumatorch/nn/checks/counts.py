@@ -5,7 +5,7 @@ from torch import Tensor
 
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Stage, is_known
-from tumatorch.nn.checks.made_up import MADE_UP, RowCheck, Rows
+from tumatorch.nn.checks.made_up import MADE_UP, RowCheck, Rows, is_overfitted
 from tumatorch.nn.checks.mismatch import crowding, nothing_found, unless
 from tumatorch.nn.counts import condition_on_counts
 from tumatorch.nn.estimate import Estimate
@@ -21,6 +21,10 @@ _TV_ALLOWANCE = 0.005
 _ENOUGH_BITS = 5
 # Rounding forgives this squared distance from a whole number, which is 0.2 of the 0.5 allowed.
 _OFF_WHOLE = 0.04
+_OVERFITTING = (
+    "The likely cause is that these layers count too few users when there are more codewords than "
+    "symbols, which decoder=ep does not. If not: "
+)
 
 
 def _expected_tv(log_posterior: Tensor, decided: Tensor) -> Tensor:
@@ -37,9 +41,10 @@ class CountCheck(Stage):
     def forward(self, measurement: Measurement, estimate: Estimate) -> Finding:
         """The finding, for the trials whose layers and channel model are not to blame."""
         scenario, scores, atoms = self.scenario, estimate.log_likelihood, estimate.atoms
+        cause = crowding(scenario) or _OVERFITTING * is_overfitted(measurement)
         message = (
             "The signal contradicts scenario.users or scenario.active_messages, which this decoder "
-            f"enforces. {crowding(scenario)}Correct them, or set decoder.counts=estimated."
+            f"enforces. {cause}Correct them, or set decoder.counts=estimated."
         )
         if estimate.log_evidence is None and estimate.told_users and scores is not None:
             return self._unenforced(estimate, estimate.told_users)

@@ -83,6 +83,12 @@ class Rows:
         return means[0] - means[1], variance.sqrt()
 
 
+def is_overfitted(measurement: Measurement) -> bool:
+    """Whether the layers have fitted more powers to the signal than it has symbols."""
+    _, blocklength, size = measurement.codebook.shape
+    return size > blocklength and any(layer.overfits for layer in measurement.assumed.layers)
+
+
 class RowCheck(Stage):
     """A check that compares real rows with made-up ones."""
 
@@ -110,8 +116,7 @@ class RowCheck(Stage):
         seen, atoms, shared = estimate.observation, estimate.atoms, measurement.assumed.shared
         if seen is None or atoms is None or atoms.samples < _LEAST_SAMPLES:
             return None
-        _, blocklength, size = measurement.codebook.shape
-        if size > blocklength and any(layer.overfits for layer in measurement.assumed.layers):
+        if is_overfitted(measurement):
             return None
         shared = {} if shared is None else shared
         if id(seen) not in shared:

@@ -74,7 +74,7 @@ def main(words: Sequence[str] | None = None) -> None:
     scenario = Point(BITS, BLOCK // 2, options.snr).scenario()
     decoders = {name: tt.build_decoder(scenario, name) for name in ("joint", "recurrent")}
     field, _ = record(scenario, options.train, seed=1)
-    tt.learn_prior(decoders["recurrent"], field.received, field.codebook)
+    tt.learn_prior(decoders["recurrent"], field.received, field.codebook, progress=False)
 
     blocks, paths = record(scenario, options.trials, seed=0)  # Other sensors, and other targets.
     results = {name: tt.evaluate(decoder, blocks=blocks) for name, decoder in decoders.items()}

@@ -109,6 +109,7 @@ def test_a_bias_of_under_half_a_user_is_not_blamed_on_the_counts():
     ("scenario", "name"),
     [
         (tt.Scenario.named("nr_slot", snr_db=0), "joint"),
+        (tt.Scenario.named("nr_slot", snr_db=0, carrier_error_hz=700), "joint"),
         (tt.Scenario(snr_db=0, adc_bits=1), "gamp"),
     ],
 )

@@ -35,6 +35,7 @@ class Tiling:
         spacing_khz: Of the subcarriers.
         delay_spread_ns: Of the multipath.
         mean_delay_ns: Of a strong link, by travel and multipath.
+        missed_share: The share of a channel's power that varies within a tile.
     """
 
     grid: tuple[int, int]
@@ -42,6 +43,7 @@ class Tiling:
     spacing_khz: float
     delay_spread_ns: float
     mean_delay_ns: float
+    missed_share: float = 0.0
 
     @classmethod
     def of(cls, scenario: Scenario, tile: Any) -> "Tiling | None":
@@ -55,9 +57,9 @@ class Tiling:
         grid = (scenario.subcarriers, scenario.blocklength // scenario.subcarriers)
         width, length = default_tile(scenario, grid) if tile == "auto" else tile
         statistics = (scenario.subcarrier_spacing_khz, scenario.delay_spread_ns)
-        tiling = cls(
-            grid, (width, length), *statistics, scenario.delay_spread_ns + _travel_ns(scenario)
-        )
+        mean_delay = scenario.delay_spread_ns + _travel_ns(scenario)
+        missed = missed_shares(scenario, grid)[:width, :length][-1, -1]
+        tiling = cls(grid, (width, length), *statistics, mean_delay, float(missed))
         return tiling if tiling.count > 1 else None
 
     @property
@@ -183,6 +185,16 @@ class TiledCodebook(Codebook):
 
 def default_tile(scenario: Scenario, grid: tuple[int, int]) -> tuple[int, int]:
     """A large tile misses more of a channel, and a small one has fewer rows for each message."""
+    sizes = [np.unique(-(-side // np.arange(1, side + 1))) for side in grid]
+    missed = missed_shares(scenario, grid)[np.ix_(sizes[0] - 1, sizes[1] - 1)]
+    weight = _MISSED_WEIGHT / (1 + 10 ** ((_HIDDEN_BELOW_DB - scenario.snr_db) / 10))
+    cost = weight * missed + max(scenario.active_by_zone) / np.outer(*sizes)
+    width, length = np.unravel_index(cost.argmin(), cost.shape)
+    return int(sizes[0][width]), int(sizes[1][length])
+
+
+def missed_shares(scenario: Scenario, grid: tuple[int, int]) -> NDArray[Any]:
+    """The share of a channel's power that a tile misses, for each width and length from 1 on."""
     spacing, lags = scenario.subcarrier_spacing_khz, np.arange(max(grid), dtype=float)
     across = ofdm.multipath_correlation(torch.from_numpy(lags), spacing, scenario.delay_spread_ns)
     # The mean delay is taken out, and travel spreads about its own mean as widely again.
@@ -190,12 +202,7 @@ def default_tile(scenario: Scenario, grid: tuple[int, int]) -> tuple[int, int]:
     across = across * np.sinc(2e-6 * spacing * lags * _travel_ns(scenario))
     across = across.real * np.sinc(2e-6 * spacing * lags * scenario.timing_error_ns)
     along = np.sinc(2 * lags * ofdm.symbol_seconds(scenario) * scenario.carrier_error_hz)
-    sizes = [np.unique(-(-side // np.arange(1, side + 1))) for side in grid]
-    kept = np.outer(_mean_correlation(across)[sizes[0] - 1], _mean_correlation(along)[sizes[1] - 1])
-    weight = _MISSED_WEIGHT / (1 + 10 ** ((_HIDDEN_BELOW_DB - scenario.snr_db) / 10))
-    cost = weight * (1 - kept) + max(scenario.active_by_zone) / np.outer(*sizes)
-    width, length = np.unravel_index(cost.argmin(), cost.shape)
-    return int(sizes[0][width]), int(sizes[1][length])
+    return 1 - np.outer(_mean_correlation(across)[: grid[0]], _mean_correlation(along)[: grid[1]])
 
 
 def _travel_ns(scenario: Scenario) -> float:

@@ -7,6 +7,7 @@ from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.base import Stage, is_known
 from tumatorch.nn.checks.made_up import MADE_UP, RowCheck, Rows, is_overfitted
 from tumatorch.nn.checks.mismatch import crowding, nothing_found, unless
+from tumatorch.nn.checks.slack import count_slack
 from tumatorch.nn.counts import condition_on_counts
 from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.findings import Finding
@@ -58,21 +59,23 @@ class CountCheck(Stage):
         tv = _expected_tv(estimate.log_posterior, estimate.multiplicities) + _TV_ALLOWANCE
         harmless = (tv * sum(scenario.users_by_zone))[..., None].expand_as(errors)
         # A posterior is a little too sure, so its variance is not all that there is.
-        variances = variances + (harmless + 1) / scenario.zone_count
+        zones = scenario.zone_count
+        variances = variances + (harmless + 1) / zones
 
-        # Counts are whole, so a bias of under half a user a zone comes from the likelihood.
-        by_zone = (harmless / scenario.zone_count**0.5).clamp(min=0.5)
-        in_total = harmless[:, :1].clamp(min=0.5 * scenario.zone_count)
+        def with_total(by_zone: Tensor, total: Tensor) -> Tensor:
+            return torch.cat([by_zone, total], 1).flatten(1)
 
-        def with_total(zones: Tensor, total: Tensor) -> Tensor:
-            return torch.cat([zones, total], 1).flatten(1).repeat(1, 2)
-
-        errors = torch.cat([errors, errors.sum(1, keepdim=True)], 1).flatten(1)
+        errors, variances = (with_total(x, x.sum(1, keepdim=True)) for x in (errors, variances))
+        by_zone, total = harmless / zones**0.5, harmless[:, :1]
+        allowed = [
+            with_total(by_zone.clamp(min=least), total.clamp(min=least * zones))
+            for least in count_slack(scenario, measurement.assumed)
+        ]
         finding = Finding.of_statistic(
             "contradicted",
             torch.cat([errors, -errors], -1),
-            with_total(variances, variances.sum(1, keepdim=True)).sqrt(),
-            with_total(by_zone, in_total),
+            variances.sqrt().repeat(1, 2),
+            torch.cat(allowed, -1),
             message,
         )
         finding = unless(finding, _is_excused(estimate))

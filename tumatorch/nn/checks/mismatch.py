@@ -8,13 +8,13 @@ from torch import Tensor
 from tumatorch._tensors import probes, squared_norm
 from tumatorch.nn.atoms import Atoms
 from tumatorch.nn.checks.made_up import RowCheck, Rows
+from tumatorch.nn.checks.slack import rank_slack
 from tumatorch.nn.estimate import Estimate
 from tumatorch.nn.findings import Finding
 from tumatorch.nn.layer import residual_variance
 from tumatorch.nn.measurement import Measurement
 from tumatorch.nn.multiplicity import Counts
 from tumatorch.nn.neural import DECIBEL
-from tumatorch.system.converters import Converter
 from tumatorch.system.scenario import Scenario
 
 # These errors of gain are harmless: at one access point, which the others outvote...
@@ -31,10 +31,6 @@ _PROBES = 32
 _MOST_FROM_ONE = 3.0
 # The layers' noise is only nearly Gaussian, which moves the mean rank by up to this much.
 _RANK_ERROR = 0.04
-# Users that were learned from blocks are smoothed, so the real ones rank about this much further.
-_SMOOTHING_ERROR = 0.12
-# A converter's distortion is not Gaussian, which adds this much for each unit of its share.
-_DISTORTION_ERROR = 0.25
 
 
 def nothing_found(name: str, estimate: Estimate) -> Finding:
@@ -177,15 +173,11 @@ class MismatchCheck(RowCheck):
         deviation = (counts.reciprocal().sum(0) / 12).sqrt()
         # The made-up users are only so many, in every block.
         harmless = _RANK_ERROR + 2 / math.sqrt(12 * atoms.samples * self.scenario.zone_count)
-        if bits := self.scenario.adc_bits:
-            harmless += _DISTORTION_ERROR * (1 - Converter(bits, antennas).gain)
-        if (classifier := measurement.assumed.classifier) is not None:
-            harmless = harmless + _SMOOTHING_ERROR * (classifier.learned_blocks > 0)
         finding = Finding.of_statistic(
             "mismatched",
             rank[:, None] - 0.5,
             deviation[:, None],
-            harmless,
+            harmless + rank_slack(self.scenario, measurement.assumed),
             message,
             ("contradicted",),
         )
